@@ -1,0 +1,13 @@
+import sys
+
+from . import dense
+from .harness import describe_machine
+
+BENCHMARKS = {**dense.BENCHMARKS}
+
+names = sys.argv[1:] or list(BENCHMARKS)
+if unknown := [name for name in names if name not in BENCHMARKS]:
+    sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from {', '.join(BENCHMARKS)}.")
+describe_machine()
+for name in names:
+    BENCHMARKS[name]()

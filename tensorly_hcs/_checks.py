@@ -1,0 +1,107 @@
+"""Checks of the arguments that many public functions share."""
+
+import math
+import os
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+RandomState = int | np.integer[Any] | np.random.RandomState | np.random.Generator | None
+
+
+def is_integer(value: Any) -> bool:
+    """Whether `value` is a Python or NumPy integer, and not a boolean."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def check_count(value: Any, name: str, *, minimum: int = 1) -> int:
+    """`value` as a Python integer of at least `minimum`."""
+    if not is_integer(value):
+        raise TypeError(f"{name} is {value!r}; expected an integer. Pass an int.")
+    if value < minimum:
+        raise ValueError(f"{name} is {value}; expected at least {minimum}. Pass a larger value.")
+    return int(value)
+
+
+def as_list(values: Any, name: str, expected: str) -> list[Any]:
+    """The items of a sequence, or of a vector of any backend."""
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if isinstance(values, str) or not isinstance(values, Sequence):
+        raise TypeError(f"{name} is {values!r}; expected {expected}. Pass a tuple.")
+    return list(values)
+
+
+def check_shape(shape: Any, name: str = "shape") -> tuple[int, ...]:
+    """`shape` as a tuple of positive Python integers."""
+    sizes = [shape] if is_integer(shape) else as_list(shape, name, "one size per mode")
+    if not sizes:
+        raise ValueError(f"{name} is empty; expected at least one mode. Pass one size per mode.")
+    return tuple(check_count(size, f"{name}[{mode}]") for mode, size in enumerate(sizes))
+
+
+def check_mode(mode: Any, order: int, name: str = "mode") -> int:
+    """`mode` counted from the front."""
+    if not is_integer(mode):
+        raise TypeError(f"{name} is {mode!r}; expected an integer. Pass the mode's number.")
+    if not -order <= mode < order:
+        raise ValueError(
+            f"{name} is {mode}, but the tensor has {order} modes. Pass one of 0 to {order - 1}."
+        )
+    return int(mode) % order
+
+
+def check_modes(modes: Any, order: int, name: str = "modes") -> list[int]:
+    """Distinct modes, counted from the front."""
+    given = [modes] if is_integer(modes) else as_list(modes, name, "a sequence of modes")
+    checked = [check_mode(mode, order, f"An entry of {name}") for mode in given]
+    if len(set(checked)) < len(checked):
+        raise ValueError(f"{name} is {given}; expected distinct modes. Name each mode once.")
+    return checked
+
+
+def check_choice(value: Any, name: str, choices: Sequence[str | None]) -> None:
+    """Refuse a `value` that is none of `choices`."""
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} is {value!r}, which is not known. Pass one of {listed}.")
+
+
+def draw_seed(random_state: RandomState) -> int:
+    """One 64-bit seed. As in TensorLy, None draws from NumPy's global state."""
+    if random_state is None:
+        return int.from_bytes(np.random.bytes(8), "little")
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        return int.from_bytes(random_state.bytes(8), "little")
+    if not is_integer(random_state):
+        raise TypeError(
+            f"random_state is {random_state!r}. "
+            "Pass None, an int, a numpy.random.RandomState or a numpy.random.Generator."
+        )
+    if not 0 <= int(random_state) < 1 << 64:
+        raise ValueError(f"random_state is {random_state}. Pass a seed from 0 to 2**64 - 1.")
+    return int(random_state)
+
+
+def format_bytes(n_bytes: float) -> str:
+    """A size in decimal units, such as ``1.5 GB``."""
+    for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
+        if n_bytes < 999.5:
+            return f"{n_bytes:.3g} {unit}"
+        n_bytes /= 1000
+    return f"{n_bytes:.3g} EB"
+
+
+def check_fits(shape: Sequence[int], itemsize: int, what: str, remedy: str) -> None:
+    """Refuse a dense array larger than the machine's memory, before allocating it."""
+    needed = math.prod(shape) * itemsize
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf, and refuses by itself.
+        return
+    if needed > memory:
+        raise MemoryError(
+            f"{what} of shape {tuple(shape)} needs {format_bytes(needed)} ({needed} bytes), "
+            f"but the machine has {format_bytes(memory)}. {remedy}"
+        )

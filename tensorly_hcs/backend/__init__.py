@@ -1,0 +1,118 @@
+"""What TensorLy's backend API lacks, with one module per array library."""
+
+import sys
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .base import Backend, Placement, Tensor
+
+__all__ = [
+    "HOST",
+    "Backend",
+    "Placement",
+    "Tensor",
+    "active",
+    "api",
+    "host_placement",
+    "is_tensor",
+    "move",
+    "of",
+    "place",
+    "result_placement",
+    "working_placement",
+]
+
+# TensorLy's name for a library: our module, the library's module and its tensor class.
+_LIBRARIES = {
+    "numpy": ("numpy_backend", "numpy", "ndarray"),
+    "pytorch": ("torch_backend", "torch", "Tensor"),
+}
+
+
+@cache
+def _load(name: str) -> Backend:
+    if name not in _LIBRARIES:
+        raise NotImplementedError(
+            f"TensorLy's backend is {name!r}; tensorly_hcs supports {', '.join(_LIBRARIES)}. "
+            "Select one of them with tl.set_backend."
+        )
+    backend: Backend = import_module(f"{__name__}.{_LIBRARIES[name][0]}").BACKEND
+    return backend
+
+
+HOST = _load("numpy")
+
+
+def active() -> Backend:
+    """The library that TensorLy is set to."""
+    return _load(tl.get_backend())
+
+
+def _library_of(value: Any) -> str | None:
+    if isinstance(value, (np.ndarray, np.generic)):
+        return "numpy"
+    for name, (_, module, tensor_class) in _LIBRARIES.items():
+        if isinstance(value, getattr(sys.modules.get(module), tensor_class, ())):
+            return name
+    return None
+
+
+def is_tensor(value: Any) -> bool:
+    """Whether `value` is an array of a supported library, active or not."""
+    return _library_of(value) is not None
+
+
+def of(tensor: Tensor) -> Backend:
+    """The library that `tensor` belongs to."""
+    if type(tensor) is np.ndarray:
+        return HOST
+    return _load(_library_of(tensor) or type(tensor).__name__)
+
+
+def api(tensor: Tensor) -> Any:
+    """TensorLy's backend API for the library of `tensor`, whichever one is active."""
+    return of(tensor).tl
+
+
+def place(tensor: Tensor) -> Placement:
+    """Where `tensor` is, with the type in which it is computed."""
+    return of(tensor).place(tensor)
+
+
+def working_placement(results: Placement) -> Placement:
+    """Where the work is done for results that belong at `results`.
+
+    On the CPU that is NumPy for every library: another one's idle threads would spin on
+    the cores that the kernels need.
+    """
+    on_cpu = results.backend.uses_cpu_kernels(results.device)
+    return Placement(HOST, results.dtype, None) if on_cpu else results
+
+
+def host_placement(dtype: Any) -> Placement:
+    """Where results belong for host data of this NumPy type."""
+    backend = active()
+    return Placement(backend, HOST.floating_dtype(np.empty(0, dtype)), backend.device(None))
+
+
+def result_placement(tensor: Tensor, name: str = "The tensor") -> Placement:
+    """Where results belong for `tensor`, which is host data or of the active library."""
+    owner, backend = of(tensor), active()
+    if owner is backend:
+        return backend.place(tensor)
+    if owner is HOST:
+        return host_placement(tensor.dtype)
+    raise TypeError(
+        f"{name} is a {owner.name} tensor, but TensorLy's backend is {backend.name!r}. "
+        f"Call tl.set_backend({owner.name!r}) first, or convert it."
+    )
+
+
+def move(tensor: Tensor, target: Placement) -> Tensor:
+    """A tensor of any library at `target`; between NumPy and the CPU of another, as a view."""
+    owner = of(tensor)
+    return target.tensor(tensor if owner is target.backend else owner.to_host(tensor))

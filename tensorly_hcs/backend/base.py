@@ -1,0 +1,210 @@
+"""What ``tl.*`` lacks, and the device path that the GPU libraries share."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .hashing import HashTable
+
+Tensor = Any
+DType = np.dtype[Any]
+
+
+@cache
+def floating_dtype(dtype: Any) -> DType:
+    """The type in which data of a NumPy `dtype` is computed."""
+    dtype = np.dtype(dtype)
+    if dtype.kind in "biu":
+        return np.dtype(np.float64)
+    if dtype.kind == "f":
+        return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
+    raise TypeError(
+        f"The tensor has dtype {dtype}; expected booleans, integers, floats or complex numbers. "
+        "Convert it with .astype(float)."
+    )
+
+
+def around(shape: Sequence[int], mode: int) -> tuple[int, int, int]:
+    """The shape of the three-way view that has `mode` in the middle."""
+    return math.prod(shape[:mode]), shape[mode], math.prod(shape[mode + 1 :])
+
+
+def along(vector: Tensor, mode: int, order: int) -> Tensor:
+    """`vector`, shaped to broadcast along `mode` of a tensor of this order."""
+    return vector.reshape([-1 if axis == mode else 1 for axis in range(order)])
+
+
+class Backend(ABC):
+    """One array library. It ignores ``tl.set_backend``, so any thread or process can use it."""
+
+    name: str
+    #: TensorLy's backend API for this library.
+    tl: Any
+
+    def place(self, tensor: Tensor) -> "Placement":
+        """Where results for `tensor` belong."""
+        return Placement(self, self.floating_dtype(tensor), self.device(tensor))
+
+    @abstractmethod
+    def floating_dtype(self, tensor: Tensor) -> DType:
+        """The type in which `tensor` is computed."""
+
+    @abstractmethod
+    def device(self, tensor: Tensor | None) -> Any:
+        """The device of `tensor`; for None, the one that host data goes to."""
+
+    @abstractmethod
+    def uses_cpu_kernels(self, device: Any) -> bool:
+        """Whether work for `device` is done by the tuned kernels, on NumPy views."""
+
+    @abstractmethod
+    def asarray(self, values: Any, dtype: DType, device: Any) -> Tensor:
+        """A NumPy array or a tensor of this library, copied only if it has to be."""
+
+    @abstractmethod
+    def zeros(self, shape: Sequence[int], dtype: DType, device: Any) -> Tensor:
+        """A new tensor of zeros."""
+
+    @abstractmethod
+    def to_host(self, tensor: Tensor) -> NDArray[Any]:
+        """`tensor` in NumPy, as a view where that is possible."""
+
+    def host_view(self, tensor: Tensor) -> NDArray[Any] | None:
+        """A NumPy view of a tensor on the CPU, or None if NumPy cannot represent it."""
+        return None
+
+    def needs_grad(self, tensor: Tensor) -> bool:
+        """Whether operations on `tensor` are being recorded."""
+        return False
+
+    def detach(self, tensor: Tensor) -> Tensor:
+        """`tensor`, outside of any gradient record."""
+        return tensor
+
+    @abstractmethod
+    def strides(self, tensor: Tensor) -> Sequence[int]:
+        """The step between neighbours along each axis, in any one unit."""
+
+    @abstractmethod
+    def is_packed(self, tensor: Tensor, dtype: DType) -> bool:
+        """Whether `tensor` is C-contiguous and of `dtype`."""
+
+    @abstractmethod
+    def pack(self, tensor: Tensor, dtype: DType) -> Tensor:
+        """`tensor`, C-contiguous and of `dtype`; copied only if it has to be."""
+
+    @abstractmethod
+    def permute(self, tensor: Tensor, axes: Sequence[int]) -> Tensor:
+        """A view with the axes in this order."""
+
+    @abstractmethod
+    def stack(self, tensors: Sequence[Tensor], axis: int) -> Tensor:
+        """Join tensors along a new axis."""
+
+    @abstractmethod
+    def sort(self, tensor: Tensor) -> Tensor:
+        """A real tensor, sorted along its last axis."""
+
+    @abstractmethod
+    def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> None:
+        """``out[:, slots[i]] += values[:, i]`` for every i, on three-way tensors."""
+
+    def has_values(self, tensor: Tensor) -> bool:
+        """False for a stand-in that has a shape and a device but no entries."""
+        return True
+
+    def median(self, tensor: Tensor) -> Tensor:
+        """The median along the last axis, of real and imaginary parts separately."""
+        if self.floating_dtype(tensor).kind == "c":
+            return self.median(tensor.real) + 1j * self.median(tensor.imag)
+        # PyTorch's own takes the lower of the middle pair, which is biased.
+        ordered, count = self.sort(tensor), tensor.shape[-1]
+        return ordered[..., (count - 1) // 2] / 2 + ordered[..., count // 2] / 2
+
+    def squared_norm(self, tensor: Tensor) -> Any:
+        """The sum of the squared magnitudes of a packed tensor, as a float or a 0-d tensor."""
+        flat = tensor.reshape(-1)
+        return (flat.conj() @ flat).real
+
+    def mode_product(self, tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
+        """Multiply `mode` of a packed tensor by a (rows, size) matrix, without unfolding."""
+        before, size, after = around(tensor.shape, mode)
+        if after == 1:
+            product = tensor.reshape(before, size) @ matrix.T
+        else:
+            product = matrix[None] @ tensor.reshape(before, size, after)
+        return product.reshape(*tensor.shape[:mode], matrix.shape[0], *tensor.shape[mode + 1 :])
+
+    def hash_modes(
+        self, tensor: Tensor, tables: Sequence[HashTable | None], out: Tensor | None = None
+    ) -> tuple[Tensor, Any]:
+        """Hash the modes of a packed tensor that have a table, and add to `out` if given.
+
+        Also returns the tensor's squared norm where that comes for free, or else None.
+        """
+        place = self.place(tensor)
+        hashed = [(mode, table) for mode, table in enumerate(tables) if table is not None]
+        for mode, table in sorted(
+            hashed, key=lambda item: item[1].n_buckets / tensor.shape[item[0]]
+        ):
+            before, size, after = around(tensor.shape, mode)
+            # Negative signs get buckets of their own, which saves a signed copy of the input.
+            halves = place.zeros((before, 2 * table.n_buckets, after))
+            for slots in table.buckets + table.n_buckets * (table.signs < 0):
+                self.add_at(halves, place.indices(slots), tensor.reshape(before, size, after))
+            tensor = (halves[:, : table.n_buckets] - halves[:, table.n_buckets :]).reshape(
+                *tensor.shape[:mode], table.n_buckets, *tensor.shape[mode + 1 :]
+            )
+        if out is None:
+            return tensor, None
+        out += tensor
+        return out, None
+
+
+@dataclass(frozen=True)
+class Placement:
+    """An array library, a floating type and a device: all that it takes to make a tensor."""
+
+    backend: Backend
+    dtype: DType
+    device: Any
+
+    @property
+    def epsilon(self) -> float:
+        """The spacing of floats at 1."""
+        return 2.0**-52 if self.dtype.char in "dD" else 2.0**-23
+
+    def with_dtype(self, dtype: Any) -> "Placement":
+        """The same place, for another type."""
+        return replace(self, dtype=np.dtype(dtype))
+
+    def tensor(self, values: Any) -> Tensor:
+        """`values` here, copied only if they have to be."""
+        return self.backend.asarray(values, self.dtype, self.device)
+
+    def indices(self, values: NDArray[Any]) -> Tensor:
+        """Host integers, on this device."""
+        return self.backend.asarray(values, np.dtype(np.int64), self.device)
+
+    def zeros(self, shape: Sequence[int]) -> Tensor:
+        """A new tensor of zeros."""
+        return self.backend.zeros(shape, self.dtype, self.device)
+
+    def eye(self, rows: int, columns: int | None = None) -> Tensor:
+        """The identity, or its leading part."""
+        return self.tensor(np.eye(rows, columns))
+
+    def normal(self, generator: np.random.Generator, shape: Sequence[int]) -> Tensor:
+        """Standard normal numbers, drawn on the host so that a seed means one thing everywhere."""
+        values: NDArray[Any] = generator.standard_normal(shape)
+        if self.dtype.kind == "c":
+            values = values + 1j * generator.standard_normal(shape)
+        return self.tensor(values)

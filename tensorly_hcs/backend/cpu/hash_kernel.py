@@ -1,0 +1,193 @@
+"""Hash all three axes of an array in one read."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import cgutils
+
+from .jit import array_type, compile_kernel, intrinsic
+from .vectors import I64, Vectors
+
+# Columns summed at a time, so that the running sum stays in the first-level cache.
+_STRIP = 2048
+# Rows read together: each is a stream to memory, and the sum is touched once for all.
+_BUNDLE = 4
+# Rows listed ahead of their use.
+_QUEUE = 512
+
+
+def _emit_bundle(emit: Vectors, n_rows: int, arguments: list[Any], squares: Any) -> None:
+    builder = emit.builder
+    total, addresses, signs, _, shift, width = arguments
+    size = I64(emit.element_bytes)
+
+    def row_start(row: int) -> Any:
+        pointer = builder.inttoptr(emit.step(addresses, I64(row), I64(8)), I64.as_pointer())
+        return builder.add(builder.load(pointer), shift)
+
+    starts = [row_start(row) for row in range(2 * n_rows)]
+    factors = [emit.broadcast(emit.step(signs, I64(row), size)) for row in range(n_rows)]
+
+    def add_vector(column: Any, mask: Any) -> None:
+        target = emit.step(total, column, size)
+        value, square = emit.load(target, 0, mask), emit.type(None)
+        for row, factor in enumerate(factors):
+            emit.prefetch(emit.step(starts[n_rows + row], column, size))
+            entries = emit.load(emit.step(starts[row], column, size), 0, mask)
+            value = emit.multiply_add(factor, entries, value)
+            square = emit.multiply_add(entries, entries, square)
+        emit.store(value, target, 0, mask)
+        builder.store(builder.fadd(builder.load(squares), square), squares)
+
+    rest = builder.and_(width, I64(emit.lanes - 1))
+    whole = builder.sub(width, rest)
+    with cgutils.for_range_slice(builder, I64(0), whole, I64(emit.lanes)) as (column, _):
+        add_vector(column, None)
+    with builder.if_then(builder.icmp_signed(">", rest, I64(0))):
+        add_vector(whole, emit.lanes_below(rest, 0))
+
+
+@intrinsic
+def _add_bundle(typing_context: Any, like: Any, arguments: Any) -> Any:
+    """Add a few signed rows to a sum, prefetch as many more, and return their squares."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        emit = Vectors(context, builder, like)
+        unpacked = cgutils.unpack_tuple(builder, values[1])
+        squares = cgutils.alloca_once_value(builder, emit.type(None))
+        for n_rows in range(1, _BUNDLE + 1):
+            with builder.if_then(builder.icmp_signed("==", unpacked[3], I64(n_rows))):
+                _emit_bundle(emit, n_rows, unpacked, squares)
+        return emit.sum(builder.load(squares))
+
+    return like.dtype(like, arguments), generate
+
+
+def _add_hashed(
+    data: Any,
+    outer_starts: Any,
+    outer_members: Any,
+    outer_signs: Any,
+    middle_starts: Any,
+    middle_members: Any,
+    middle_signs: Any,
+    column_buckets: Any,
+    column_signs: Any,
+    out: Any,
+    first_row: int,
+    last_row: int,
+    strip: Any,
+    addresses: Any,
+    signs: Any,
+) -> float:
+    """Add to a range of rows of `out`, and return the sum of the squares that were read.
+
+    Each output row gathers its input rows, which vectorises and gives every thread its
+    own output. Only that sum goes through the scalar hash of the columns.
+    """
+    n_columns, n_middle, size = data.shape[2], out.shape[1], data.itemsize
+    hash_columns = column_buckets.shape[0] > 0
+    squares = 0.0
+    # A cursor lists the input rows ahead of their use, so that they can be prefetched.
+    listed_row, listed_rank, head, tail = first_row, 0, 0, 0
+    for out_row in range(first_row, last_row):
+        outer, middle = out_row // n_middle, out_row % n_middle
+        remaining = (outer_starts[outer + 1] - outer_starts[outer]) * (
+            middle_starts[middle + 1] - middle_starts[middle]
+        )
+        out_start = np.int64(out.ctypes.data) + outer * out.strides[0] + middle * out.strides[1]
+        while remaining > 0:
+            count = min(remaining, _QUEUE // 2)
+            if tail - head < count + _BUNDLE and listed_row < last_row:
+                for k in range(tail - head):
+                    addresses[k], signs[k] = addresses[head + k], signs[head + k]
+                head, tail = 0, tail - head
+                while tail < _QUEUE and listed_row < last_row:
+                    a, b = listed_row // n_middle, listed_row % n_middle
+                    first, n_members = middle_starts[b], middle_starts[b + 1] - middle_starts[b]
+                    n_rows = (outer_starts[a + 1] - outer_starts[a]) * n_members
+                    i = outer_starts[a] + listed_rank // max(n_members, 1)
+                    j = first + listed_rank % max(n_members, 1)
+                    while listed_rank < n_rows and tail < _QUEUE:
+                        addresses[tail] = (
+                            np.int64(data.ctypes.data)
+                            + outer_members[i] * data.strides[0]
+                            + middle_members[j] * data.strides[1]
+                        )
+                        signs[tail] = outer_signs[i] * middle_signs[j]
+                        tail, listed_rank, j = tail + 1, listed_rank + 1, j + 1
+                        if j == first + n_members:
+                            i, j = i + 1, first
+                    if listed_rank == n_rows:
+                        listed_row, listed_rank = listed_row + 1, 0
+            for column in range(0, n_columns, _STRIP):
+                width = min(_STRIP, n_columns - column)
+                total = np.int64(strip.ctypes.data) if hash_columns else out_start + column * size
+                for k in range(head, head + count, _BUNDLE):
+                    squares += _add_bundle(
+                        out,
+                        (
+                            total,
+                            np.int64(addresses.ctypes.data) + k * 8,
+                            np.int64(signs.ctypes.data) + k * size,
+                            min(_BUNDLE, head + count - k),
+                            column * size,
+                            width,
+                        ),
+                    )
+                if hash_columns:
+                    target = _pointer(out, out_start)
+                    for layer in range(column_buckets.shape[0]):
+                        for c in range(width):
+                            at = np.uint64(column + c)
+                            target[column_buckets[layer, at]] += column_signs[layer, at] * strip[c]
+                    for c in range(width):
+                        strip[c] = 0
+            head, remaining = head + count, remaining - count
+    return squares
+
+
+@intrinsic
+def _pointer(typing_context: Any, like: Any, address: Any) -> Any:
+    """A pointer to the element type of `like`, which indexes without stride arithmetic."""
+    pointer_type = numba.types.CPointer(like.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[1], context.get_value_type(pointer_type))
+
+    return pointer_type(like, address), generate
+
+
+@cache
+def add_hashed(dtype: np.dtype[Any]) -> Callable[..., float]:
+    """The kernel for `dtype`. The last axes of ``data`` and ``out`` must be contiguous."""
+    element = numba.from_dtype(dtype)
+    indices = array_type(numba.int64, 1, layout="C")
+    groups = (indices, indices, array_type(element, 1, layout="C"))
+    kernel = compile_kernel(
+        _add_hashed,
+        array_type(element, 3),
+        *groups,
+        *groups,
+        array_type(numba.int64, 2, layout="C"),
+        array_type(element, 2, layout="C"),
+        array_type(element, 3, writable=True),
+        numba.int64,
+        numba.int64,
+        element[::1],
+        numba.int64[::1],
+        element[::1],
+    )
+
+    def run(*arguments: Any) -> float:
+        scratch = (
+            np.zeros(_STRIP, dtype),
+            np.zeros(_QUEUE + _BUNDLE, np.int64),
+            np.zeros(_QUEUE, dtype),
+        )
+        return float(kernel(*arguments, *scratch))
+
+    return run

@@ -1,0 +1,110 @@
+"""Hash any modes of an array, by merging them into the three axes of the kernel."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..hashing import HashTable
+from .threads import run_split
+
+# Rough costs, in units of one entry's trip through the scalar hash of the columns.
+_TABLE_ENTRY_COST = 20
+_ROW_COST = 12
+
+
+@lru_cache(maxsize=256)
+def _cuts(shape: tuple[int, ...], buckets: tuple[int | None, ...]) -> tuple[int, int]:
+    """The modes at which the middle axis and the columns start."""
+
+    def cost(cuts: tuple[int, ...]) -> int:
+        middle, last = cuts
+        outer, inner = math.prod(shape[:middle]), math.prod(shape[middle:last])
+        total = _TABLE_ENTRY_COST * (outer + inner) + _ROW_COST * outer * inner
+        if any(buckets[last:]):
+            sums = math.prod(min(n, m or n) for n, m in zip(shape[:last], buckets, strict=False))
+            total += (sums + _TABLE_ENTRY_COST) * math.prod(shape[last:])
+        return total
+
+    middle, last = min(combinations_with_replacement(range(len(shape) + 1), 2), key=cost)
+    return middle, last
+
+
+def _merge(shape: Sequence[int], tables: Sequence[HashTable | None]) -> HashTable:
+    """The table of several neighbouring modes, taken as one in C order."""
+    merged = None
+    for size, table in zip(shape or (1,), tables or (None,), strict=True):
+        if table is None:
+            table = HashTable(np.arange(size)[None], np.ones((1, size), np.int8), size)
+        if merged is not None:
+            layers = len(merged.buckets) * len(table.buckets)
+            buckets = merged.buckets[:, None, :, None] * table.n_buckets + table.buckets[:, None]
+            signs = merged.signs[:, None, :, None] * table.signs[:, None]
+            table = HashTable(
+                buckets.reshape(layers, -1),
+                signs.reshape(layers, -1),
+                merged.n_buckets * table.n_buckets,
+            )
+        merged = table
+    assert merged is not None
+    return merged
+
+
+def _by_bucket(table: HashTable, dtype: np.dtype[Any]) -> tuple[NDArray[Any], ...]:
+    """Where each bucket's members start, the members, and their signs."""
+    buckets = table.buckets.reshape(-1)
+    order = np.argsort(buckets, kind="stable")
+    starts = np.zeros(table.n_buckets + 1, np.int64)
+    np.cumsum(np.bincount(buckets, minlength=table.n_buckets), out=starts[1:])
+    return starts, order % table.buckets.shape[1], table.signs.reshape(-1)[order].astype(dtype)
+
+
+def hash_modes(
+    array: NDArray[Any], tables: Sequence[HashTable | None], out: NDArray[Any] | None
+) -> tuple[NDArray[Any], float | None]:
+    """`Backend.hash_modes` for a C-contiguous floating array."""
+    from .hash_kernel import add_hashed
+
+    buckets = tuple(None if table is None else table.n_buckets for table in tables)
+    if out is None or not out.flags.c_contiguous:
+        result = np.zeros([m or n for n, m in zip(array.shape, buckets, strict=True)], array.dtype)
+    else:
+        result = out
+    if array.dtype.kind == "c":
+        # Real and imaginary parts are one more unhashed mode.
+        array = array.view(array.real.dtype).reshape(*array.shape, 2)
+        tables, buckets = [*tables, None], (*buckets, None)
+
+    shape, dtype = array.shape, array.dtype
+    middle, last = _cuts(shape, buckets)
+    outer = _merge(shape[:middle], tables[:middle])
+    inner = _merge(shape[middle:last], tables[middle:last])
+    if any(buckets[last:]):
+        columns = _merge(shape[last:], tables[last:])
+        column_tables = (
+            np.ascontiguousarray(columns.buckets),
+            columns.signs.astype(dtype, order="C"),
+        )
+    else:
+        column_tables = np.empty((0, 0), np.int64), np.empty((0, 0), dtype)
+    arguments = (
+        array.reshape(outer.buckets.shape[1], inner.buckets.shape[1], -1),
+        *_by_bucket(outer, dtype),
+        *_by_bucket(inner, dtype),
+        *column_tables,
+        result.view(dtype).reshape(outer.n_buckets, inner.n_buckets, -1),
+    )
+    kernel, reads = add_hashed(dtype), len(outer.buckets) * len(inner.buckets)
+    squares = run_split(
+        lambda start, stop: kernel(*arguments, start, stop),
+        outer.n_buckets * inner.n_buckets,
+        array.size * reads // 2,
+    )
+    if out is not None and result is not out:
+        out += result
+        result = out
+    return result, sum(squares) / reads

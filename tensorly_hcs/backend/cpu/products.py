@@ -1,0 +1,70 @@
+"""Mode products with a thin matrix, split over threads."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..base import around
+from .threads import run_split
+
+# Below this, BLAS is as fast and Numba need not be loaded.
+_MIN_ENTRIES = 1 << 19
+# Above this, the arithmetic hides BLAS's packing.
+_MAX_ROWS = 128
+# Columns of a long row handled at a time: their share of the result stays in the cache.
+_PANEL = 768
+
+
+def serves(dtype: np.dtype[Any], rows: int, entries: int) -> bool:
+    """Whether `thin_mode_product` beats BLAS, for a matrix and an array of these sizes."""
+    if entries < _MIN_ENTRIES or dtype.kind != "f" or rows > _MAX_ROWS:
+        return False
+    from . import product_kernel
+
+    return product_kernel.AVAILABLE
+
+
+def thin_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> NDArray[Any]:
+    """Multiply `mode` of a C-contiguous array by a (rows, size) matrix of the same type."""
+    from .product_kernel import add_products
+    from .vectors import VECTOR_BYTES
+
+    kernel = add_products(array.dtype)
+    before, size, after = around(array.shape, mode)
+    data, rows = array.reshape(before, size, after), len(matrix)
+    # Pieces of a product with few rows are as costly as its reading, not its arithmetic.
+    cost = array.size * max(1, rows // 8) // 2
+
+    if after * array.itemsize < VECTOR_BYTES:
+        # Too few trailing entries to fill a vector: fill it with the matrix's rows.
+        out = np.zeros((before, after, rows), array.dtype)
+        left, target = data.transpose(2, 0, 1), out.transpose(1, 0, 2)
+        right = np.broadcast_to(np.ascontiguousarray(matrix.T), (after, size, rows))
+
+        def multiply_fibres(first: int, last: int) -> None:
+            span = slice(8 * first, 8 * last)
+            kernel(left[:, span], right, target[:, span], 512, False)
+
+        run_split(multiply_fibres, -(-before // 8), cost)
+        out = np.ascontiguousarray(out.transpose(0, 2, 1))
+    else:
+        out = np.zeros((before, rows, after), array.dtype)
+        left = np.broadcast_to(np.ascontiguousarray(matrix), (before, rows, size))
+        panel = _PANEL * 8 // array.itemsize
+        n_panels = -(-after // panel)
+
+        def multiply_slabs(first: int, last: int) -> None:
+            kernel(left[first:last], data[first:last], out[first:last], 64, True)
+
+        def multiply_panels(first: int, last: int) -> None:
+            for item in range(first, last):
+                batch, column = item // n_panels, item % n_panels * panel
+                window = np.s_[batch : batch + 1, :, column : column + panel]
+                kernel(left[:1], data[window], out[window], 32, True)
+
+        if after <= 2 * panel and before > 1:
+            run_split(multiply_slabs, before, cost)
+        else:
+            run_split(multiply_panels, before * n_panels, cost)
+    return out.reshape(*array.shape[:mode], rows, *array.shape[mode + 1 :])

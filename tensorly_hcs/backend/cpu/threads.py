@@ -1,0 +1,142 @@
+"""Run serial, GIL-free kernels on several threads.
+
+Numba's own parallel layers abort under Python threads or kill forked children, and
+which one is used is the application's choice, so the kernels are split here instead.
+"""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, lru_cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Result = TypeVar("Result")
+
+# Entries per piece: long enough to hide a hand-over, short enough to balance the load.
+_PIECE_ENTRIES = 1 << 18
+_MAX_PIECES = 128
+
+_serial = ContextVar("serial", default=False)
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Keep kernels on the calling thread, where a scheduler already owns the cores."""
+    token = _serial.set(True)
+    try:
+        yield
+    finally:
+        _serial.reset(token)
+
+
+@lru_cache(maxsize=1)
+def _native_pools(n_modules: int) -> list[Any]:
+    # Finding the libraries is slow, and only an import can add one.
+    return list(ThreadpoolController().lib_controllers)
+
+
+class _RestingBlas:
+    """The BLAS pools that are held at one thread, and the limits to give them back."""
+
+    def __init__(self) -> None:
+        self.lock, self.holders = threading.Lock(), 0
+        self.limits: dict[str, int] = {}
+
+    def hold(self) -> None:
+        with self.lock:
+            self.holders += 1
+            for pool in _native_pools(len(sys.modules)):
+                # An OpenMP build keeps one limit per thread, which another could not restore.
+                shared = (
+                    pool.user_api == "blas" and getattr(pool, "threading_layer", "") == "pthreads"
+                )
+                if shared and pool.filepath not in self.limits:
+                    self.limits[pool.filepath] = pool.num_threads
+                    pool.set_num_threads(1)
+
+    def release(self) -> None:
+        with self.lock:
+            self.holders = max(0, self.holders - 1)
+            if not self.holders:
+                for pool in _native_pools(len(sys.modules)):
+                    if pool.filepath in self.limits and pool.num_threads == 1:
+                        pool.set_num_threads(self.limits[pool.filepath])
+                self.limits = {}
+
+
+_resting = _RestingBlas()
+
+
+@contextmanager
+def blas_at_rest() -> Iterator[None]:
+    """Hold OpenBLAS at one thread, and let the kernels use its limit instead.
+
+    Its workers spin long after each call. Small products between the kernels would keep
+    them awake on the kernels' cores, which halves the speed.
+    """
+    _resting.hold()
+    try:
+        yield
+    finally:
+        _resting.release()
+
+
+def thread_limit() -> int:
+    """The tightest limit among the usable cores and the BLAS and OpenMP pools."""
+    if _serial.get():
+        return 1
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    pools, held = _native_pools(len(sys.modules)), _resting.limits
+    return min([cores, *(held.get(pool.filepath) or pool.num_threads or cores for pool in pools)])
+
+
+@cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="tensorly-hcs")
+
+
+def _start_afresh() -> None:
+    # A forked child inherits the pool, the lock and the holds, but none of their threads.
+    _helpers.cache_clear()
+    _resting.lock, _resting.holders = threading.Lock(), 0
+    if _resting.limits:
+        _resting.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_afresh)
+
+
+def run_split(work: Callable[[int, int], Result], length: int, entries: int) -> list[Result]:
+    """Call ``work(start, stop)`` on pieces of ``range(length)`` that touch `entries` in all.
+
+    The pieces do not depend on the number of threads, so neither do the results.
+    """
+    n_pieces = min(length, entries // _PIECE_ENTRIES, _MAX_PIECES)
+    if n_pieces < 2:
+        return [work(0, length)]
+    results: list[Any] = [None] * n_pieces
+    pending = iter(range(n_pieces))
+
+    def drain() -> None:
+        for piece in pending:
+            results[piece] = work(length * piece // n_pieces, length * (piece + 1) // n_pieces)
+
+    try:
+        helpers = [_helpers().submit(drain) for _ in range(min(thread_limit(), n_pieces) - 1)]
+    except RuntimeError:  # The main thread has ended, and pools take no more work.
+        helpers = []
+    try:
+        drain()
+    finally:
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return results

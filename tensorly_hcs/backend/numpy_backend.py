@@ -1,0 +1,75 @@
+"""NumPy arrays, on the tuned CPU kernels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from tensorly.backend import numpy_backend
+
+from .base import Backend, DType, Tensor, floating_dtype
+from .cpu import elementwise, hashing, products
+from .hashing import HashTable
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+    tl = numpy_backend.NumpyBackend()
+
+    def floating_dtype(self, tensor: Tensor) -> DType:
+        return floating_dtype(tensor.dtype)
+
+    def device(self, tensor: Tensor | None) -> None:
+        return None
+
+    def uses_cpu_kernels(self, device: Any) -> bool:
+        return True
+
+    def asarray(self, values: Any, dtype: DType, device: Any) -> Tensor:
+        return np.asarray(values, dtype)
+
+    def zeros(self, shape: Sequence[int], dtype: DType, device: Any) -> Tensor:
+        return np.zeros(shape, dtype)
+
+    def to_host(self, tensor: Tensor) -> NDArray[Any]:
+        return np.asarray(tensor)
+
+    def host_view(self, tensor: Tensor) -> NDArray[Any]:
+        return np.asarray(tensor)
+
+    def strides(self, tensor: Tensor) -> Sequence[int]:
+        return tuple(tensor.strides)
+
+    def is_packed(self, tensor: Tensor, dtype: DType) -> bool:
+        return bool(tensor.dtype == dtype and tensor.flags.c_contiguous and tensor.flags.aligned)
+
+    def pack(self, tensor: Tensor, dtype: DType) -> Tensor:
+        return tensor if self.is_packed(tensor, dtype) else elementwise.copy_as(tensor, dtype)
+
+    def permute(self, tensor: Tensor, axes: Sequence[int]) -> Tensor:
+        return tensor.transpose(axes)
+
+    def stack(self, tensors: Sequence[Tensor], axis: int) -> Tensor:
+        return np.stack(tensors, axis)
+
+    def sort(self, tensor: Tensor) -> Tensor:
+        return np.sort(tensor, axis=-1)
+
+    def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> None:
+        np.add.at(out.swapaxes(0, 1), slots, values.swapaxes(0, 1))
+
+    def squared_norm(self, tensor: Tensor) -> float:
+        return elementwise.squared_norm(tensor)
+
+    def mode_product(self, tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
+        if products.serves(tensor.dtype, len(matrix), tensor.size) and tensor.flags.c_contiguous:
+            return products.thin_mode_product(tensor, matrix, mode)
+        return super().mode_product(tensor, matrix, mode)
+
+    def hash_modes(
+        self, tensor: Tensor, tables: Sequence[HashTable | None], out: Tensor | None = None
+    ) -> tuple[Tensor, Any]:
+        return hashing.hash_modes(tensor, tables, out)
+
+
+BACKEND = NumpyBackend()

@@ -1,0 +1,91 @@
+"""PyTorch tensors. Those on the CPU are handed to the tuned kernels as NumPy views."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from tensorly.backend import pytorch_backend
+
+from .base import Backend, DType, Tensor
+
+_WITHOUT_NUMPY_TYPE = (torch.bfloat16, torch.complex32)
+_DTYPES = {
+    np.dtype(name): getattr(torch, name)
+    for name in ("float32", "float64", "complex64", "complex128", "int64")
+}
+
+
+class TorchBackend(Backend):
+    name = "pytorch"
+    tl = pytorch_backend.PyTorchBackend()
+
+    def floating_dtype(self, tensor: Tensor) -> DType:
+        dtype = tensor.dtype
+        if dtype.is_complex:
+            return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
+        return np.dtype(
+            np.float32 if dtype.is_floating_point and dtype.itemsize <= 4 else np.float64
+        )
+
+    def device(self, tensor: Tensor | None) -> Any:
+        return (torch.empty(0) if tensor is None else tensor).device
+
+    def uses_cpu_kernels(self, device: Any) -> bool:
+        return bool(device.type == "cpu")
+
+    def asarray(self, values: Any, dtype: DType, device: Any) -> Tensor:
+        if not isinstance(values, torch.Tensor):
+            values = np.asarray(values, dtype)
+            # PyTorch has neither read-only tensors nor negative strides.
+            if not values.flags.writeable or min(values.strides, default=0) < 0:
+                values = values.copy()
+            values = torch.from_numpy(values)
+        return values.to(device=device, dtype=_DTYPES[dtype])
+
+    def zeros(self, shape: Sequence[int], dtype: DType, device: Any) -> Tensor:
+        return torch.zeros(tuple(shape), dtype=_DTYPES[dtype], device=device)
+
+    def to_host(self, tensor: Tensor) -> NDArray[Any]:
+        if tensor.dtype in _WITHOUT_NUMPY_TYPE:
+            tensor = tensor.to(_DTYPES[self.floating_dtype(tensor)])
+        return np.asarray(tensor.numpy(force=True))
+
+    def host_view(self, tensor: Tensor) -> NDArray[Any] | None:
+        if tensor.dtype in _WITHOUT_NUMPY_TYPE or tensor.is_conj() or tensor.is_neg():
+            return None
+        return np.asarray(tensor.detach().numpy())
+
+    def needs_grad(self, tensor: Tensor) -> bool:
+        return bool(tensor.requires_grad and torch.is_grad_enabled())
+
+    def detach(self, tensor: Tensor) -> Tensor:
+        return tensor.detach()
+
+    def strides(self, tensor: Tensor) -> Sequence[int]:
+        return tuple(tensor.stride())
+
+    def is_packed(self, tensor: Tensor, dtype: DType) -> bool:
+        return bool(tensor.dtype == _DTYPES[dtype] and tensor.is_contiguous())
+
+    def pack(self, tensor: Tensor, dtype: DType) -> Tensor:
+        return tensor.to(_DTYPES[dtype]).contiguous()
+
+    def permute(self, tensor: Tensor, axes: Sequence[int]) -> Tensor:
+        return tensor.permute(tuple(axes))
+
+    def stack(self, tensors: Sequence[Tensor], axis: int) -> Tensor:
+        return torch.stack(list(tensors), axis)
+
+    def sort(self, tensor: Tensor) -> Tensor:
+        return tensor.sort(dim=-1).values
+
+    def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> None:
+        out.index_add_(1, slots, values)
+
+    def has_values(self, tensor: Tensor) -> bool:
+        return bool(tensor.device.type != "meta")
+
+
+BACKEND = TorchBackend()

@@ -1,0 +1,113 @@
+"""Alternating least squares for CP, with extrapolation."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from operator import mul
+
+import numpy as np
+
+from ..backend import Tensor
+from ..sources import Source
+from ._yardstick import Yardstick
+
+# Plain sweeps first: they settle which minimum is approached.
+_PLAIN_SWEEPS = 3
+
+
+def gram(factor: Tensor) -> Tensor:
+    """The inner products of the columns, conjugated as the normal equations need them."""
+    return factor.T @ factor.conj()
+
+
+def column_norms(factor: Tensor) -> Tensor:
+    """The Euclidean norm of each column."""
+    return (abs(factor) ** 2).sum(0) ** 0.5
+
+
+def normalise(factors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """Real weights and unit columns. A zero column stays zero."""
+    norms = [column_norms(factor) for factor in factors]
+    units = [factor / (norm + (norm == 0)) for factor, norm in zip(factors, norms, strict=True)]
+    return reduce(mul, norms), units
+
+
+def balance(factors: Sequence[Tensor]) -> list[Tensor]:
+    """The same model, with each component's size spread evenly over the modes."""
+    weights, units = normalise(factors)
+    return [unit * weights ** (1 / len(units)) for unit in units]
+
+
+class Als:
+    """A CP model on a source, and the momentum of its last steps."""
+
+    def __init__(
+        self,
+        source: Source,
+        yardstick: Yardstick,
+        factors: Sequence[Tensor],
+        *,
+        modes: Sequence[int] | None = None,
+        extrapolate: bool = True,
+    ) -> None:
+        """`yardstick` is that of the whole data, of which `source` may be a compression."""
+        self._source, self._yardstick = source, yardstick
+        self._modes = range(len(factors)) if modes is None else modes
+        self._extrapolate, self._momentum = extrapolate, 0.5
+        self._previous = self.factors = list(factors)
+        self.loss, self.n_sweeps = math.inf, 0
+        place, rank = source.placement, factors[0].shape[1]
+        self._solve = place.backend.tl.solve
+        self._identity = place.eye(rank)
+        self._damping = place.tensor(1 + place.epsilon**0.8 * np.eye(rank))
+        self._floor = self._identity * float(np.finfo(place.dtype).tiny) ** 0.8
+
+    def measure(self) -> float:
+        """Set `loss` to the squared error of the model as it stands, and return it."""
+        mode, product = next(self._source.mttkrps(self.factors, [0]))
+        others = reduce(mul, map(gram, self.factors[1:]))
+        self.loss = self._loss(self.factors[mode], product, others)
+        return self.loss
+
+    def _loss(self, factor: Tensor, product: Tensor, others: Tensor) -> float:
+        return self._yardstick.squared_norm + float(
+            ((factor @ others - 2 * product) * factor.conj()).sum().real
+        )
+
+    def _sweep_from(self, factors: list[Tensor]) -> tuple[list[Tensor], float]:
+        self.n_sweeps += 1
+        grams = [gram(factor) for factor in factors]
+        for mode, product in self._source.mttkrps(factors, self._modes):
+            others = reduce(mul, grams[:mode] + grams[mode + 1 :])
+            # Damping the correction keeps a singular system finite, and biases no solution.
+            inverse = self._solve(others * self._damping + self._floor, self._identity)
+            factors[mode] = factors[mode] + (product - factors[mode] @ others) @ inverse
+            grams[mode] = gram(factors[mode])
+        return factors, self._loss(factors[mode], product, others)
+
+    def step(self) -> None:
+        """One sweep from an extrapolated point; if that does not pay, one from the model."""
+        if (
+            self._extrapolate
+            and self.n_sweeps >= _PLAIN_SWEEPS
+            and self.loss > self._yardstick.resolution
+        ):
+            pairs = zip(self.factors, self._previous, strict=True)
+            factors, loss = self._sweep_from(
+                [new + self._momentum * (new - old) for new, old in pairs]
+            )
+            if loss < self.loss:
+                self._previous, self.factors, self.loss = self.factors, factors, loss
+                self._momentum = min(1.0, self._momentum * 1.1)
+                return
+            self._momentum /= 1.5
+        self._previous = self.factors
+        self.factors, self.loss = self._sweep_from(list(self.factors))
+
+    def run(self, max_sweeps: int, gain: float, patience: int = 1) -> None:
+        """Step until `patience` steps in a row take less than `gain` off the error."""
+        stalled = 0
+        while self.n_sweeps < max_sweeps and stalled < patience:
+            before = self.loss
+            self.step()
+            stalled = stalled + 1 if self._yardstick.has_stalled(before, self.loss, gain) else 0

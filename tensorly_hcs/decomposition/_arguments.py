@@ -1,0 +1,136 @@
+"""Ranks, starts and TensorLy's other keywords, checked."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from tensorly.cp_tensor import validate_cp_rank
+from tensorly.tucker_tensor import validate_tucker_rank
+
+from .. import backend
+from .._checks import as_list, check_count, is_integer
+from ..backend import Placement, Tensor
+from ..sources import Source, as_source
+
+_VIA_TENSORLY = "Drop it, or pass this function's result as init= to TensorLy's own solver."
+
+# TensorLy's keywords without a counterpart here: the values that ask for nothing, and a remedy.
+_REFUSED: dict[str, tuple[tuple[Any, ...], str]] = {
+    "svd": (("truncated_svd",), "Sketches replace the SVD of the unfoldings. Drop it."),
+    "mask": ((None,), "Fill the missing cells, or use TensorLy's own solver."),
+    "svd_mask_repeats": ((5,), "There is no masked SVD to repeat. Drop it."),
+    "orthogonalise": ((False, None), _VIA_TENSORLY),
+    "sparsity": ((None, 0), _VIA_TENSORLY),
+    "l2_reg": ((0, None), _VIA_TENSORLY),
+}
+
+
+def refuse_unsupported(**keywords: Any) -> None:
+    """Raise for any keyword that asks for something that is not done here."""
+    for name, value in keywords.items():
+        neutral, remedy = _REFUSED[name]
+        simple = value is None or np.isscalar(value)
+        if not (simple and value in neutral):
+            found = f"{name}={value!r}" if simple else f"{name}="
+            raise ValueError(f"{found} is not supported by tensorly_hcs. {remedy}")
+
+
+def decomposable(tensor: Any) -> Source:
+    """The source for a tensor that is to be decomposed."""
+    source = as_source(tensor)
+    if len(source.shape) < 2:
+        raise ValueError(
+            f"The tensor has shape {source.shape}; a decomposition needs at least two modes. "
+            "Reshape it first."
+        )
+    return source
+
+
+def _size_ratio(rank: Any) -> float | None:
+    """The ratio of parameters to entries, if that is how `rank` is given."""
+    if isinstance(rank, str):
+        if rank != "same":
+            raise ValueError(f"rank is {rank!r}. Pass an integer, a float or 'same'.")
+        return 1.0
+    if not isinstance(rank, float | np.floating):
+        return None
+    if not 0 < rank < math.inf:
+        raise ValueError(
+            f"rank is {rank}; a float is the ratio of parameters to entries and must be positive. "
+            "Pass a value such as 0.1, or an integer."
+        )
+    return float(rank)
+
+
+def tucker_ranks(rank: Any, shape: tuple[int, ...], modes: Sequence[int]) -> dict[int, int]:
+    """The rank of each of `modes`, clipped to its size."""
+    if rank is None:
+        return {mode: shape[mode] for mode in modes}
+    if (ratio := _size_ratio(rank)) is not None:
+        # Float sizes, because TensorLy multiplies them in 64-bit integers.
+        ranks = validate_tucker_rank([float(shape[mode]) for mode in modes], ratio)
+    elif is_integer(rank):
+        ranks = [check_count(rank, "rank")] * len(modes)
+    else:
+        ranks = as_list(rank, "rank", "an integer, one per mode, a float or 'same'")
+    if len(ranks) != len(modes):
+        raise ValueError(
+            f"rank has {len(ranks)} entries, but {len(modes)} modes are decomposed. "
+            "Pass one rank per mode, or one integer for all."
+        )
+    checked = {}
+    for mode, value in zip(modes, ranks, strict=True):
+        checked[mode] = min(shape[mode], check_count(value, f"The rank of mode {mode}"))
+        if value > shape[mode]:
+            warnings.warn(
+                f"The rank of mode {mode} is {value}, above its size: using {shape[mode]}.",
+                stacklevel=3,
+            )
+    return checked
+
+
+def cp_rank(rank: Any, shape: tuple[int, ...]) -> int:
+    """The number of components."""
+    if (ratio := _size_ratio(rank)) is None:
+        return check_count(rank, "rank")
+    count = int(validate_cp_rank([float(size) for size in shape], ratio))
+    if count < 1:
+        raise ValueError(
+            f"rank={rank!r} leaves no component for shape {shape}; expected at least one. "
+            "Pass a larger ratio, or an integer."
+        )
+    return count
+
+
+def given_tensor(value: Any, name: str, shape: tuple[int, ...], place: Placement) -> Tensor:
+    """A small tensor from the user, such as a starting factor, at `place`."""
+    if not backend.is_tensor(value):
+        raise TypeError(f"{name} is a {type(value).__name__}. Pass a tensor of shape {shape}.")
+    if tuple(value.shape) != shape:
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}; expected {shape}. "
+            "Pass a model of this tensor, and its rank."
+        )
+    if backend.result_placement(value, name).dtype.kind == "c" and place.dtype.kind != "c":
+        raise TypeError(f"{name} is complex, but the tensor is real. Make the tensor complex too.")
+    value = backend.move(backend.of(value).detach(value), place)
+    if not math.isfinite(float(abs(value).max())):
+        raise ValueError(f"{name} holds NaN or inf; expected finite values. Use another start.")
+    return value
+
+
+def given_factors(
+    factors: Any, shapes: Sequence[tuple[int, int]], place: Placement
+) -> list[Tensor]:
+    """The factors of ``init``."""
+    factors = as_list(factors, "The factor list of init", "one matrix per mode")
+    if len(factors) != len(shapes):
+        raise ValueError(
+            f"init has {len(factors)} factors; expected {len(shapes)}. Pass one for each mode."
+        )
+    return [
+        given_tensor(factor, f"Factor {index} of init", shape, place)
+        for index, (factor, shape) in enumerate(zip(factors, shapes, strict=True))
+    ]

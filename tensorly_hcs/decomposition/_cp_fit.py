@@ -1,0 +1,136 @@
+"""CP on views of the data."""
+
+import math
+from collections.abc import Sequence
+
+from ..backend import Tensor
+from ..sources import Source
+from ..sources.dense import DenseSource
+from ._als import Als, balance, normalise
+from ._cp_start import search_core
+from ._linalg import adjoint, extend, left_vectors
+from ._reader import Bases, Reader
+from ._yardstick import PLAIN_GAIN
+
+_MAX_INNER_SWEEPS = 20
+# A pass holds many inner sweeps, so it must remove more of the error to earn another.
+_VIEW_GAIN = 2.5e-3
+
+
+class CPFit:
+    """The best CP model so far, and the bases for the next pass."""
+
+    def __init__(
+        self,
+        reader: Reader,
+        rank: int,
+        start: Sequence[Tensor] | None,
+        free_modes: Sequence[int],
+        extrapolate: bool,
+    ) -> None:
+        """Begin from sketches, or from the factors in `start`."""
+        self.reader, self._rank = reader, rank
+        self._free_modes, self._extrapolate = free_modes, extrapolate
+        self.loss = math.inf
+        self._bases: Bases = {} if start is not None else reader.sketch_bases()
+        if reader.squared_norm == 0:
+            self._begin_empty(start)
+        elif start is not None:
+            self._begin_at(start)
+        elif reader.plan.is_direct:
+            data = reader.load()
+            self.factors, _, self.loss = search_core(
+                reader, data, rank, reader.plan.widths, extrapolate
+            )
+            self._als = self._solver(DenseSource(data), self.factors)
+            self._als.loss = self.loss
+        else:
+            self.sweep()
+
+    def _solver(self, source: Source, factors: Sequence[Tensor]) -> Als:
+        return Als(
+            source,
+            self.reader.yardstick,
+            factors,
+            modes=self._free_modes,
+            extrapolate=self._extrapolate,
+        )
+
+    def _begin_empty(self, start: Sequence[Tensor] | None) -> None:
+        place = self.reader.source.placement
+        self.loss, self.factors = (
+            0.0,
+            [
+                place.zeros((size, self._rank))
+                if start is None or mode in self._free_modes
+                else start[mode]
+                for mode, size in enumerate(self.reader.plan.shape)
+            ],
+        )
+
+    def _begin_at(self, start: Sequence[Tensor]) -> None:
+        source, self.factors = self.reader.source, list(start)
+        for mode in self._free_modes:
+            self.factors[mode] = self.factors[mode] * source.scale ** (1 / len(self._free_modes))
+        self._als = self._solver(source, self.factors)
+        self.loss = self._als.measure()
+        if not self.reader.plan.is_direct:
+            self._renew_bases(dict(enumerate(self.factors)))
+
+    @property
+    def is_settled(self) -> bool:
+        gain = PLAIN_GAIN if self.reader.plan.is_direct else _VIEW_GAIN
+        return self.reader.yardstick.has_stalled(self._previous_loss, self.loss, gain)
+
+    def sweep(self) -> None:
+        reader, self._previous_loss = self.reader, self.loss
+        if reader.plan.is_direct:
+            self._als.step()
+            self.factors, self.loss = self._als.factors, self._als.loss
+            return
+        renewed: Bases = {}
+        hints: Bases = {}
+        for compressed, view in reader.next_views(self._bases):
+            if self.loss == math.inf:
+                factors, bases, loss = search_core(
+                    reader, view, self._rank, reader.plan.widths, self._extrapolate
+                )
+                hints = {mode: basis for mode, basis in bases.items() if mode not in compressed}
+            else:
+                loss, factors = (
+                    self.loss,
+                    [
+                        adjoint(self._bases[mode]) @ factor if mode in compressed else factor
+                        for mode, factor in enumerate(self.factors)
+                    ],
+                )
+            als = self._solver(DenseSource(view), factors)
+            als.loss = loss
+            als.run(_MAX_INNER_SWEEPS, PLAIN_GAIN)
+            factors = balance(
+                [
+                    self._bases[mode] @ factor if mode in compressed else factor
+                    for mode, factor in enumerate(als.factors)
+                ]
+            )
+            renewed |= {
+                mode: factor for mode, factor in enumerate(factors) if mode not in compressed
+            }
+            if reader.yardstick.is_no_worse(als.loss, self.loss):
+                self.factors, self.loss = factors, als.loss
+        self._bases = hints | self._bases
+        self._renew_bases(dict(enumerate(self.factors)) | renewed)
+
+    def _renew_bases(self, factors: Bases) -> None:
+        """Span each factor, and fill up with what the old basis holds beyond it."""
+        generator, widths = self.reader.generator, self.reader.plan.widths
+        for mode, factor in factors.items():
+            span = left_vectors(normalise([factor])[1][0], self._rank, generator)
+            self._bases[mode] = extend(span, widths[mode], self._bases.get(mode), generator)
+
+    def model(self) -> list[Tensor]:
+        """Factors for the data as the user gave it. Fixed ones come back unchanged."""
+        free, factors = self._free_modes, [factor * 1 for factor in self.factors]
+        for mode, factor in zip(free, balance([factors[mode] for mode in free]), strict=True):
+            factors[mode] = factor * self.reader.source.scale ** (-1 / len(free))
+        return factors

@@ -1,0 +1,98 @@
+"""``Tucker`` and ``CP``: the decompositions as objects."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+from ._cp import parafac
+from ._tucker import tucker
+
+
+class _Estimator:
+    """Keeps the options of a decomposition function as attributes, and its last result."""
+
+    _function: ClassVar[Callable[..., Any]]
+
+    def __init__(self, rank: Any, options: dict[str, Any]) -> None:
+        defaults = self._defaults()
+        if unknown := options.keys() - defaults.keys():
+            raise TypeError(
+                f"{type(self).__name__} has no option {', '.join(sorted(unknown))}. "
+                f"Choose from {', '.join(defaults)}."
+            )
+        self.rank = rank
+        vars(self).update(defaults | options)
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        parameters = inspect.signature(cls._function).parameters.values()
+        return {item.name: item.default for item in parameters if item.kind is item.KEYWORD_ONLY}
+
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._defaults()}
+
+    def fit(self, tensor: Any) -> Self:
+        """Decompose `tensor`, set ``decomposition_`` and ``errors_``, and return this object."""
+        options = self._options() | {"return_errors": True}
+        self.decomposition_, self.errors_ = type(self)._function(tensor, self.rank, **options)
+        return self
+
+    def fit_transform(self, tensor: Any) -> Any:
+        """Decompose `tensor` and return the model; with ``return_errors``, the errors too."""
+        self.fit(tensor)
+        if self._options()["return_errors"]:
+            return self.decomposition_, self.errors_
+        return self.decomposition_
+
+    def __repr__(self) -> str:
+        defaults = self._defaults()
+        changed = [
+            f", {name}={value!r}"
+            for name, value in self._options().items()
+            if isinstance(value, str | int | float) and value != defaults[name]
+        ]
+        return f"{type(self).__name__}(rank={self.rank!r}{''.join(changed)})"
+
+
+class Tucker(_Estimator):
+    """Tucker decomposition, in place of :class:`tensorly.decomposition.Tucker`.
+
+    Parameters
+    ----------
+    rank, **options
+        As in :func:`tucker`.
+
+    Attributes
+    ----------
+    decomposition_ : TuckerTensor
+        The fitted model.
+    errors_ : list of float
+        The relative error after each sweep.
+    """
+
+    _function = tucker
+
+    def __init__(self, rank: Any = None, **options: Any) -> None:
+        super().__init__(rank, options)
+
+
+class CP(_Estimator):
+    """CP decomposition, in place of :class:`tensorly.decomposition.CP`.
+
+    Parameters
+    ----------
+    rank, **options
+        As in :func:`parafac`.
+
+    Attributes
+    ----------
+    decomposition_ : CPTensor
+        The fitted model.
+    errors_ : list of float
+        The relative error after each sweep.
+    """
+
+    _function = parafac
+
+    def __init__(self, rank: Any, **options: Any) -> None:
+        super().__init__(rank, options)

@@ -1,0 +1,177 @@
+"""Tucker by higher-order orthogonal iteration, on views of the data."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..backend import Tensor
+from ..backend.base import along
+from ..sources.dense import multiply_modes, unfolding
+from ._linalg import Generator, adjoint, extend, leading_vectors, squared_norm
+from ._reader import Bases, Reader
+from ._yardstick import PLAIN_GAIN
+
+_MAX_INNER_SWEEPS = 20
+
+
+def truncate(
+    tensor: Tensor, widths: Mapping[int, int], generator: Generator
+) -> tuple[Tensor, Bases]:
+    """Sequentially truncated HOSVD: the core, and a basis for each mode in `widths`."""
+    bases = {}
+    for mode in sorted(widths, key=lambda k: widths[k] / tensor.shape[k]):
+        bases[mode] = leading_vectors(unfolding(tensor, mode), widths[mode], generator)
+        tensor = multiply_modes(tensor, {mode: adjoint(bases[mode])})
+    return tensor, bases
+
+
+class Hooi:
+    """HOOI on a tensor in memory. Each basis starts with its mode's factor."""
+
+    def __init__(
+        self,
+        tensor: Tensor,
+        ranks: Mapping[int, int],
+        bases: Bases,
+        fixed: Sequence[int],
+        generator: Generator,
+    ) -> None:
+        self._tensor, self._ranks, self._generator = tensor, ranks, generator
+        self.bases, self._fixed = bases, fixed
+
+    def project(self, tensor: Tensor, modes: Sequence[int]) -> Tensor:
+        """Compress `modes` onto their factors."""
+        return multiply_modes(
+            tensor, {mode: adjoint(self.bases[mode][:, : self._ranks[mode]]) for mode in modes}
+        )
+
+    def sweep(self) -> Tensor:
+        """Update every factor, and return the core."""
+        modes = sorted(self._ranks, key=lambda k: self._ranks[k] / self._tensor.shape[k])
+        return self.project(self._update(self._tensor, modes), modes[-1:])
+
+    def _update(self, tensor: Tensor, modes: Sequence[int]) -> Tensor:
+        # Halving the modes shares the products: two large ones per sweep, at any order.
+        if len(modes) > 1:
+            first, second = modes[: len(modes) // 2], modes[len(modes) // 2 :]
+            self._update(self.project(tensor, second), first)
+            return self._update(self.project(tensor, first), second)
+        mode, basis = modes[0], self.bases[modes[0]]
+        if mode not in self._fixed:
+            self.bases[mode] = leading_vectors(
+                unfolding(tensor, mode), basis.shape[1], self._generator, basis
+            )
+        return tensor
+
+
+class TuckerFit:
+    """The best Tucker model so far, and the bases for the next pass."""
+
+    def __init__(
+        self, reader: Reader, ranks: Mapping[int, int], start: Bases | None, fixed: Sequence[int]
+    ) -> None:
+        """Begin from sketches, or from the orthonormal factors in `start`."""
+        self.reader, self._ranks, self._generator = reader, ranks, reader.generator
+        self.loss, self._fixed = math.inf, fixed
+        widths = reader.plan.widths
+        if start is not None:
+            self._bases = {k: extend(start[k], widths[k], None, self._generator) for k in ranks}
+        if reader.plan.is_direct:
+            self._data = reader.load()
+        if start is not None:
+            maps = [
+                adjoint(start[k]) if k in start else None for k in range(len(reader.plan.shape))
+            ]
+            self._offer(reader.project(maps), self._bases)
+        elif reader.plan.is_direct:
+            core, self._bases = truncate(self._data, widths, self._generator)
+            self._offer(self._leading_corner(core), self._bases)
+        else:
+            self._bases = reader.sketch_bases()
+            self.sweep()
+
+    @property
+    def is_settled(self) -> bool:
+        def stalled(before: float, gain: float) -> bool:
+            return self.reader.yardstick.has_stalled(before, self.loss, gain)
+
+        if self.reader.plan.is_direct:
+            return stalled(self._previous_loss, PLAIN_GAIN)
+        # What a view gained was the last pass's shortfall. Its own lies in the compressed
+        # modes, and shows in how far their factors leaned into the spare basis vectors.
+        return stalled(self._previous_loss, 3 * PLAIN_GAIN) or (
+            stalled(self._previous_loss, 0.1) and stalled(self.loss + self._lean, 3 * PLAIN_GAIN)
+        )
+
+    def sweep(self) -> None:
+        self._previous_loss, self._lean = self.loss, 0.0
+        if self.reader.plan.is_direct:
+            hooi = Hooi(self._data, self._ranks, dict(self._factors), self._fixed, self._generator)
+            self._offer(hooi.sweep(), hooi.bases)
+            return
+        rotated: Bases = {}
+        renewed: Bases = {}
+        for compressed, view in self.reader.next_views(self._bases):
+            for mode, basis in self._solve_view(view, compressed, self._previous_loss).items():
+                (rotated if mode in compressed else renewed)[mode] = basis
+        self._bases = rotated | renewed
+
+    def _solve_view(self, view: Tensor, compressed: Sequence[int], loss: float) -> Bases:
+        """Run HOOI on a view until it stalls, and return its bases in full size."""
+        reader, ranks = self.reader, self._ranks
+        place, widths = reader.source.placement, reader.plan.widths
+        bases = {
+            mode: place.eye(widths[mode]) if mode in compressed else basis
+            for mode, basis in self._bases.items()
+        }
+        if len(bases) < len(ranks) or self._is_matrix_like(compressed):
+            core, bases = truncate(view, widths, self._generator)
+            loss = reader.squared_norm - squared_norm(self._leading_corner(core))
+        hooi = Hooi(view, ranks, bases, self._fixed, self._generator)
+        for _ in range(_MAX_INNER_SWEEPS):
+            core = hooi.sweep()
+            before, loss = loss, reader.squared_norm - squared_norm(core)
+            if reader.yardstick.has_stalled(before, loss, PLAIN_GAIN / 2):
+                break
+        spare = {mode: hooi.bases[mode][ranks[mode] :, : ranks[mode]] for mode in compressed}
+        self._lean += sum(squared_norm(multiply_modes(core, {k: spare[k]})) for k in compressed)
+        bases = {
+            mode: self._bases[mode] @ basis if mode in compressed else basis
+            for mode, basis in hooi.bases.items()
+        }
+        self._offer(core, bases)
+        return bases
+
+    def _is_matrix_like(self, compressed: Sequence[int]) -> bool:
+        """Whether the core is too narrow to renew the spare vectors, which then need an SVD."""
+        plan = self.reader.plan
+        entries = math.prod(self._ranks.get(mode, size) for mode, size in enumerate(plan.shape))
+        return not self._fixed and any(
+            entries // rank < plan.widths[mode] < plan.shape[mode]
+            for mode, rank in self._ranks.items()
+            if mode not in compressed
+        )
+
+    def _leading_corner(self, core: Tensor) -> Tensor:
+        return core[tuple(slice(self._ranks.get(mode)) for mode in range(len(core.shape)))]
+
+    def _offer(self, core: Tensor, bases: Bases) -> None:
+        loss = self.reader.squared_norm - squared_norm(core)
+        if self.reader.yardstick.is_no_worse(loss, self.loss):
+            self.loss, self._core = loss, core
+            self._factors = {mode: bases[mode][:, :rank] for mode, rank in self._ranks.items()}
+
+    def model(self) -> tuple[Tensor, Bases]:
+        """The core and the factors, each column's largest entry positive as in TensorLy."""
+        place = self.reader.source.placement
+        core, factors = self._core / self.reader.source.scale, {}
+        for mode, factor in self._factors.items():
+            peaks = factor[
+                place.backend.tl.argmax(abs(factor), axis=0),
+                place.indices(np.arange(factor.shape[1])),
+            ]
+            phases = peaks / abs(peaks)
+            factors[mode] = factor / phases
+            core = core * along(phases, mode, len(core.shape))
+        return core, factors

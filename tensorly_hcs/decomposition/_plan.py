@@ -1,0 +1,109 @@
+"""How a decomposition reads its data, planned from the shape and the ranks alone.
+
+A *view* is the data with some modes compressed onto slightly oversampled bases. It is
+small, so the solver can afford many exact sweeps on it for the price of one pass. The
+views take turns until every mode has been uncompressed in one. The bases of the first
+view come from leave-one-out sketches.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+# Data this small is its own view.
+_SMALL_ENTRIES = 1 << 17
+# A view holds at most this many entries, unless a single uncompressed mode needs more.
+_VIEW_ENTRIES = 1 << 23
+# A sketch with c columns raises the error by about rank / (2 c).
+_SKETCH_COLUMNS_PER_RANK = 300
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The passes over a tensor of `shape`."""
+
+    shape: tuple[int, ...]
+    #: For each decomposed mode, the number of basis vectors that are carried along.
+    widths: Mapping[int, int]
+    #: The passes that take turns: for each, its views; for each view, its compressed modes.
+    passes: Sequence[Sequence[tuple[int, ...]]] = (((),),)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether no view pays, so that the solver runs on the data itself."""
+        return not self.passes[0][0]
+
+    def views(self, turn: int) -> Sequence[tuple[int, ...]]:
+        """The views of a pass."""
+        return self.passes[turn % len(self.passes)]
+
+    def sketch_shape(self, mode: int) -> list[int]:
+        """The shape of the sketch that hashes every mode but `mode`."""
+        size, width = self.shape[mode], self.widths[mode]
+        affordable = min(math.prod(self.shape) // 16, _VIEW_ENTRIES) // size
+        columns = max(4 * width, min(_SKETCH_COLUMNS_PER_RANK * width, affordable))
+        others = [other for other in range(len(self.shape)) if other != mode]
+        sizes = share_buckets(
+            [self.shape[other] for other in others],
+            [self.widths.get(other, width) for other in others],
+            columns,
+        )
+        return [*sizes[:mode], size, *sizes[mode:]]
+
+
+def share_buckets(sizes: Sequence[int], weights: Sequence[int], total: int) -> list[int]:
+    """Bucket counts that multiply to about `total`, in proportion to `weights`.
+
+    A mode that hashing would not shrink by a fifth keeps its size.
+    """
+    counts, hashed = list(sizes), list(range(len(sizes)))
+    while hashed:
+        kept = math.prod(size for mode, size in enumerate(sizes) if mode not in hashed)
+        factor = (total / kept / math.prod(weights[mode] for mode in hashed)) ** (1 / len(hashed))
+        shortest = min(hashed, key=lambda mode: sizes[mode] / weights[mode])
+        if factor * weights[shortest] < 0.8 * sizes[shortest]:
+            for mode in hashed:
+                counts[mode] = min(sizes[mode], max(2, round(factor * weights[mode])))
+            break
+        hashed.remove(shortest)
+    return counts
+
+
+def oversampled(shape: Sequence[int], ranks: Mapping[int, int]) -> dict[int, int]:
+    """A few more vectors than each rank, in multiples of four for the product kernel."""
+    return {
+        mode: min(shape[mode], -(-(rank + max(4, rank // 5)) // 4) * 4)
+        for mode, rank in ranks.items()
+    }
+
+
+def make_plan(shape: tuple[int, ...], ranks: Mapping[int, int]) -> Plan:
+    """Choose the views for a decomposition of the modes in `ranks`."""
+    widths, size = oversampled(shape, ranks), math.prod(shape)
+    direct = Plan(shape, widths)
+    if size <= _SMALL_ENTRIES:
+        return direct
+    budget = min(size // 4, _VIEW_ENTRIES)
+    shrinking = [mode for mode in sorted(widths) if widths[mode] < shape[mode]]
+
+    def entries(free: Sequence[int]) -> int:
+        return math.prod(
+            widths[mode] if mode in shrinking and mode not in free else length
+            for mode, length in enumerate(shape)
+        )
+
+    # The longest mode stays free in the first view: its sketch would be the largest.
+    waiting = sorted(shrinking, key=lambda mode: -shape[mode])
+    views, total = [], 0
+    while waiting:
+        free = waiting[:1]
+        for mode in waiting[1:] + [mode for mode in shrinking if mode not in waiting]:
+            if entries([*free, mode]) <= budget:
+                free.append(mode)
+        views.append(tuple(mode for mode in shrinking if mode not in free))
+        total += entries(free)
+        waiting = [mode for mode in waiting if mode not in free]
+    if len(views) < 2 or total >= size:
+        return direct
+    # With more than two views, taking turns would cost too many passes.
+    return Plan(shape, widths, [[view] for view in views] if len(views) == 2 else [views])

@@ -1,0 +1,91 @@
+"""The passes over the data that Tucker and CP share."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..backend import Tensor
+from ..backend.hashing import EvenHash, derive_key
+from ..sources import Source
+from ..sources.base import Progress
+from ..sources.dense import unfolding
+from ..sources.requests import Projection, Request
+from ._linalg import adjoint, leading_vectors
+from ._plan import Plan
+from ._yardstick import Yardstick
+
+Bases = dict[int, Tensor]
+
+
+class Reader:
+    """Reads sketches and views by a plan. Its first pass vets the data and takes its norm."""
+
+    def __init__(self, source: Source, plan: Plan, seed: int, progress: Progress) -> None:
+        self.source, self.plan = source, plan
+        self.generator = np.random.default_rng(seed)
+        self._seed, self._progress = seed, progress
+        self._squared_norm: float | None = None
+        self._turn = 0
+
+    @property
+    def squared_norm(self) -> float:
+        """That of `source`, which the first pass may have scaled."""
+        if self._squared_norm is None:
+            self.scan([])
+        assert self._squared_norm is not None
+        return self._squared_norm
+
+    @cached_property
+    def yardstick(self) -> Yardstick:
+        """What progress on this data is measured by."""
+        return Yardstick(self.squared_norm, self.source.placement.epsilon)
+
+    def scan(self, requests: Sequence[Request]) -> list[Any]:
+        """One pass."""
+        if self._squared_norm is not None:
+            return self.source.scan(requests, self._progress)
+        self.source, self._squared_norm, answers = self.source.first_scan(requests, self._progress)
+        return answers
+
+    def project(self, maps: Sequence[Any]) -> Tensor:
+        """One pass, for one projection."""
+        return self.scan([Projection(maps)])[0]
+
+    def sketch_bases(self) -> Bases:
+        """Bases for the modes that the first views compress, from one pass of hashing."""
+        plan = self.plan
+        modes = sorted({mode for view in plan.views(0) for mode in view})
+        if not modes:
+            return {}
+        sketches = self.scan([Projection(self._hashes(mode)) for mode in modes])
+        return {
+            mode: leading_vectors(
+                unfolding(sketches.pop(0), mode), plan.widths[mode], self.generator
+            )
+            for mode in modes
+        }
+
+    def _hashes(self, kept: int) -> list[EvenHash | None]:
+        sizes = zip(self.plan.shape, self.plan.sketch_shape(kept), strict=True)
+        return [
+            EvenHash(derive_key(self._seed, kept, mode), buckets) if buckets < size else None
+            for mode, (size, buckets) in enumerate(sizes)
+        ]
+
+    def next_views(self, bases: Mapping[int, Tensor]) -> list[tuple[tuple[int, ...], Tensor]]:
+        """The views of the next pass, each with its compressed modes."""
+        views, order = self.plan.views(self._turn), len(self.plan.shape)
+        self._turn += 1
+        maps = {mode: adjoint(basis) for mode, basis in bases.items()}
+        requests = [
+            Projection([maps[mode] if mode in view else None for mode in range(order)])
+            for view in views
+        ]
+        return list(zip(views, self.scan(requests), strict=True))
+
+    def load(self) -> Tensor:
+        """The data as one floating tensor, for a direct plan. It must not be changed."""
+        _ = self.squared_norm
+        return self.source.to_tensor()

@@ -1,0 +1,96 @@
+"""The refinement loop: stopping rules, callback and progress bar."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Protocol
+
+from .._checks import check_count
+from ..backend import HOST
+from ..backend.cpu import products, threads
+from ..sources import Source
+from ._plan import Plan
+from ._reader import Reader
+
+_DEFAULT_SWEEPS = 100
+
+
+class Fit(Protocol):
+    """A model that improves sweep by sweep."""
+
+    reader: Reader
+    #: The squared error of the model, on the reader's source.
+    loss: float
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the last sweep shows that another one would gain next to nothing."""
+
+    def sweep(self) -> None:
+        """Improve the model with the data."""
+
+
+@dataclass
+class Sweeps:
+    """The options that steer the loop, checked."""
+
+    n_iter_max: int | None
+    tol: float | str | None
+    callback: Callable[[Any, float], Any] | None
+    verbose: bool | int
+
+    def __post_init__(self) -> None:
+        if self.n_iter_max is not None:
+            self.n_iter_max = check_count(self.n_iter_max, "n_iter_max", minimum=0)
+        tol = self.tol
+        if not (tol is None or tol == "auto" or (isinstance(tol, Real) and float(tol) >= 0)):
+            raise ValueError(f"tol is {tol!r}. Pass a number that is not negative, 'auto' or None.")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback is {self.callback!r}. Pass a function of (model, error).")
+        self._bar: Any = None
+
+    @contextmanager
+    def reading(self, title: str, source: Source, plan: Plan, seed: int) -> Iterator[Reader]:
+        """The reader for one run, with a progress bar if that was asked for."""
+        with ExitStack() as stack:
+            place, width = source.placement, max(plan.widths.values())
+            if place.backend is HOST and products.serves(place.dtype, width, math.prod(plan.shape)):
+                stack.enter_context(threads.blas_at_rest())
+            if self.verbose:
+                from tqdm.auto import tqdm
+
+                layout = "{desc}: {percentage:3.0f}%|{bar}| pass {total:.0f} [{elapsed}{postfix}]"
+                self._bar = stack.enter_context(tqdm(desc=title, total=1, bar_format=layout))
+            yield Reader(source, plan, seed, self._advance if self.verbose else None)
+
+    def _advance(self, fraction: float) -> None:
+        done = round(self._bar.n + fraction, 9)
+        self._bar.total = max(1, math.ceil(done - 1e-4))
+        self._bar.update(min(done, self._bar.total) - self._bar.n)
+
+    def run(self, fit: Fit, result: Callable[[], Any]) -> list[float]:
+        """Refine `fit`, and return the relative error after each sweep, or else the start's."""
+        reader = fit.reader
+        history: list[float] = []
+        limit = _DEFAULT_SWEEPS if self.n_iter_max is None else self.n_iter_max
+        stop = self._report(fit, result, history) or reader.squared_norm == 0
+        while not stop and len(history) <= limit:
+            fit.sweep()
+            if self._bar is not None and reader.plan.is_direct:
+                self._advance(1)
+            stop = self._report(fit, result, history)
+            if isinstance(self.tol, str):
+                stop = stop or fit.is_settled
+            elif self.tol:
+                stop = stop or history[-2] - history[-1] < self.tol
+        return history[1:] or history
+
+    def _report(self, fit: Fit, result: Callable[[], Any], history: list[float]) -> bool:
+        """Record the error, and return whether the callback asks to stop."""
+        error = math.sqrt(max(fit.loss, 0) / (fit.reader.squared_norm or 1))
+        history.append(error)
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"error {error:.4g}")
+        return self.callback is not None and bool(self.callback(result(), error))

@@ -1,0 +1,1 @@
+"""The sketch operator and the sketched representations."""

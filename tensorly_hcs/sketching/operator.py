@@ -1,0 +1,206 @@
+"""The higher-order count sketch as an operator."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import (
+    RandomState,
+    as_list,
+    check_count,
+    check_fits,
+    check_mode,
+    check_shape,
+    draw_seed,
+    is_integer,
+)
+from ..backend import Tensor
+from ..backend.hashing import derive_key
+from ..sources import Source, as_source
+from ..sources.requests import Projection
+from .mode_hash import Digit, ModeHash, RepeatHash
+from .sketched import SketchedTensor
+
+
+def check_sketch_shape(sketch_shape: Any, order: int) -> list[int | None]:
+    """One bucket count, or None, for each of `order` modes."""
+    if is_integer(sketch_shape):
+        return [check_count(sketch_shape, "sketch_shape")] * order
+    sizes = as_list(sketch_shape, "sketch_shape", "an integer, or one size or None per mode")
+    if len(sizes) != order:
+        raise ValueError(
+            f"sketch_shape has {len(sizes)} entries, but there are {order} modes. "
+            "Pass one size per mode, with None for a mode that stays unhashed."
+        )
+    return [
+        None if size is None else check_count(size, f"sketch_shape[{mode}]")
+        for mode, size in enumerate(sizes)
+    ]
+
+
+class HigherOrderCountSketch:
+    r"""The linear map :math:`X \mapsto X \times_1 S_1 \cdots \times_N S_N`.
+
+    Each :math:`S_k` has a single +1 or -1 in every column. The operator is immutable and
+    holds no data. Its hashes are computed from the seed, the repeat, the mode and the
+    index, and are the same on every backend, platform and release.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        The shape of the tensors that it takes.
+    sketch_shape : int or sequence of int or None
+        The number of buckets per mode. None leaves a mode unhashed.
+    n_repeats : int
+        The number of independent sketches.
+    random_state : None, int, RandomState or Generator
+        Operators with the same seed share their hashes.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> import tensorly_hcs as hcs
+    >>> op = hcs.HigherOrderCountSketch((40, 50, 3), (8, 10, None), n_repeats=5, random_state=0)
+    >>> tuple(op(tl.ones((40, 50, 3))).values.shape)
+    (5, 8, 10, 3)
+    """
+
+    __slots__ = ("_hashes", "_n_repeats", "_shape")
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        sketch_shape: int | Sequence[int | None],
+        *,
+        n_repeats: int = 1,
+        random_state: RandomState = None,
+    ) -> None:
+        self._shape = check_shape(shape)
+        buckets = check_sketch_shape(sketch_shape, len(self._shape))
+        self._n_repeats = check_count(n_repeats, "n_repeats")
+        seed = draw_seed(random_state)
+        self._hashes = tuple(
+            None if count is None else ModeHash(count, (Digit(size, derive_key(seed, mode)),))
+            for mode, (size, count) in enumerate(zip(self._shape, buckets, strict=True))
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the tensors that it takes."""
+        return self._shape
+
+    @property
+    def sketch_shape(self) -> tuple[int, ...]:
+        """The shape of one repeat of a sketch. An unhashed mode has its own size."""
+        modes = zip(self._shape, self._hashes, strict=True)
+        return tuple(size if item is None else item.n_buckets for size, item in modes)
+
+    @property
+    def n_repeats(self) -> int:
+        """The number of independent sketches."""
+        return self._n_repeats
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the hashes take: one 64-bit key per hashed mode and repeat."""
+        return 8 * self._n_repeats * sum(len(item.digits) for item in self._hashes if item)
+
+    def matrix(self, mode: int, repeat: int = 0) -> NDArray[np.float64]:
+        """:math:`S_k` of one repeat, as a dense NumPy array of shape (buckets, size)."""
+        mode = check_mode(mode, len(self._shape))
+        if check_count(repeat, "repeat", minimum=0) >= self._n_repeats:
+            raise ValueError(
+                f"repeat is {repeat}, but there are {self._n_repeats} repeats. "
+                f"Pass one of 0 to {self._n_repeats - 1}."
+            )
+        size, item = self._shape[mode], self._hashes[mode]
+        check_fits((self.sketch_shape[mode], size), 8, "The matrix", "Apply the operator instead.")
+        if item is None:
+            return np.eye(size)
+        return RepeatHash(item, repeat).lookup(np.arange(size)).matrix(np.float64)
+
+    def __call__(self, tensor: Any) -> SketchedTensor:
+        """Sketch `tensor` in one pass over it."""
+        return self._apply(as_source(tensor, keep_grad=True))
+
+    def _apply(self, source: Source) -> SketchedTensor:
+        if source.shape != self._shape:
+            raise ValueError(
+                f"The tensor has shape {source.shape}, but the operator takes {self._shape}. "
+                "Make an operator for that shape."
+            )
+        shape, place = (self._n_repeats, *self.sketch_shape), source.placement
+        check_fits(shape, place.dtype.itemsize, "The sketch", "Hash more modes, to fewer buckets.")
+        requests = [
+            Projection([item and RepeatHash(item, repeat) for item in self._hashes])
+            for repeat in range(self._n_repeats)
+        ]
+        repeats = source.scan(requests)
+        values = repeats[0][None] if len(repeats) == 1 else place.backend.stack(repeats, 0)
+        _check_finite(values, source)
+        return SketchedTensor(source.deliver(values), self)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HigherOrderCountSketch) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def _identity(self) -> tuple[Any, ...]:
+        return self._shape, self._hashes, self._n_repeats
+
+    def _describe(self) -> str:
+        buckets = tuple(item and item.n_buckets for item in self._hashes)
+        return f"shape={self._shape}, sketch_shape={buckets}, n_repeats={self._n_repeats}"
+
+    def __repr__(self) -> str:
+        return f"HigherOrderCountSketch({self._describe()})"
+
+
+def _check_finite(values: Tensor, source: Source) -> None:
+    # Every entry of the data reaches the sketch, so the small one can vouch for the large one.
+    library = source.placement.backend
+    if library.has_values(values) and not math.isfinite(float(abs(library.detach(values)).max())):
+        raise ValueError(
+            f"Sums of entries as large as {source.largest_magnitude():.3g} overflow "
+            f"{source.placement.dtype}. Scale the tensor down before sketching it."
+        )
+
+
+def sketch(
+    tensor: Any,
+    sketch_shape: int | Sequence[int | None],
+    *,
+    n_repeats: int = 1,
+    random_state: RandomState = None,
+) -> SketchedTensor:
+    """Sketch a tensor with a new :class:`HigherOrderCountSketch`.
+
+    Parameters
+    ----------
+    tensor : tensor
+        The data. It is read once and never changed.
+    sketch_shape, n_repeats, random_state
+        As in :class:`HigherOrderCountSketch`. Sketches that are to be added need one seed.
+
+    Returns
+    -------
+    SketchedTensor
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorly_hcs as hcs
+    >>> data = np.zeros((100, 100, 100))
+    >>> data[3, 14, 15] = 9.0
+    >>> float(hcs.sketch(data, 10, n_repeats=3, random_state=0).entries([[3, 14, 15]])[0])
+    9.0
+    """
+    source = as_source(tensor, keep_grad=True)
+    operator = HigherOrderCountSketch(
+        source.shape, sketch_shape, n_repeats=n_repeats, random_state=random_state
+    )
+    return operator._apply(source)

@@ -1,0 +1,239 @@
+"""A sketch, and what can be read from it."""
+
+from numbers import Number
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import backend
+from .._checks import check_choice, check_fits, format_bytes
+from ..backend import Placement, Tensor
+from ..backend.base import along
+from ..backend.hashing import Indices
+from ..sources.blocks import windows
+from ..sources.requests import Window
+
+if TYPE_CHECKING:
+    from .operator import HigherOrderCountSketch
+
+# Estimates, over all repeats, that are decoded at a time.
+DECODE_ENTRIES = 1 << 20
+
+
+class SketchedTensor:
+    """The sketch of a tensor, as made by :func:`sketch` or a :class:`HigherOrderCountSketch`.
+
+    Decoding is not decompression: it recovers heavy entries, norms and inner products, but
+    each decoded entry of a dense tensor carries noise from all that share its bucket.
+
+    Sketches of one operator can be added and subtracted, and any sketch scaled by a number.
+    """
+
+    # NumPy's scalars then leave ``2.0 * sketch`` to `__rmul__`.
+    __array_ufunc__ = None
+
+    def __init__(self, values: Tensor, operator: "HigherOrderCountSketch") -> None:
+        self._values, self._operator = values, operator
+
+    @property
+    def values(self) -> Tensor:
+        """The buckets, of shape (n_repeats, \\*sketch_shape)."""
+        return self._values
+
+    @property
+    def operator(self) -> "HigherOrderCountSketch":
+        """The operator whose hashes decode it."""
+        return self._operator
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the tensor that was sketched."""
+        return self._operator.shape
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the buckets and the hashes, over all repeats."""
+        return int(self._values.nbytes) + self._operator.nbytes
+
+    @property
+    def _placement(self) -> Placement:
+        return backend.place(self._values)
+
+    def to_tensor(self, estimator: str = "median") -> Tensor:
+        """Decode every entry.
+
+        Parameters
+        ----------
+        estimator : "median" or "mean"
+            How repeats are combined. The median resists collisions with heavy entries.
+        """
+        _check_estimator(estimator)
+        place, operator = self._placement, self._operator
+        check_fits(self.shape, place.dtype.itemsize, "The decoded tensor", "Use entries() instead.")
+        values, out = self.values, place.zeros(operator.shape)
+        for window in windows(operator.shape, max(1, DECODE_ENTRIES // operator.n_repeats)):
+            out[window] = combine_repeats(self._decode_window(values, window), estimator)
+        return out
+
+    def _decode_window(self, values: Tensor, window: Window) -> Tensor:
+        """Each repeat's estimates, along a new last axis."""
+        place, order, estimates = self._placement, len(window), []
+        tables = [
+            self._locate(mode, np.arange(span.start, span.stop)) for mode, span in enumerate(window)
+        ]
+        tables = [(place.indices(buckets), place.tensor(signs)) for buckets, signs in tables]
+        # The modes that shrink come first, so nothing in between outgrows the block.
+        modes = sorted(range(order), key=lambda k: tables[k][0].shape[1] / values.shape[k + 1])
+        for repeat in range(self._operator.n_repeats):
+            block = values[repeat]
+            for mode in modes:
+                buckets, signs = tables[mode]
+                block = block[(slice(None),) * mode + (buckets[repeat],)] * along(
+                    signs[repeat], mode, order
+                )
+            estimates.append(block)
+        return place.backend.stack(estimates, -1)
+
+    def _locate(self, mode: int, indices: Indices) -> tuple[Indices, Any]:
+        """The buckets and signs of some indices of a mode, one row per repeat."""
+        item, n_repeats = self._operator._hashes[mode], self._operator.n_repeats
+        if item is None:
+            return np.tile(indices, (n_repeats, 1)), np.ones((n_repeats, len(indices)), np.int8)
+        return item.lookup(indices, np.arange(n_repeats))
+
+    def entries(self, indices: Any, estimator: str = "median") -> Tensor:
+        """Decode chosen entries.
+
+        Parameters
+        ----------
+        indices : array of int, of shape (n_entries, order)
+            One row per entry. Negative indices count from the end.
+        estimator : "median" or "mean"
+            As in :meth:`to_tensor`.
+        """
+        _check_estimator(estimator)
+        return self._decode_entries(check_indices(indices, self.shape), estimator)
+
+    def _decode_entries(self, indices: Indices, estimator: str) -> Tensor:
+        place, step = self._placement, max(1, DECODE_ENTRIES // self._operator.n_repeats)
+        out = place.zeros((len(indices),))
+        for start in range(0, len(indices), step):
+            columns = enumerate(indices[start : start + step].T)
+            buckets, signs = zip(
+                *(self._locate(mode, column) for mode, column in columns), strict=True
+            )
+            found = self._gather([place.indices(item) for item in buckets])
+            estimates = found * place.tensor(np.prod(signs, axis=0, dtype=np.int8))
+            out[start : start + step] = combine_repeats(estimates.T, estimator)
+        return out
+
+    def _gather(self, buckets: list[Tensor]) -> Tensor:
+        """The values at these (n_repeats, n_entries) buckets, one tensor of them per mode."""
+        repeats = self._placement.indices(np.arange(self._operator.n_repeats)[:, None])
+        return self._values[(repeats, *buckets)]
+
+    def norm(self) -> Tensor:
+        """An estimate of the Frobenius norm, whose square is unbiased."""
+        unit = magnitude(self._values)
+        squares = (abs(self._values / unit) ** 2).sum()
+        return unit * (squares / self._operator.n_repeats) ** 0.5
+
+    def _scaled(self, factor: Any) -> "SketchedTensor":
+        return SketchedTensor(self._values * factor, self._operator)
+
+    def _plus(self, other: "SketchedTensor") -> "SketchedTensor":
+        return SketchedTensor(self.values + other.values, self._operator)
+
+    def __add__(self, other: Any) -> "SketchedTensor":
+        if not isinstance(other, SketchedTensor):
+            raise TypeError(
+                f"A {type(other).__name__} cannot be added to a sketch. "
+                "Sketch it first, with this sketch's operator."
+            )
+        if other.operator != self._operator:
+            raise ValueError(
+                f"The sketches have different hashes: {self!r} and {other!r}. A sum needs equal "
+                "ones. Use one operator, or the same sizes and the same random_state, for both."
+            )
+        check_same_device([self._placement, other._placement])
+        return self._plus(other)
+
+    def __radd__(self, other: Any) -> "SketchedTensor":
+        # The built-in sum starts from 0.
+        return self if isinstance(other, int) and other == 0 else self.__add__(other)
+
+    def __sub__(self, other: Any) -> "SketchedTensor":
+        return self + (-other if isinstance(other, SketchedTensor) else other)
+
+    def __neg__(self) -> "SketchedTensor":
+        return self._scaled(-1)
+
+    def __mul__(self, factor: Any) -> "SketchedTensor":
+        if isinstance(factor, np.generic | np.ndarray) and factor.ndim == 0:
+            factor = factor.item()  # A NumPy scalar would widen float32.
+        if not (isinstance(factor, Number) or (backend.is_tensor(factor) and factor.ndim == 0)):
+            raise TypeError(
+                f"A sketch cannot be multiplied by a {type(factor).__name__}; expected a number. "
+                "For products of tensors, use tensorly_hcs.tenalg."
+            )
+        return self._scaled(factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "SketchedTensor":
+        return self * (1 / divisor)
+
+    def __repr__(self) -> str:
+        details = f"dtype={self._placement.dtype}, {format_bytes(self.nbytes)}"
+        return f"{type(self).__name__}({self._operator._describe()}, {details})"
+
+
+def _check_estimator(estimator: str) -> None:
+    check_choice(estimator, "estimator", ("median", "mean"))
+
+
+def combine_repeats(estimates: Tensor, estimator: str) -> Tensor:
+    """One estimate from the repeats along the last axis."""
+    if estimator == "mean" or estimates.shape[-1] == 1:
+        return estimates.mean(-1)
+    return backend.of(estimates).median(estimates)
+
+
+def magnitude(tensor: Tensor) -> Tensor:
+    """A positive scalar to divide by before squaring, so that no square overflows."""
+    largest = abs(backend.of(tensor).detach(tensor)).max()
+    return largest + (largest == 0)
+
+
+def check_same_device(places: list[Placement]) -> None:
+    """Refuse operands of different libraries or devices."""
+    found = sorted({f"{place.backend.name} on {place.device or 'cpu'}" for place in places})
+    if len(found) > 1:
+        raise TypeError(
+            f"The operands are in different places: {' and '.join(found)}. "
+            "Make them under one backend, on one device."
+        )
+
+
+def check_indices(indices: Any, shape: tuple[int, ...]) -> Indices:
+    """Rows of indices on the host, counted from the front."""
+    given = (
+        backend.of(indices).to_host(indices) if backend.is_tensor(indices) else np.asarray(indices)
+    )
+    if given.ndim == 1 and (len(shape) == 1 or given.size == 0):
+        given = given.reshape(-1, len(shape))
+    if given.ndim != 2 or given.shape[1] != len(shape):
+        raise ValueError(
+            f"indices has shape {given.shape}; expected (n_entries, {len(shape)}). "
+            "Pass one row per entry."
+        )
+    if given.size and given.dtype.kind not in "iu":
+        raise TypeError(f"indices has dtype {given.dtype}; expected integers. Convert it to int.")
+    sizes = np.array(shape, np.int64)
+    outside = ((given < -sizes) | (given >= sizes)).any(axis=1)
+    if outside.any():
+        raise IndexError(
+            f"The index {tuple(given[outside][0].tolist())} lies outside the shape {shape}. "
+            "Pass indices of the original tensor, counted from 0."
+        )
+    return given.astype(np.int64) % sizes

@@ -1,0 +1,91 @@
+"""The one way in which an algorithm sees its data."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+from .. import backend
+from ..backend import Placement, Tensor
+from .requests import LargestMagnitude, Mttkrp, Projection, Request, SquaredNorm
+
+#: Told of each further fraction of a pass that is done.
+Progress = Callable[[float], object] | None
+
+
+class Source(ABC):
+    """A tensor that answers requests, several of them in one pass over its data."""
+
+    def __init__(
+        self, shape: Sequence[int], results: Placement, placement: Placement | None = None
+    ) -> None:
+        self.shape = tuple(int(size) for size in shape)
+        #: Where the user expects results.
+        self.results = results
+        #: Where requests hold their matrices, and where they are answered.
+        self.placement = placement or backend.working_placement(results)
+        #: What every entry is multiplied by as it is read.
+        self.scale = 1.0
+
+    @abstractmethod
+    def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
+        """Answer `requests` in one pass."""
+
+    def project(self, maps: Sequence[Any]) -> Tensor:
+        """One `Projection`."""
+        return self.scan([Projection(maps)])[0]
+
+    def deliver(self, tensor: Tensor) -> Tensor:
+        """A result, contiguous and where the user expects it."""
+        return backend.move(backend.of(tensor).pack(tensor, self.results.dtype), self.results)
+
+    def to_tensor(self) -> Tensor:
+        """All of the data at `placement`. It may be the user's own array: never change it."""
+        return self.project([None] * len(self.shape))
+
+    def mttkrps(
+        self, factors: Sequence[Tensor], modes: Sequence[int]
+    ) -> Iterator[tuple[int, Tensor]]:
+        """Yield each of `modes` with its MTTKRP, in any order.
+
+        The caller may replace that mode's factor in `factors` before it takes the next.
+        """
+        for mode in modes:
+            yield mode, self.scan([Mttkrp(factors, mode)])[0]
+
+    def scaled(self, factor: float) -> Self:
+        """The same data, multiplied by `factor` as it is read."""
+        source = copy.copy(self)
+        source.scale = self.scale * factor
+        return source
+
+    def largest_magnitude(self) -> float:
+        """The largest absolute value. Raises if the data is not finite."""
+        largest: float = self.scan([LargestMagnitude()])[0]
+        if not math.isfinite(largest):
+            raise ValueError(
+                f"The tensor holds {'NaN' if math.isnan(largest) else 'inf'}; expected finite "
+                "values. Remove or replace those entries, for example with numpy.nan_to_num."
+            )
+        return largest
+
+    def first_scan(
+        self, requests: Sequence[Request], progress: Progress = None
+    ) -> tuple[Self, float, list[Any]]:
+        """A scan that also vets the data. Returns the source to go on with, and its squared norm.
+
+        Where squares would overflow or vanish, that source is scaled by a power of two.
+        """
+        *answers, squared_norm = self.scan([*requests, SquaredNorm()], progress)
+        limit = self.placement.epsilon**-3
+        if 1 / limit < squared_norm < limit:
+            return self, squared_norm, answers
+        largest = self.largest_magnitude()
+        if largest == 0:
+            return self, 0.0, answers
+        # The factor must itself be a normal number of the working precision.
+        reach = 1020 if self.placement.epsilon < 1e-10 else 124
+        source = self.scaled(2.0 ** max(-reach, min(reach, -math.frexp(largest)[1])))
+        *answers, squared_norm = source.scan([*requests, SquaredNorm()])
+        return source, squared_norm, answers

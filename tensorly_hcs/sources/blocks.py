@@ -1,0 +1,207 @@
+"""Answer requests block by block."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import backend
+from ..backend import Backend, Placement, Tensor
+from ..backend.hashing import HashTable
+from .mttkrp import mttkrps
+from .requests import (
+    LargestMagnitude,
+    Mttkrp,
+    Projection,
+    Request,
+    SquaredNorm,
+    TensorRequest,
+    Window,
+)
+
+
+def windows(
+    shape: Sequence[int],
+    max_entries: int,
+    *,
+    split_order: Sequence[int] | None = None,
+    units: Sequence[int] | None = None,
+) -> Iterator[Window]:
+    """Cover `shape` with blocks, cutting axes in `split_order` at multiples of `units`."""
+    block = list(shape)
+    for axis in range(len(shape)) if split_order is None else split_order:
+        unit = units[axis] if units else 1
+        fitting = max_entries // (math.prod(block) // block[axis])
+        if fitting >= block[axis]:
+            break
+        block[axis] = min(block[axis], max(unit, fitting // unit * unit))
+    starts = [range(0, size, step) for size, step in zip(shape, block, strict=True)]
+    for corner in itertools.product(*starts):
+        yield tuple(
+            slice(start, min(start + step, size))
+            for start, step, size in zip(corner, block, shape, strict=True)
+        )
+
+
+def storage_order(library: Backend, tensor: Tensor) -> list[int]:
+    """The modes from the slowest in memory to the fastest."""
+    steps, shape = library.strides(tensor), tensor.shape
+    # An axis of length one or a broadcast one says nothing about the layout.
+    return sorted(
+        range(len(steps)), key=lambda k: -abs(steps[k]) if shape[k] > 1 and steps[k] else -math.inf
+    )
+
+
+def inverse(order: Sequence[int]) -> list[int]:
+    """The permutation that undoes `order`."""
+    return sorted(range(len(order)), key=order.__getitem__)
+
+
+class Block:
+    """One block, packed in its storage order, and what requests can share of it."""
+
+    def __init__(self, data: Tensor, window: Window, place: Placement, scale: float = 1.0) -> None:
+        owner = backend.of(data)
+        self._order = storage_order(owner, data)
+        data = owner.pack(owner.permute(data, self._order), place.dtype)
+        self._data = backend.move(data if scale == 1 else data * scale, place)
+        self._window = [window[mode] for mode in self._order]
+        self._place, self._library = place, place.backend
+        self._squared_norm: Any = None
+        self._tables: dict[tuple[int, int], HashTable] = {}
+        self._first_steps: dict[tuple[int, int], Tensor] = {}
+
+    def answer(self, request: Request, out: Tensor | None = None) -> Any:
+        """This block's share of the answer, added to `out` if that is given."""
+        if isinstance(request, SquaredNorm):
+            if self._squared_norm is None:
+                self._squared_norm = self._library.squared_norm(self._data)
+            return self._squared_norm
+        if isinstance(request, LargestMagnitude):
+            return abs(self._data).max()
+        if isinstance(request, Projection):
+            return self._project([request.maps[mode] for mode in self._order], out)
+        return _add(out, self._mttkrp(request))
+
+    def _mttkrp(self, request: Mttkrp) -> Tensor:
+        spans = zip(self._order, self._window, strict=True)
+        factors = [request.factors[mode][span] for mode, span in spans]
+        return next(mttkrps(self._library, self._data, factors, [self._order.index(request.mode)]))[
+            1
+        ]
+
+    def _table(self, item: Any, axis: int) -> HashTable:
+        if (axis, id(item)) not in self._tables:
+            span = self._window[axis]
+            self._tables[axis, id(item)] = item.lookup(np.arange(span.start, span.stop))
+        return self._tables[axis, id(item)]
+
+    def _project(self, maps: Sequence[Any], out: Tensor | None) -> Tensor:
+        library, tensor = self._library, self._data
+        target = None if out is None else library.permute(out, self._order)
+        steps: dict[int, Any] = {
+            axis: item[:, self._window[axis]]
+            if backend.is_tensor(item)
+            else self._table(item, axis)
+            for axis, item in enumerate(maps)
+            if item is not None
+        }
+        if not steps:
+            tensor = _add(target, tensor) if target is not None else tensor * 1
+        elif all(isinstance(step, HashTable) and len(step.buckets) == 1 for step in steps.values()):
+            tensor = self._hash(tensor, steps, target)
+        else:
+            # Layered hashes go one mode at a time: fused, their layers would multiply.
+            axes = sorted(steps, key=lambda axis: _priority(steps[axis], axis, tensor.shape))
+            for axis in axes[:-1]:
+                shared = (axis, id(maps[axis]))
+                if axis != axes[0]:
+                    tensor = self._apply(tensor, steps[axis], axis, None)
+                    continue
+                if shared not in self._first_steps:
+                    self._first_steps[shared] = self._apply(tensor, steps[axis], axis, None)
+                tensor = self._first_steps[shared]
+            tensor = self._apply(tensor, steps[axes[-1]], axes[-1], target)
+        return library.permute(tensor, inverse(self._order))
+
+    def _apply(self, tensor: Tensor, step: Any, axis: int, out: Tensor | None) -> Tensor:
+        if isinstance(step, HashTable):
+            return self._hash(tensor, {axis: step}, out)
+        return _add(out, self._library.mode_product(tensor, step, axis))
+
+    def _hash(self, tensor: Tensor, tables: dict[int, HashTable], out: Tensor | None) -> Tensor:
+        per_axis = [tables.get(axis) for axis in range(len(self._order))]
+        hashed, squared_norm = self._library.hash_modes(tensor, per_axis, out)
+        if tensor is self._data and self._squared_norm is None:
+            self._squared_norm = squared_norm
+        return hashed
+
+
+def _priority(step: Any, axis: int, shape: Sequence[int]) -> float:
+    """Lowest for the step that should come first: the one that shrinks the tensor most."""
+    if not isinstance(step, HashTable):
+        return float(step.shape[0] / shape[axis])
+    # A hash of the fastest axis does not vectorise, so it waits for a smaller tensor.
+    return step.n_buckets / shape[axis] * (4 if axis == len(shape) - 1 else 1)
+
+
+def _add(out: Tensor | None, value: Tensor) -> Tensor:
+    if out is None:
+        return value
+    out += value
+    return out
+
+
+def combine(request: Request, total: Any, share: Any) -> Any:
+    """Fold a block's share into the running answer to a request for a float."""
+    if total is None:
+        return share
+    if isinstance(request, SquaredNorm):
+        return total + share
+    return np.maximum(float(total), float(share))
+
+
+class Totals:
+    """The answers to some requests, as they grow with each block."""
+
+    def __init__(
+        self, shape: Sequence[int], requests: Sequence[Request], place: Placement, scale: float
+    ) -> None:
+        self._shape, self._place, self._scale = shape, place, scale
+        self._requests = requests
+        self._totals: list[Any] = [None] * len(requests)
+
+    def add(self, data: Tensor, window: Window) -> None:
+        """Take in the block at `window`."""
+        # Overflow and NaN are found in the answers, and reported with their cause.
+        with np.errstate(all="ignore"):
+            block = Block(data, window, self._place, self._scale)
+            for index, request in enumerate(self._requests):
+                total = self._totals[index]
+                if not isinstance(request, TensorRequest):
+                    total = combine(request, total, block.answer(request))
+                elif tuple(data.shape) == self._shape:
+                    total = block.answer(request)
+                else:
+                    if total is None:
+                        total = self._zeros(request, data)
+                    block.answer(request, total[request.target(window)])
+                self._totals[index] = total
+
+    def _zeros(self, request: TensorRequest, data: Tensor) -> Tensor:
+        shape = request.result_shape(self._shape)
+        if isinstance(request, Mttkrp):
+            return self._place.zeros(shape)
+        # Laid out like the data, so that the kernels can add in place.
+        order = storage_order(backend.of(data), data)
+        zeros = self._place.zeros([shape[mode] for mode in order])
+        return self._place.backend.permute(zeros, inverse(order))
+
+    def answers(self) -> list[Any]:
+        """The finished answers."""
+        return [
+            total if isinstance(request, TensorRequest) else float(total)
+            for request, total in zip(self._requests, self._totals, strict=True)
+        ]

@@ -1,0 +1,119 @@
+"""A dense array in memory, of any layout and type, read where it lies."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from .. import backend
+from ..backend import Placement, Tensor
+from .base import Progress, Source
+from .blocks import Totals, storage_order, windows
+from .mttkrp import mttkrps
+from .requests import LargestMagnitude, Mttkrp, Projection, Request, SquaredNorm, Window, whole
+
+# Blocks that are converted stay in the last-level cache, and small beside the input.
+_CONVERTED_ENTRIES = (1 << 17, 1 << 21)
+# Blocks that are used in place only have to bound the intermediate results.
+_IN_PLACE_ENTRIES = 1 << 24
+# The fastest axis is cut no finer than this, or reading it would waste cache lines.
+_MIN_RUN = 512
+
+
+class DenseSource(Source):
+    """A NumPy array, or a tensor of the active backend."""
+
+    def __init__(
+        self, tensor: Tensor, results: Placement | None = None, placement: Placement | None = None
+    ) -> None:
+        """Without `results`, all work and results stay where `tensor` is."""
+        if results is None:
+            results = placement = backend.place(tensor)
+        super().__init__(tensor.shape, results, placement)
+        if self.placement.backend is backend.HOST:
+            view = backend.of(tensor).host_view(tensor)
+            tensor = tensor if view is None else view
+        owner = backend.of(tensor)
+        self._data, self._order = tensor, storage_order(owner, tensor)
+        self._stored = owner.permute(tensor, self._order)
+        self._packed = owner is self.placement.backend and owner.is_packed(
+            self._stored, self.placement.dtype
+        )
+
+    def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
+        totals = Totals(self.shape, requests, self.placement, self.scale)
+        for window in self._windows(requests):
+            block = self._data[window]
+            totals.add(block, window)
+            if progress:
+                progress(math.prod(block.shape) / math.prod(self.shape))
+        return totals.answers()
+
+    def _windows(self, requests: Sequence[Request]) -> Iterable[Window]:
+        size, (fewest, most) = math.prod(self.shape), _CONVERTED_ENTRIES
+        if size <= fewest:
+            return [whole(self.shape)]
+        main = [request for request in requests if not isinstance(request, SquaredNorm)]
+        if (
+            self._packed
+            and self.scale == 1
+            and not any(isinstance(r, LargestMagnitude) for r in main)
+        ):
+            if len(main) <= 1 and all(self._is_one_step(request) for request in main):
+                return [whole(self.shape)]
+            return windows(self.shape, _IN_PLACE_ENTRIES, split_order=self._order)
+        # Blocks cut along the modes that a projection keeps add to separate parts of it.
+        kept = [
+            mode
+            for mode in self._order
+            if all(r.maps[mode] is None for r in main if isinstance(r, Projection))
+        ]
+        return windows(
+            self.shape,
+            max(fewest, min(most, size // 32)),
+            split_order=kept + [mode for mode in self._order if mode not in kept],
+            units=[_MIN_RUN if mode == self._order[-1] else 1 for mode in range(len(self.shape))],
+        )
+
+    def _is_one_step(self, request: Request) -> bool:
+        """Whether the whole array can be taken at once, with nothing large in between."""
+        if not isinstance(request, Projection):
+            return isinstance(request, Mttkrp)
+        matrices = sum(backend.is_tensor(item) for item in request.maps)
+        # A hash table as long as a vector would outweigh it.
+        return matrices == 1 or (matrices == 0 and max(self.shape) <= _IN_PLACE_ENTRIES)
+
+    def to_tensor(self) -> Tensor:
+        if self._packed and self.scale == 1:
+            return self._data
+        return super().to_tensor()
+
+    def mttkrps(
+        self, factors: Sequence[Tensor], modes: Sequence[int]
+    ) -> Iterator[tuple[int, Tensor]]:
+        if not self._packed or self.scale != 1:
+            yield from super().mttkrps(factors, modes)
+            return
+        order = self._order
+        stored, axes = [factors[mode] for mode in order], [order.index(mode) for mode in modes]
+        for axis, product in mttkrps(self.placement.backend, self._stored, stored, axes):
+            yield order[axis], product
+            stored[axis] = factors[order[axis]]
+
+
+def multiply_modes(tensor: Tensor, matrices: dict[int, Tensor]) -> Tensor:
+    """Multiply some modes of a dense tensor by (rows, size) matrices of its own type."""
+    library = backend.of(tensor)
+    if math.prod(tensor.shape) > _CONVERTED_ENTRIES[0]:
+        maps = [matrices.get(mode) for mode in range(len(tensor.shape))]
+        return DenseSource(tensor).project(maps) if matrices else tensor
+    # On a small tensor, setting up a scan would cost more than the products.
+    for mode in sorted(matrices, key=lambda k: matrices[k].shape[0] / matrices[k].shape[1]):
+        tensor = library.mode_product(tensor, matrices[mode], mode)
+    return tensor
+
+
+def unfolding(tensor: Tensor, mode: int) -> Tensor:
+    """The fibres along `mode` as columns, in whichever order spares a copy."""
+    library = backend.of(tensor)
+    others = [axis for axis in storage_order(library, tensor) if axis != mode]
+    return library.permute(tensor, [mode, *others]).reshape(tensor.shape[mode], -1)

@@ -1,0 +1,61 @@
+"""What an algorithm can ask of a source. Each answer can be put together from blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .. import backend
+from ..backend import Tensor
+
+#: A block's place in the whole tensor: one slice per mode, with start and stop.
+Window = tuple[slice, ...]
+
+
+def whole(shape: Sequence[int]) -> Window:
+    """The window that covers `shape`."""
+    return tuple(slice(0, size) for size in shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Apply one linear map per mode: None, an `IndexHash` or a (rows, size) matrix."""
+
+    maps: Sequence[Any]
+
+    def result_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return tuple(
+            size if item is None else item.shape[0] if backend.is_tensor(item) else item.n_buckets
+            for size, item in zip(shape, self.maps, strict=True)
+        )
+
+    def target(self, window: Window) -> Window:
+        """The part of the result that the block at `window` adds to."""
+        spans = zip(window, self.maps, strict=True)
+        return tuple(span if item is None else slice(None) for span, item in spans)
+
+
+@dataclass(frozen=True, eq=False)
+class Mttkrp:
+    """The unfolding along `mode` times the conjugate Khatri-Rao product of the other factors."""
+
+    factors: Sequence[Tensor]
+    mode: int
+
+    def result_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return shape[self.mode], self.factors[self.mode - 1].shape[1]
+
+    def target(self, window: Window) -> Window:
+        """The part of the result that the block at `window` adds to."""
+        return window[self.mode], slice(None)
+
+
+class SquaredNorm:
+    """The sum of the squared magnitudes, as a float."""
+
+
+class LargestMagnitude:
+    """The largest absolute value, as a float: NaN if there is any NaN."""
+
+
+TensorRequest = Projection | Mttkrp
+Request = TensorRequest | SquaredNorm | LargestMagnitude

@@ -1,0 +1,191 @@
+"""TensorLy's keywords keep their meaning, or are refused by name."""
+
+import inspect
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import tensorly as tl
+import tensorly.decomposition as reference
+from tensorly.cp_tensor import CPTensor, validate_cp_rank
+from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
+
+from tensorly_hcs import decomposition
+from tensorly_hcs.decomposition import CP, Tucker, parafac, partial_tucker, tucker
+from tensorly_hcs.sources.dense import DenseSource
+
+from .helpers import assert_close, cp_data, error, host, native, random, rebuild
+
+both = pytest.mark.parametrize("decompose", [tucker, parafac])
+
+
+@pytest.fixture(params=[(12, 11, 10), (70, 60, 50)], ids=["direct", "views"])
+def data(request):
+    return cp_data(request.param, 3, 0.1)
+
+
+@pytest.mark.parametrize("name", ["tucker", "partial_tucker", "parafac", "Tucker", "CP"])
+def test_every_keyword_of_tensorly_is_known(name):
+    parameters = inspect.signature(getattr(reference, name)).parameters.values()
+    defaults = {p.name: p.default for p in parameters if p.name not in ("tensor", "rank")}
+    data = cp_data((6, 5, 4), 2)
+    if name[0].isupper():
+        model = getattr(decomposition, name)(2, **defaults).fit_transform(data)
+    else:
+        model = getattr(decomposition, name)(data, 2, **defaults)
+    assert error(data, model[0] if name == "partial_tucker" else model) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("decompose", "name", "value"),
+    [
+        (tucker, "svd", "randomized_svd"),
+        (tucker, "mask", np.ones((3, 3))),
+        (partial_tucker, "svd_mask_repeats", 2),
+        (parafac, "orthogonalise", True),
+        (parafac, "sparsity", 0.1),
+        (parafac, "l2_reg", 0.1),
+        (parafac, "cvg_criterion", "other"),
+        (parafac, "fixed_modes", [0]),
+        (tucker, "fixed_factors", [0]),
+        (tucker, "init", "hosvd"),
+        (tucker, "tol", -1),
+        (parafac, "n_iter_max", -1),
+    ],
+)
+def test_refused_by_name(decompose, name, value):
+    with pytest.raises(ValueError, match=name):
+        decompose(np.ones((3, 3)), 2, **{name: value})
+
+
+@pytest.mark.parametrize("rank", [0.1, np.float32(0.5), "same"])
+def test_rank_as_a_ratio(rank):
+    data, plain = random((12, 11, 10)), rank if rank == "same" else float(rank)
+    assert list(tucker(data, rank).rank) == validate_tucker_rank(data.shape, plain)
+    assert parafac(data, rank, n_iter_max=0).rank == validate_cp_rank(data.shape, plain)
+
+
+def test_rank_in_other_forms():
+    data = random((5, 4, 3))
+    assert tucker(data, np.int64(2)).rank == (2, 2, 2)
+    assert tucker(data, np.array([3, 2, 1])).rank == (3, 2, 1)
+    assert error(data, tucker(data)) < 1e-12
+    assert parafac(data, np.uint8(2)).rank == 2
+
+
+def test_results_start_tensorlys_solvers(backend, data):
+    tensor = native(data)
+    for ours, theirs, rank, kind in [
+        (tucker, reference.tucker, [3] * 3, TuckerTensor),
+        (parafac, reference.parafac, 3, CPTensor),
+    ]:
+        model = ours(tensor, rank, random_state=0)
+        assert type(model) is kind
+        assert all(map(tl.is_tensor, [model[0], *model.factors]))
+        found = error(data, model)
+        assert error(data, theirs(tensor, rank, init=model, n_iter_max=2)) == pytest.approx(
+            found, 1e-3
+        )
+
+
+@both
+def test_the_same_seed_gives_the_same_result_and_input_is_unchanged(backend, decompose, data):
+    original = data.copy()
+    first, second = (rebuild(decompose(native(data), 3, random_state=5)) for _ in range(2))
+    assert_close(first, second, 1e-9 if "cuda" in backend or "cupy" in backend else 1e-300)
+    np.testing.assert_array_equal(data, original)
+
+
+@both
+def test_given_and_random_starts(backend, decompose, data):
+    best = error(data, decompose(native(data), 3, random_state=0))
+    assert error(data, decompose(native(data), 3, init="random", random_state=0)) < 1.01 * best
+    start = decompose(native(data + random(data.shape)), 3, random_state=0)
+    before = rebuild(start)
+    assert error(data, decompose(native(data), 3, init=start)) < 1.01 * best
+    kept, errors = decompose(native(data), 3, init=tuple(start), n_iter_max=0, return_errors=True)
+    assert errors == [pytest.approx(error(data, kept))]
+    assert 1.01 * best < error(data, kept) <= error(data, start) + 1e-12
+    np.testing.assert_array_equal(rebuild(start), before)
+    with pytest.raises(ValueError, match="Factor 0 of init has shape"):
+        decompose(native(data), 2, init=start)
+
+
+@pytest.mark.parametrize(
+    ("decompose", "keyword"), [(tucker, "fixed_factors"), (parafac, "fixed_modes")]
+)
+@pytest.mark.parametrize("fixed", [[0], [2], [0, 1]])
+def test_fixed_factors(backend, decompose, keyword, fixed, data):
+    best = decompose(native(data), 3, random_state=0)
+    factors = [
+        factor * 2 if mode in fixed else native(random(tuple(factor.shape), mode))
+        for mode, factor in enumerate(best.factors)
+    ]
+    model = decompose(native(data), 3, init=(best[0], factors), **{keyword: fixed})
+    for mode in fixed:
+        np.testing.assert_array_equal(host(model.factors[mode]), host(factors[mode]))
+    assert error(data, model) < 1.01 * error(data, best)
+
+
+def test_normalize_factors(backend, data):
+    plain = parafac(native(data), 3, random_state=0)
+    unit = parafac(native(data), 3, random_state=0, normalize_factors=True)
+    assert_close(plain.weights, np.ones(3))
+    assert_close(rebuild(unit), rebuild(plain), 1e-8)
+    for factor in unit.factors:
+        assert_close(np.linalg.norm(host(factor), axis=0), np.ones(3))
+
+
+@both
+def test_sweeps_and_tolerance(decompose, data):
+    def errors(**options):
+        return decompose(data, 2, init="random", random_state=0, return_errors=True, **options)[1]
+
+    every = errors(n_iter_max=6, tol=0)
+    assert len(every) == 6
+    assert all(later <= earlier + 1e-12 for earlier, later in pairwise(every))
+    assert len(errors(tol=10)) == 1
+    tight = errors(tol=1e-9)
+    assert tight[-2] - tight[-1] < 1e-9
+
+
+@both
+def test_no_sweep_means_two_passes(decompose, monkeypatch):
+    data, scan, shapes = cp_data((70, 60, 50), 3, 0.1), DenseSource.scan, []
+    monkeypatch.setattr(DenseSource, "scan", lambda s, *a: shapes.append(s.shape) or scan(s, *a))
+    assert error(data, decompose(data, 3, n_iter_max=0, random_state=0)) < 0.105
+    assert shapes.count(data.shape) == 2
+
+
+@both
+def test_callback_sees_true_errors_and_can_stop(backend, decompose, data):
+    seen = []
+
+    def callback(model, reported):
+        seen.append(reported)
+        assert reported == pytest.approx(error(data, model))
+        return len(seen) == 3
+
+    decompose(native(data), 2, tol=0, callback=callback, random_state=0)
+    assert len(seen) == 3
+
+
+@both
+def test_progress_bar_shows_from_the_first_pass(decompose, data, capsys):
+    decompose(data, 3)
+    assert capsys.readouterr() == ("", "")
+    shown = []
+    decompose(data, 3, verbose=True, callback=lambda *_: shown.append(capsys.readouterr().err))
+    assert f"{decompose.__name__}:   0%" in shown[0]
+    assert "error" in shown[-1]
+
+
+@pytest.mark.parametrize(("estimator", "decompose"), [(Tucker, tucker), (CP, parafac)])
+def test_classes(backend, estimator, decompose, data):
+    fitted = estimator(rank=3, random_state=1).fit(native(data))
+    model, errors = decompose(native(data), 3, random_state=1, return_errors=True)
+    assert_close(rebuild(fitted.decomposition_), rebuild(model), 1e-8)
+    assert fitted.errors_ == pytest.approx(errors)
+    assert repr(fitted) == f"{estimator.__name__}(rank=3, random_state=1)"
+    with pytest.raises(TypeError, match="no option ranks"):
+        estimator(3, ranks=2)

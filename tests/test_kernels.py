@@ -1,0 +1,93 @@
+"""The compiled kernels: edges of their tiles, threads, fork and start-up."""
+
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import tensorly_hcs as hcs
+from tensorly_hcs.backend.cpu import product_kernel, threads
+from tensorly_hcs.backend.cpu.products import thin_mode_product
+from tensorly_hcs.decomposition import tucker
+
+from .helpers import assert_close, multiply, random, run_python, tucker_data
+
+
+@pytest.mark.skipif(not product_kernel.AVAILABLE, reason="this processor uses BLAS")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(5, 7, 3), (37, 70, 29), (2, 33, 4001), (1030, 9, 1), (1, 1, 1)])
+def test_thin_product_at_the_edges_of_its_tiles(dtype, shape):
+    data = random(shape, 0, dtype)
+    for mode, size in enumerate(shape):
+        for rows in (1, 4, 5, 8, 9, 17, 24, 25, 49):
+            matrix = random((size, rows), rows, dtype).T
+            assert_close(thin_mode_product(data, matrix, mode), multiply(data, [matrix], [mode]))
+
+
+@pytest.mark.parametrize("processor", ["generic", "haswell"])
+def test_other_processors(processor, tmp_path):
+    if processor == "haswell" and not product_kernel.AVAILABLE:
+        pytest.skip("this processor cannot run AVX2")
+    features = "+avx,+avx2,+fma" if processor == "haswell" else ""
+    settings = {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": features}
+    code = """
+        import numpy as np, tensorly as tl, tensorly_hcs as hcs
+        data = tl.random.random_tucker((91, 92, 93), 5, full=True, random_state=0)
+        model = hcs.decomposition.tucker(data, 5, random_state=0)
+        sketch = hcs.sketch(data, 7)
+        exact = tl.tenalg.multi_mode_dot(data, [sketch.operator.matrix(k) for k in range(3)])
+        print(np.allclose(model.to_tensor(), data), np.allclose(sketch.values[0], exact))
+    """
+    output = run_python(code, os.environ | settings | {"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert output.split() == ["True", "True"]
+
+
+def test_threadpoolctl_limits_are_obeyed():
+    with threadpool_limits(1):
+        assert threads.thread_limit() == 1
+        with threads.blas_at_rest():
+            used = threads.run_split(lambda start, stop: threading.get_ident(), 100, 10**9)
+    assert set(used) == {threading.get_ident()}
+
+
+def test_python_threads_agree_and_leave_the_limits_as_they_were():
+    data = tucker_data((100, 100, 100), (4, 4, 4), 0.1)
+    expected = tucker(data, 4, random_state=0).core
+    limits = threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        for model in pool.map(lambda _: tucker(data, 4, random_state=0), range(8)):
+            np.testing.assert_array_equal(model.core, expected)
+    assert threadpool_info() == limits
+
+
+def test_sketches_do_not_depend_on_the_thread_count():
+    data = random((130, 130, 130))
+    with threadpool_limits(1):
+        serial = hcs.sketch(data, 9, random_state=0).values
+    np.testing.assert_array_equal(hcs.sketch(data, 9, random_state=0).values, serial)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_fork_after_use():
+    code = """
+        import multiprocessing, numpy as np, tensorly_hcs as hcs
+        data = np.random.default_rng(0).random((130, 130, 130))
+        def work(_):
+            return hcs.decomposition.tucker(data, 3, random_state=0).core
+        expected = work(0)
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            print(all(np.allclose(core, expected) for core in pool.map(work, range(3))))
+    """
+    assert run_python(code).strip() == "True"
+
+
+def test_import_loads_neither_numba_nor_an_extra():
+    code = """
+        import sys, tensorly_hcs
+        heavy = {"numba", "torch", "cupy", "dask", "h5py", "zarr", "sparse", "matplotlib"}
+        print(sorted(heavy & set(sys.modules)))
+    """
+    assert run_python(code).strip() == "[]"
