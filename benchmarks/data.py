@@ -34,7 +34,7 @@ def cp_tensor(shape, rank, noise=0.1, seed=0):
 
 
 def relative_error(tensor, model):
-    residual = model.to_tensor() if hasattr(model, "to_tensor") else model.full().data
+    residual = model.full().data if hasattr(model, "full") else model.to_tensor()
     residual -= tensor
     return float(np.linalg.norm(residual) / np.linalg.norm(tensor))
 

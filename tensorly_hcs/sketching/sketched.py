@@ -160,10 +160,12 @@ class SketchedTensor:
 
     def __radd__(self, other: Any) -> "SketchedTensor":
         # The built-in sum starts from 0.
-        return self if isinstance(other, int) and other == 0 else self.__add__(other)
+        if isinstance(other, int) and other == 0:
+            return self
+        return self.__add__(other)
 
     def __sub__(self, other: Any) -> "SketchedTensor":
-        return self + (-other if isinstance(other, SketchedTensor) else other)
+        return self.__add__(-other if isinstance(other, SketchedTensor) else other)
 
     def __neg__(self) -> "SketchedTensor":
         return self._scaled(-1)
@@ -181,7 +183,7 @@ class SketchedTensor:
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> "SketchedTensor":
-        return self * (1 / divisor)
+        return self.__mul__(1 / divisor)
 
     def __repr__(self) -> str:
         details = f"dtype={self._placement.dtype}, {format_bytes(self.nbytes)}"

@@ -1,4 +1,9 @@
-"""Hash all three axes of an array in one read."""
+"""Hash all three axes of an array in one read.
+
+Rows that share an output row are summed first, which vectorises and gives every thread its
+own output. Only that sum goes through the scalar hash of the columns. The two kernels differ
+in the order in which they visit the rows.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -17,6 +22,9 @@ _STRIP = 2048
 _BUNDLE = 4
 # Rows listed ahead of their use.
 _QUEUE = 512
+_AHEAD_BYTES = 2048
+# Wider vectors are slower here: the work is bound by memory.
+_VECTOR_BYTES = 32
 
 
 def _emit_bundle(emit: Vectors, n_rows: int, arguments: list[Any], squares: Any) -> None:
@@ -55,7 +63,7 @@ def _add_bundle(typing_context: Any, like: Any, arguments: Any) -> Any:
     """Add a few signed rows to a sum, prefetch as many more, and return their squares."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit = Vectors(context, builder, like)
+        emit = Vectors(context, builder, like, _VECTOR_BYTES)
         unpacked = cgutils.unpack_tuple(builder, values[1])
         squares = cgutils.alloca_once_value(builder, emit.type(None))
         for n_rows in range(1, _BUNDLE + 1):
@@ -66,7 +74,7 @@ def _add_bundle(typing_context: Any, like: Any, arguments: Any) -> Any:
     return like.dtype(like, arguments), generate
 
 
-def _add_hashed(
+def _gather_rows(
     data: Any,
     outer_starts: Any,
     outer_members: Any,
@@ -85,8 +93,7 @@ def _add_hashed(
 ) -> float:
     """Add to a range of rows of `out`, and return the sum of the squares that were read.
 
-    Each output row gathers its input rows, which vectorises and gives every thread its
-    own output. Only that sum goes through the scalar hash of the columns.
+    Each output row fetches its input rows from wherever they lie.
     """
     n_columns, n_middle, size = data.shape[2], out.shape[1], data.itemsize
     hash_columns = column_buckets.shape[0] > 0
@@ -150,6 +157,57 @@ def _add_hashed(
     return squares
 
 
+def _stream_slabs(
+    data: Any,
+    outer_starts: Any,
+    outer_members: Any,
+    outer_signs: Any,
+    middle_buckets: Any,
+    middle_signs: Any,
+    column_buckets: Any,
+    column_signs: Any,
+    out: Any,
+    first_slab: int,
+    last_slab: int,
+    sums: Any,
+    addresses: Any,
+    signs: Any,
+) -> float:
+    """Add to a range of slabs of `out`, and return the sum of the squares that were read.
+
+    The slabs of a bucket are read side by side in storage order, which memory serves faster
+    than scattered rows. It takes several slabs per bucket, and `sums` must fit in the cache.
+    """
+    _, n_rows, n_columns = data.shape
+    slab_step, row_step, _ = data.strides
+    squares = 0.0
+    for outer in range(first_slab, last_slab):
+        first, n_members = outer_starts[outer], outer_starts[outer + 1] - outer_starts[outer]
+        n_bundles = -(-n_members // _BUNDLE)
+        for bundle in range(n_bundles):
+            start = first + n_members * bundle // n_bundles
+            count = first + n_members * (bundle + 1) // n_bundles - start
+            for k in range(count):
+                addresses[k] = np.int64(data.ctypes.data) + outer_members[start + k] * slab_step
+                addresses[count + k] = addresses[k] + _AHEAD_BYTES
+            for row in range(n_rows):
+                for k in range(count):
+                    signs[k] = outer_signs[start + k] * middle_signs[row]
+                total = np.int64(sums.ctypes.data) + middle_buckets[row] * sums.strides[0]
+                lists = np.int64(addresses.ctypes.data), np.int64(signs.ctypes.data)
+                squares += _add_bundle(
+                    out, (total, lists[0], lists[1], count, row * row_step, n_columns)
+                )
+        for middle in range(out.shape[1] if n_members else 0):
+            target = _pointer(
+                out, np.int64(out.ctypes.data) + outer * out.strides[0] + middle * out.strides[1]
+            )
+            for c in range(n_columns):
+                target[column_buckets[c]] += column_signs[c] * sums[middle, c]
+                sums[middle, c] = 0
+    return squares
+
+
 @intrinsic
 def _pointer(typing_context: Any, like: Any, address: Any) -> Any:
     """A pointer to the element type of `like`, which indexes without stride arithmetic."""
@@ -161,33 +219,34 @@ def _pointer(typing_context: Any, like: Any, address: Any) -> Any:
     return pointer_type(like, address), generate
 
 
-@cache
-def add_hashed(dtype: np.dtype[Any]) -> Callable[..., float]:
-    """The kernel for `dtype`. The last axes of ``data`` and ``out`` must be contiguous."""
-    element = numba.from_dtype(dtype)
-    indices = array_type(numba.int64, 1, layout="C")
-    groups = (indices, indices, array_type(element, 1, layout="C"))
-    kernel = compile_kernel(
-        _add_hashed,
-        array_type(element, 3),
-        *groups,
-        *groups,
-        array_type(numba.int64, 2, layout="C"),
-        array_type(element, 2, layout="C"),
-        array_type(element, 3, writable=True),
-        numba.int64,
-        numba.int64,
-        element[::1],
-        numba.int64[::1],
-        element[::1],
-    )
+def _compile(function: Any, element: Any, tables: list[Any], scratch: Any) -> Callable[..., float]:
+    data, out = array_type(element, 3), array_type(element, 3, writable=True)
+    span, lists = (numba.int64, numba.int64), (numba.int64[::1], element[::1])
+    kernel = compile_kernel(function, data, *tables, out, *span, scratch, *lists)
 
     def run(*arguments: Any) -> float:
-        scratch = (
-            np.zeros(_STRIP, dtype),
-            np.zeros(_QUEUE + _BUNDLE, np.int64),
-            np.zeros(_QUEUE, dtype),
+        dtype = arguments[0].dtype
+        return float(
+            kernel(*arguments, np.zeros(_QUEUE + _BUNDLE, np.int64), np.zeros(_QUEUE, dtype))
         )
-        return float(kernel(*arguments, *scratch))
 
     return run
+
+
+@cache
+def gather_rows(dtype: np.dtype[Any]) -> Callable[..., float]:
+    """`_gather_rows` without its scratch arrays. Last axes must be contiguous."""
+    element = numba.from_dtype(dtype)
+    indices, signs = (array_type(kind, 1, layout="C") for kind in (numba.int64, element))
+    columns = [array_type(kind, 2, layout="C") for kind in (numba.int64, element)]
+    run = _compile(_gather_rows, element, [indices, indices, signs] * 2 + columns, element[::1])
+    return lambda *arguments: run(*arguments, np.zeros(_STRIP, dtype))
+
+
+@cache
+def stream_slabs(dtype: np.dtype[Any]) -> Callable[..., float]:
+    """`_stream_slabs` without its scratch arrays. Last axes must be contiguous."""
+    element = numba.from_dtype(dtype)
+    indices, signs = (array_type(kind, 1, layout="C") for kind in (numba.int64, element))
+    run = _compile(_stream_slabs, element, [indices, *[indices, signs] * 3], element[:, ::1])
+    return lambda *given: run(*given, np.zeros((given[-3].shape[1], given[0].shape[2]), dtype))

@@ -15,6 +15,9 @@ from .threads import run_split
 # Rough costs, in units of one entry's trip through the scalar hash of the columns.
 _TABLE_ENTRY_COST = 20
 _ROW_COST = 12
+# Typical sizes of the last cache level, and of half of the second.
+_CACHE_BYTES = 1 << 24
+_SUMS_BYTES = 1 << 19
 
 
 @lru_cache(maxsize=256)
@@ -63,11 +66,32 @@ def _by_bucket(table: HashTable, dtype: np.dtype[Any]) -> tuple[NDArray[Any], ..
     return starts, order % table.buckets.shape[1], table.signs.reshape(-1)[order].astype(dtype)
 
 
+def _by_index(table: HashTable | None, dtype: np.dtype[Any]) -> tuple[NDArray[Any], ...]:
+    """Each index's bucket and sign, per layer. No layers stand for no hash."""
+    if table is None:
+        return np.empty((0, 0), np.int64), np.empty((0, 0), dtype)
+    return np.ascontiguousarray(table.buckets), table.signs.astype(dtype, order="C")
+
+
+def _streams_pay(
+    data: NDArray[Any], outer: HashTable, inner: HashTable, columns: HashTable
+) -> bool:
+    """Whether the kernel that reads slabs side by side applies, and is the faster one."""
+    n_slabs, n_rows, n_columns = data.shape
+    return (
+        data.nbytes > _CACHE_BYTES
+        and len(inner.buckets) == len(columns.buckets) == 1
+        and 8 <= outer.n_buckets <= n_slabs // 3
+        and inner.n_buckets <= n_rows
+        and inner.n_buckets * n_columns * data.itemsize <= _SUMS_BYTES
+    )
+
+
 def hash_modes(
     array: NDArray[Any], tables: Sequence[HashTable | None], out: NDArray[Any] | None
 ) -> tuple[NDArray[Any], float | None]:
     """`Backend.hash_modes` for a C-contiguous floating array."""
-    from .hash_kernel import add_hashed
+    from . import hash_kernel
 
     buckets = tuple(None if table is None else table.n_buckets for table in tables)
     if out is None or not out.flags.c_contiguous:
@@ -83,26 +107,19 @@ def hash_modes(
     middle, last = _cuts(shape, buckets)
     outer = _merge(shape[:middle], tables[:middle])
     inner = _merge(shape[middle:last], tables[middle:last])
-    if any(buckets[last:]):
-        columns = _merge(shape[last:], tables[last:])
-        column_tables = (
-            np.ascontiguousarray(columns.buckets),
-            columns.signs.astype(dtype, order="C"),
-        )
+    columns = _merge(shape[last:], tables[last:]) if any(buckets[last:]) else None
+    data = array.reshape(outer.buckets.shape[1], inner.buckets.shape[1], -1)
+    target = result.view(dtype).reshape(outer.n_buckets, inner.n_buckets, -1)
+    reads = len(outer.buckets) * len(inner.buckets)
+    if columns is not None and _streams_pay(data, outer, inner, columns):
+        kernel, length = hash_kernel.stream_slabs(dtype), outer.n_buckets
+        rest = [part[0] for table in (inner, columns) for part in _by_index(table, dtype)]
     else:
-        column_tables = np.empty((0, 0), np.int64), np.empty((0, 0), dtype)
-    arguments = (
-        array.reshape(outer.buckets.shape[1], inner.buckets.shape[1], -1),
-        *_by_bucket(outer, dtype),
-        *_by_bucket(inner, dtype),
-        *column_tables,
-        result.view(dtype).reshape(outer.n_buckets, inner.n_buckets, -1),
-    )
-    kernel, reads = add_hashed(dtype), len(outer.buckets) * len(inner.buckets)
+        kernel, length = hash_kernel.gather_rows(dtype), outer.n_buckets * inner.n_buckets
+        rest = [*_by_bucket(inner, dtype), *_by_index(columns, dtype)]
+    arguments = (data, *_by_bucket(outer, dtype), *rest, target)
     squares = run_split(
-        lambda start, stop: kernel(*arguments, start, stop),
-        outer.n_buckets * inner.n_buckets,
-        array.size * reads // 2,
+        lambda start, stop: kernel(*arguments, start, stop), length, array.size * reads // 4
     )
     if out is not None and result is not out:
         out += result

@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 # Entries per piece: long enough to hide a hand-over, short enough to balance the load.
 _PIECE_ENTRIES = 1 << 18
-_MAX_PIECES = 128
+_MAX_PIECES = 64
 
 _serial = ContextVar("serial", default=False)
 

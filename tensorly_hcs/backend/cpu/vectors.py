@@ -22,11 +22,11 @@ I32, I64 = ir.IntType(32), ir.IntType(64)
 class Vectors:
     """Emits vector instructions on raw addresses, for the element type of the array `like`."""
 
-    def __init__(self, context: Any, builder: Any, like: Any) -> None:
+    def __init__(self, context: Any, builder: Any, like: Any, n_bytes: int = VECTOR_BYTES) -> None:
         element, bits = context.get_value_type(like.dtype), like.dtype.bitwidth
         self.builder, self.element = builder, element
         self.element_bytes = bits // 8
-        self.lanes = VECTOR_BYTES * 8 // bits
+        self.n_bytes, self.lanes = n_bytes, n_bytes * 8 // bits
         self.type = ir.VectorType(element, self.lanes)
         self._suffix = f"v{self.lanes}f{bits}"
 
@@ -39,7 +39,7 @@ class Vectors:
         return self.builder.add(address, self.builder.mul(count, stride))
 
     def _pointer(self, address: Any, vector: int) -> Any:
-        shifted = self.builder.add(address, I64(vector * VECTOR_BYTES))
+        shifted = self.builder.add(address, I64(vector * self.n_bytes))
         return self.builder.inttoptr(shifted, self.type.as_pointer())
 
     def splat(self, value: Any) -> Any:
