@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+TENSORLY_TESTS := tensorly.tenalg.tests tensorly.tests.test_cp_tensor \
+	tensorly.tests.test_tucker_tensor tensorly.decomposition.tests.test_cp \
+	tensorly.decomposition.tests.test_tucker
 
 .PHONY: demo test lint benchmark clean
 
@@ -7,8 +10,12 @@ demo: .venv/installed-examples
 	MPLBACKEND=Agg $(BIN)/python examples/plot_tucker_indian_pines.py
 
 # Idle BLAS and OpenMP threads must sleep, or the two workers starve each other.
+test: export OPENBLAS_THREAD_TIMEOUT = 4
+test: export OMP_WAIT_POLICY = passive
 test: .venv/installed-dev
-	OPENBLAS_THREAD_TIMEOUT=4 OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 -c /dev/null -p no:cacheprovider -p tests.hcs_tenalg_plugin \
+		--pyargs $(TENSORLY_TESTS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

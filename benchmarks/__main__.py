@@ -1,9 +1,9 @@
 import sys
 
-from . import dense
+from . import algebra, dense
 from .harness import describe_machine
 
-BENCHMARKS = {**dense.BENCHMARKS}
+BENCHMARKS = dense.BENCHMARKS | algebra.BENCHMARKS
 
 names = sys.argv[1:] or list(BENCHMARKS)
 if unknown := [name for name in names if name not in BENCHMARKS]:

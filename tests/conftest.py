@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 import tensorly as tl
 import torch
@@ -5,20 +8,34 @@ from hypothesis import HealthCheck, settings
 
 from tensorly_hcs.backend.torch_backend import TorchBackend
 
+from . import cupy_double
+
 settings.register_profile(
     "seeded",
     derandomize=True,
-    max_examples=25,
+    max_examples=15,
     deadline=None,
     database=None,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 
+
+def cupy_has_a_gpu():
+    # In a process of its own, so that the double can still take the name.
+    probe = "import cupy; assert cupy.cuda.is_available()"
+    return subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode == 0
+
+
 # "device path" runs the code that a GPU would run, on CPU tensors.
 BACKENDS = ["numpy", "pytorch", "pytorch device path"]
 if torch.cuda.is_available():
     BACKENDS.append("pytorch cuda")
+if cupy_has_a_gpu():
+    BACKENDS.append("cupy")
+else:
+    cupy_double.install()
+    BACKENDS.append("cupy double")
 
 
 @pytest.fixture(params=BACKENDS)

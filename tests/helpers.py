@@ -8,6 +8,9 @@ import tracemalloc
 import numpy as np
 import tensorly as tl
 import torch
+from hypothesis import strategies as st
+
+DTYPES = st.sampled_from([np.float32, np.float64, np.complex64, np.complex128])
 
 
 def native(array):

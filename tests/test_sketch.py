@@ -8,12 +8,11 @@ from hypothesis import strategies as st
 
 import tensorly_hcs as hcs
 
-from .helpers import assert_close, host, multiply, native, oracle_sketch, peak_bytes, random
+from .helpers import DTYPES, assert_close, host, multiply, native, oracle_sketch, peak_bytes, random
 
 MODES = st.lists(
     st.tuples(st.integers(1, 7), st.none() | st.integers(1, 8)), min_size=1, max_size=5
 )
-DTYPES = st.sampled_from([np.float32, np.float64, np.complex64, np.complex128])
 
 
 @given(modes=MODES, dtype=DTYPES, n_repeats=st.integers(1, 4), seed=st.integers(0, 99))

@@ -30,6 +30,7 @@ __all__ = [
 _LIBRARIES = {
     "numpy": ("numpy_backend", "numpy", "ndarray"),
     "pytorch": ("torch_backend", "torch", "Tensor"),
+    "cupy": ("cupy_backend", "cupy", "ndarray"),
 }
 
 

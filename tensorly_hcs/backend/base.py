@@ -117,6 +117,24 @@ class Backend(ABC):
     def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> None:
         """``out[:, slots[i]] += values[:, i]`` for every i, on three-way tensors."""
 
+    @abstractmethod
+    def fourier(
+        self, name: str, tensor: Tensor, sizes: Sequence[int], axes: Sequence[int]
+    ) -> Tensor:
+        """The transform that ``numpy.fft`` calls `name`, such as "rfftn"."""
+
+    def argsort(self, vector: Tensor) -> Tensor:
+        """The stable order of a real vector."""
+        return vector.argsort(kind="stable")
+
+    def is_floating(self, tensor: Tensor) -> bool:
+        """Whether `tensor` has the very type in which it is computed."""
+        return bool(tensor.dtype.kind in "fc" and tensor.dtype == self.floating_dtype(tensor))
+
+    @abstractmethod
+    def is_plain(self, value: Any) -> bool:
+        """Whether `value` is a dense tensor of this library, with no behaviour of its own."""
+
     def has_values(self, tensor: Tensor) -> bool:
         """False for a stand-in that has a shape and a device but no entries."""
         return True

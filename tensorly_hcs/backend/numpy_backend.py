@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from tensorly.backend import numpy_backend
 
 from .base import Backend, DType, Tensor, floating_dtype
-from .cpu import elementwise, hashing, products
+from .cpu import elementwise, hashing, products, threads
 from .hashing import HashTable
 
 
@@ -57,6 +57,17 @@ class NumpyBackend(Backend):
 
     def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> None:
         np.add.at(out.swapaxes(0, 1), slots, values.swapaxes(0, 1))
+
+    def is_plain(self, value: Any) -> bool:
+        return type(value) in (np.ndarray, np.memmap)
+
+    def fourier(
+        self, name: str, tensor: Tensor, sizes: Sequence[int], axes: Sequence[int]
+    ) -> Tensor:
+        import scipy.fft
+
+        workers = threads.thread_limit() if tensor.size > 1 << 16 else 1
+        return getattr(scipy.fft, name)(tensor, sizes, axes, workers=workers)
 
     def squared_norm(self, tensor: Tensor) -> float:
         return elementwise.squared_norm(tensor)

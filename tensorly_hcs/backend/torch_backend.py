@@ -84,6 +84,20 @@ class TorchBackend(Backend):
     def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> None:
         out.index_add_(1, slots, values)
 
+    def fourier(
+        self, name: str, tensor: Tensor, sizes: Sequence[int], axes: Sequence[int]
+    ) -> Tensor:
+        return getattr(torch.fft, name)(tensor, tuple(sizes), tuple(axes))
+
+    def argsort(self, vector: Tensor) -> Tensor:
+        return vector.argsort(stable=True)
+
+    def is_floating(self, tensor: Tensor) -> bool:
+        return bool(tensor.dtype == _DTYPES[self.floating_dtype(tensor)])
+
+    def is_plain(self, value: Any) -> bool:
+        return type(value) in (torch.Tensor, torch.nn.Parameter) and value.layout == torch.strided
+
     def has_values(self, tensor: Tensor) -> bool:
         return bool(tensor.device.type != "meta")
 

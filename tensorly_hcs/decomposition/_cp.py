@@ -111,7 +111,9 @@ def parafac(
         weights = place.tensor(np.ones(rank))
         if normalize_factors:
             weights, factors = normalise(factors)
-        return CPTensor((source.deliver(weights), [source.deliver(factor) for factor in factors]))
+        return CPTensor(
+            (source.deliver(place.tensor(weights)), [source.deliver(factor) for factor in factors])
+        )
 
     with sweeps.reading("parafac", source, plan, seed) as reader:
         fit = CPFit(reader, rank, start, free, bool(linesearch))

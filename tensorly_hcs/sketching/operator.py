@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import backend
 from .._checks import (
     RandomState,
     as_list,
@@ -17,12 +18,34 @@ from .._checks import (
     draw_seed,
     is_integer,
 )
-from ..backend import Tensor
+from ..backend import Placement, Tensor
 from ..backend.hashing import derive_key
 from ..sources import Source, as_source
+from ..sources.factorised import Model, as_model, is_model
 from ..sources.requests import Projection
+from . import batched
+from .factorised import SketchedCPTensor, SketchedTuckerTensor
 from .mode_hash import Digit, ModeHash, RepeatHash
 from .sketched import SketchedTensor
+
+# Up to these sizes, dense sign matrices do all repeats faster than a kernel call for each.
+_SMALL_TENSOR, _SMALL_MATRIX = 1 << 17, 1 << 12
+
+
+def prepare(tensor: Any) -> Source | Model:
+    """Check something that is to be sketched."""
+    return as_model(tensor) if is_model(tensor) else as_source(tensor, keep_grad=True)
+
+
+def small_operand(value: Any, name: str, shape: tuple[int, ...], place: Placement) -> Tensor:
+    """A plain tensor of a known shape on the device of `place`, in at least its precision."""
+    value = value if backend.is_tensor(value) else np.asarray(value)
+    if tuple(value.shape) != shape:
+        raise ValueError(f"{name} has shape {tuple(value.shape)}. Pass one of shape {shape}.")
+    is_complex = backend.result_placement(value, name).dtype.kind == "c"
+    return backend.move(
+        value, place.with_dtype(np.result_type(place.dtype, 1j if is_complex else 1))
+    )
 
 
 def check_sketch_shape(sketch_shape: Any, order: int) -> list[int | None]:
@@ -87,6 +110,15 @@ class HigherOrderCountSketch:
             for mode, (size, count) in enumerate(zip(self._shape, buckets, strict=True))
         )
 
+    @classmethod
+    def _from_hashes(
+        cls, shape: Sequence[int], hashes: Sequence[ModeHash | None], n_repeats: int
+    ) -> Self:
+        operator = cls.__new__(cls)
+        operator._shape, operator._hashes = tuple(map(int, shape)), tuple(hashes)
+        operator._n_repeats = n_repeats
+        return operator
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the tensors that it takes."""
@@ -124,24 +156,58 @@ class HigherOrderCountSketch:
 
     def __call__(self, tensor: Any) -> SketchedTensor:
         """Sketch `tensor` in one pass over it."""
-        return self._apply(as_source(tensor, keep_grad=True))
+        return self._apply(prepare(tensor))
 
-    def _apply(self, source: Source) -> SketchedTensor:
+    def _apply(self, source: Source | Model) -> SketchedTensor:
         if source.shape != self._shape:
             raise ValueError(
                 f"The tensor has shape {source.shape}, but the operator takes {self._shape}. "
                 "Make an operator for that shape."
             )
+        if isinstance(source, Model):
+            return self._hash_factors(source)
         shape, place = (self._n_repeats, *self.sketch_shape), source.placement
         check_fits(shape, place.dtype.itemsize, "The sketch", "Hash more modes, to fewer buckets.")
+        values = self._by_matrices(source) if self._is_small() else self._by_scan(source)
+        _check_finite(values, source)
+        return SketchedTensor(source.deliver(values), self)
+
+    def _is_small(self) -> bool:
+        matrices = [item.size * item.n_buckets for item in self._hashes if item]
+        return (
+            self._n_repeats > 2
+            and math.prod(self._shape) <= _SMALL_TENSOR
+            and 0 < max(matrices, default=0) <= _SMALL_MATRIX
+        )
+
+    def _by_matrices(self, source: Source) -> Tensor:
+        place, repeats = source.placement, np.arange(self._n_repeats)
+        matrices = {}
+        for mode, item in enumerate(self._hashes):
+            if item is not None:
+                buckets, signs = item.lookup(np.arange(item.size), repeats)
+                chosen = buckets[:, None, :] == np.arange(item.n_buckets)[:, None]
+                matrices[mode] = place.tensor(chosen * signs[:, None, :])
+        with np.errstate(all="ignore"):
+            return batched.multiply_modes(source.to_tensor()[None], matrices)
+
+    def _by_scan(self, source: Source) -> Tensor:
         requests = [
             Projection([item and RepeatHash(item, repeat) for item in self._hashes])
             for repeat in range(self._n_repeats)
         ]
         repeats = source.scan(requests)
-        values = repeats[0][None] if len(repeats) == 1 else place.backend.stack(repeats, 0)
-        _check_finite(values, source)
-        return SketchedTensor(source.deliver(values), self)
+        return repeats[0][None] if len(repeats) == 1 else source.placement.backend.stack(repeats, 0)
+
+    def _hash_factors(self, model: Model) -> SketchedTensor:
+        factors = [
+            self._from_hashes(factor.shape, (item, None), self._n_repeats if item else 1)(
+                factor
+            ).values
+            for factor, item in zip(model.factors, self._hashes, strict=True)
+        ]
+        kind = SketchedCPTensor if model.is_cp else SketchedTuckerTensor
+        return kind(model.centre[None] * 1, factors, self)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, HigherOrderCountSketch) and self._identity() == other._identity()
@@ -181,8 +247,9 @@ def sketch(
 
     Parameters
     ----------
-    tensor : tensor
-        The data. It is read once and never changed.
+    tensor : tensor, TuckerTensor or CPTensor
+        The data. It is read once and never changed. Of a Tucker or CP tensor only the factors
+        are hashed, which gives a :class:`SketchedTuckerTensor` or :class:`SketchedCPTensor`.
     sketch_shape, n_repeats, random_state
         As in :class:`HigherOrderCountSketch`. Sketches that are to be added need one seed.
 
@@ -199,7 +266,7 @@ def sketch(
     >>> float(hcs.sketch(data, 10, n_repeats=3, random_state=0).entries([[3, 14, 15]])[0])
     9.0
     """
-    source = as_source(tensor, keep_grad=True)
+    source = prepare(tensor)
     operator = HigherOrderCountSketch(
         source.shape, sketch_shape, n_repeats=n_repeats, random_state=random_state
     )

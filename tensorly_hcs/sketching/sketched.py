@@ -1,17 +1,21 @@
 """A sketch, and what can be read from it."""
 
+import math
+from collections.abc import Callable, Sequence
 from numbers import Number
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import backend
-from .._checks import check_choice, check_fits, format_bytes
+from .._checks import check_choice, check_count, check_fits, format_bytes
 from ..backend import Placement, Tensor
 from ..backend.base import along
 from ..backend.hashing import Indices
 from ..sources.blocks import windows
 from ..sources.requests import Window
+from . import batched
+from .heavy import HeavySearch
 
 if TYPE_CHECKING:
     from .operator import HigherOrderCountSketch
@@ -31,9 +35,20 @@ class SketchedTensor:
 
     # NumPy's scalars then leave ``2.0 * sketch`` to `__rmul__`.
     __array_ufunc__ = None
+    #: How a vector was folded, if it was.
+    _layout: Any = None
+    #: The working memory of one decoded estimate, in entries.
+    _cost_per_entry: Any = 1
 
-    def __init__(self, values: Tensor, operator: "HigherOrderCountSketch") -> None:
+    def __init__(
+        self,
+        values: Tensor,
+        operator: "HigherOrderCountSketch",
+        spent: frozenset[int] = frozenset(),
+    ) -> None:
         self._values, self._operator = values, operator
+        #: The keys of hashes that were summed over on the way here. Reusing one biases a product.
+        self._spent = spent
 
     @property
     def values(self) -> Tensor:
@@ -112,10 +127,45 @@ class SketchedTensor:
             As in :meth:`to_tensor`.
         """
         _check_estimator(estimator)
-        return self._decode_entries(check_indices(indices, self.shape), estimator)
+        return self._decode_entries(self._fold(check_indices(indices, self.shape)), estimator)
+
+    def top_k(self, k: int) -> tuple[Tensor, Tensor]:
+        """The `k` entries whose median estimates are largest in magnitude.
+
+        It needs memory for the sketch and the result, not for the tensor.
+
+        Returns
+        -------
+        indices : tensor of int, of shape (k, order)
+            The largest entry first.
+        values : tensor of shape (k,)
+        """
+        if check_count(k, "k") > math.prod(self.shape):
+            raise ValueError(
+                f"k is {k}, but the tensor has {math.prod(self.shape)} entries. Lower it."
+            )
+        indices = HeavySearch(self, int(k)).run()
+        return self._placement.indices(self._unfold(indices)), self._decode_entries(
+            indices, "median"
+        )
+
+    def _fold(self, indices: Indices) -> Indices:
+        """The operator's indices for the user's."""
+        return indices
+
+    def _unfold(self, indices: Indices) -> Indices:
+        """The user's indices for the operator's."""
+        return indices
+
+    def _is_entry(self, indices: Indices) -> Any:
+        """Which of the operator's indices are no padding."""
+        return np.ones(len(indices), bool)
 
     def _decode_entries(self, indices: Indices, estimator: str) -> Tensor:
-        place, step = self._placement, max(1, DECODE_ENTRIES // self._operator.n_repeats)
+        place, step = (
+            self._placement,
+            max(1, DECODE_ENTRIES // self._operator.n_repeats // self._cost_per_entry),
+        )
         out = place.zeros((len(indices),))
         for start in range(0, len(indices), step):
             columns = enumerate(indices[start : start + step].T)
@@ -138,11 +188,38 @@ class SketchedTensor:
         squares = (abs(self._values / unit) ** 2).sum()
         return unit * (squares / self._operator.n_repeats) ** 0.5
 
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "SketchedTensor":
+        """The same kind of sketch, with `function` applied to each stored tensor."""
+        return SketchedTensor(function(self._values), self._operator, self._spent)
+
+    def _inner(self, other: "SketchedTensor") -> Tensor:
+        """Each repeat's sum of products of buckets."""
+        left, right = self._values, other.values
+        return (left.reshape(len(left), 1, -1) @ right.reshape(len(right), -1, 1))[:, 0, 0]
+
+    def _contract_rows(self, rows: Sequence[Tensor | None]) -> Tensor:
+        """`batched.contract_rows` of the buckets, with at most one mode left."""
+        return batched.contract_rows(self._values, rows)
+
+    def _multiply(
+        self,
+        matrices: dict[int, Tensor],
+        dropped: Sequence[int],
+        operator: "HigherOrderCountSketch",
+        spent: frozenset[int],
+    ) -> "SketchedTensor":
+        """The buckets times a matrix per repeat. The `dropped` modes get one row, and vanish."""
+        values = batched.multiply_modes(self._values, matrices) if matrices else self._values * 1
+        values = batched.repeated(values.reshape(-1, *operator.sketch_shape), operator.n_repeats)
+        return SketchedTensor(values, operator, spent)
+
     def _scaled(self, factor: Any) -> "SketchedTensor":
-        return SketchedTensor(self._values * factor, self._operator)
+        return self._map(lambda values: values * factor)
 
     def _plus(self, other: "SketchedTensor") -> "SketchedTensor":
-        return SketchedTensor(self.values + other.values, self._operator)
+        return SketchedTensor(
+            self.values + other.values, self._operator, self._spent | other._spent
+        )
 
     def __add__(self, other: Any) -> "SketchedTensor":
         if not isinstance(other, SketchedTensor):
@@ -150,13 +227,9 @@ class SketchedTensor:
                 f"A {type(other).__name__} cannot be added to a sketch. "
                 "Sketch it first, with this sketch's operator."
             )
-        if other.operator != self._operator:
-            raise ValueError(
-                f"The sketches have different hashes: {self!r} and {other!r}. A sum needs equal "
-                "ones. Use one operator, or the same sizes and the same random_state, for both."
-            )
-        check_same_device([self._placement, other._placement])
-        return self._plus(other)
+        check_same_hashes(self, other)
+        convert = common_placement([self, other]).tensor
+        return self._map(convert)._plus(other._map(convert))
 
     def __radd__(self, other: Any) -> "SketchedTensor":
         # The built-in sum starts from 0.
@@ -207,14 +280,26 @@ def magnitude(tensor: Tensor) -> Tensor:
     return largest + (largest == 0)
 
 
-def check_same_device(places: list[Placement]) -> None:
-    """Refuse operands of different libraries or devices."""
+def check_same_hashes(first: SketchedTensor, second: SketchedTensor) -> None:
+    """Refuse sketches whose buckets do not correspond."""
+    if first.operator != second.operator or first._layout != second._layout:
+        raise ValueError(
+            f"The sketches have different hashes or shuffles: {first!r} and {second!r}. Use one "
+            "operator, or the same sizes and the same random_state, for both. A sorted shuffle "
+            "differs from vector to vector: use shuffle='random'."
+        )
+
+
+def common_placement(sketches: Sequence[SketchedTensor]) -> Placement:
+    """The one library and device of some sketches, with the type that holds them all."""
+    places = [sketch._placement for sketch in sketches]
     found = sorted({f"{place.backend.name} on {place.device or 'cpu'}" for place in places})
     if len(found) > 1:
         raise TypeError(
             f"The operands are in different places: {' and '.join(found)}. "
             "Make them under one backend, on one device."
         )
+    return places[0].with_dtype(np.result_type(*(place.dtype for place in places)))
 
 
 def check_indices(indices: Any, shape: tuple[int, ...]) -> Indices:

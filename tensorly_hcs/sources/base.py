@@ -38,7 +38,8 @@ class Source(ABC):
 
     def deliver(self, tensor: Tensor) -> Tensor:
         """A result, contiguous and where the user expects it."""
-        return backend.move(backend.of(tensor).pack(tensor, self.results.dtype), self.results)
+        place = self.results.with_dtype(backend.place(tensor).dtype)
+        return backend.move(backend.of(tensor).pack(tensor, place.dtype), place)
 
     def to_tensor(self) -> Tensor:
         """All of the data at `placement`. It may be the user's own array: never change it."""

@@ -154,13 +154,20 @@ def _add(out: Tensor | None, value: Tensor) -> Tensor:
     return out
 
 
+def _as_float(value: Any) -> float:
+    if isinstance(value, float):
+        return value
+    library = backend.of(value)
+    return float(library.detach(value)) if library.has_values(value) else 1.0
+
+
 def combine(request: Request, total: Any, share: Any) -> Any:
     """Fold a block's share into the running answer to a request for a float."""
     if total is None:
         return share
     if isinstance(request, SquaredNorm):
         return total + share
-    return np.maximum(float(total), float(share))
+    return np.maximum(_as_float(total), _as_float(share))
 
 
 class Totals:
@@ -202,6 +209,6 @@ class Totals:
     def answers(self) -> list[Any]:
         """The finished answers."""
         return [
-            total if isinstance(request, TensorRequest) else float(total)
+            total if isinstance(request, TensorRequest) else _as_float(total)
             for request, total in zip(self._requests, self._totals, strict=True)
         ]

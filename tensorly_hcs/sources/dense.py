@@ -33,7 +33,7 @@ class DenseSource(Source):
             view = backend.of(tensor).host_view(tensor)
             tensor = tensor if view is None else view
         owner = backend.of(tensor)
-        self._data, self._order = tensor, storage_order(owner, tensor)
+        self.data, self._order = tensor, storage_order(owner, tensor)
         self._stored = owner.permute(tensor, self._order)
         self._packed = owner is self.placement.backend and owner.is_packed(
             self._stored, self.placement.dtype
@@ -42,7 +42,7 @@ class DenseSource(Source):
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
         totals = Totals(self.shape, requests, self.placement, self.scale)
         for window in self._windows(requests):
-            block = self._data[window]
+            block = self.data[window]
             totals.add(block, window)
             if progress:
                 progress(math.prod(block.shape) / math.prod(self.shape))
@@ -84,7 +84,7 @@ class DenseSource(Source):
 
     def to_tensor(self) -> Tensor:
         if self._packed and self.scale == 1:
-            return self._data
+            return self.data
         return super().to_tensor()
 
     def mttkrps(

@@ -60,7 +60,8 @@ def _merge(shape: Sequence[int], tables: Sequence[HashTable | None]) -> HashTabl
 def _by_bucket(table: HashTable, dtype: np.dtype[Any]) -> tuple[NDArray[Any], ...]:
     """Where each bucket's members start, the members, and their signs."""
     buckets = table.buckets.reshape(-1)
-    order = np.argsort(buckets, kind="stable")
+    # NumPy sorts narrow integers by radix, many times faster.
+    order = np.argsort(buckets.astype(np.min_scalar_type(table.n_buckets)), kind="stable")
     starts = np.zeros(table.n_buckets + 1, np.int64)
     np.cumsum(np.bincount(buckets, minlength=table.n_buckets), out=starts[1:])
     return starts, order % table.buckets.shape[1], table.signs.reshape(-1)[order].astype(dtype)

@@ -1,0 +1,208 @@
+"""Sketches of Tucker and CP tensors, which hash the factors and stay factorised."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import mul
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from .. import backend
+from .._checks import check_fits
+from ..backend import Placement, Tensor
+from . import batched
+from .batched import swap
+from .sketched import SketchedTensor, magnitude
+
+if TYPE_CHECKING:
+    from .operator import HigherOrderCountSketch
+
+
+class _Factorised(SketchedTensor, ABC):
+    """A core or weights, and hashed factors. Every part has a leading axis of repeats."""
+
+    def __init__(
+        self,
+        centre: Tensor,
+        factors: Sequence[Tensor],
+        operator: "HigherOrderCountSketch",
+        spent: frozenset[int] = frozenset(),
+    ) -> None:
+        self._centre, self._factors = centre, tuple(factors)
+        self._operator, self._spent = operator, spent
+
+    @property
+    def factors(self) -> list[Tensor]:
+        """The hashed factors, each of shape (n_repeats, buckets, rank)."""
+        return [batched.repeated(factor, self._operator.n_repeats) for factor in self._factors]
+
+    @property
+    def values(self) -> Tensor:
+        """The buckets as a dense tensor, which is formed on each access."""
+        shape = (self._operator.n_repeats, *self._operator.sketch_shape)
+        remedy = "Use its norm, entries and products, which stay factorised."
+        check_fits(shape, self._placement.dtype.itemsize, "The dense sketch", remedy)
+        return batched.repeated(self._expand(), self._operator.n_repeats)
+
+    @abstractmethod
+    def _expand(self) -> Tensor:
+        """The dense buckets."""
+
+    @abstractmethod
+    def _combine_rows(self, rows: Sequence[Tensor | None]) -> Tensor:
+        """`batched.contract_rows` of the core."""
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the parts and the hashes, over all repeats."""
+        return (
+            sum(int(part.nbytes) for part in (self._centre, *self._factors)) + self._operator.nbytes
+        )
+
+    @property
+    def _placement(self) -> Placement:
+        return backend.place(self._centre)
+
+    @property
+    def _cost_per_entry(self) -> int:
+        return math.prod(self._centre.shape[2:]) + sum(f.shape[2] for f in self._factors)
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        factors = [function(factor) for factor in self._factors]
+        return type(self)(function(self._centre), factors, self._operator, self._spent)
+
+    def _scaled(self, factor: Any) -> Self:
+        centre = self._centre * factor
+        factors = [backend.place(centre).tensor(item) for item in self._factors]
+        return type(self)(centre, factors, self._operator, self._spent)
+
+    def _gather(self, buckets: list[Tensor]) -> Tensor:
+        repeats = self._placement.indices(np.arange(self._operator.n_repeats)[:, None])
+        rows = [f[repeats % f.shape[0], b] for f, b in zip(self._factors, buckets, strict=True)]
+        return self._combine_rows(rows)[:, :, 0]
+
+    def _contract_rows(self, rows: Sequence[Tensor | None]) -> Tensor:
+        pairs = list(zip(rows, self._factors, strict=True))
+        result = self._combine_rows([None if row is None else row @ f for row, f in pairs])
+        kept = [factor for row, factor in pairs if row is None]
+        return result @ swap(kept[0]) if kept else result
+
+    def _multiply(
+        self,
+        matrices: dict[int, Tensor],
+        dropped: Sequence[int],
+        operator: "HigherOrderCountSketch",
+        spent: frozenset[int],
+    ) -> SketchedTensor:
+        factors = [matrices[k] @ f if k in matrices else f for k, f in enumerate(self._factors)]
+        centre = self._absorb({mode: factors[mode] for mode in dropped})
+        return type(self)(
+            centre, [f for k, f in enumerate(factors) if k not in dropped], operator, spent
+        )
+
+    @abstractmethod
+    def _absorb(self, rows: dict[int, Tensor]) -> Tensor:
+        """The core or weights after the modes with these one-row factors are gone."""
+
+    def norm(self) -> Tensor:
+        """An estimate of the Frobenius norm, whose square is unbiased."""
+        unit = self._map(lambda part: part / magnitude(part))
+        squares = abs(unit._inner(unit._map(lambda part: part.conj())).mean())
+        return reduce(mul, map(magnitude, (self._centre, *self._factors))) * squares**0.5
+
+    def _plus(self, other: SketchedTensor) -> SketchedTensor:
+        if not isinstance(other, type(self)):
+            return super()._plus(other)
+        factors = [_join(*pair, axis=2) for pair in zip(self._factors, other._factors, strict=True)]
+        centre = self._join_centres(other)
+        return type(self)(centre, factors, self._operator, self._spent | other._spent)
+
+    @abstractmethod
+    def _join_centres(self, other: Self) -> Tensor:
+        """The core or weights of a sum."""
+
+
+def _join(first: Tensor, second: Tensor, axis: int) -> Tensor:
+    n_repeats = max(first.shape[0], second.shape[0])
+    parts = [batched.repeated(part, n_repeats) for part in (first, second)]
+    return backend.api(first).concatenate(parts, axis=axis)
+
+
+class SketchedTuckerTensor(_Factorised):
+    """The sketch of a ``TuckerTensor``: its core, with each factor hashed.
+
+    It is a :class:`SketchedTensor` whose norm, entries, inner products, mode products and
+    sums never form the buckets. :func:`sketch` makes it.
+    """
+
+    @property
+    def core(self) -> Tensor:
+        """The core, of shape (n_repeats, \\*ranks)."""
+        return batched.repeated(self._centre, self._operator.n_repeats)
+
+    def _expand(self) -> Tensor:
+        return batched.multiply_modes(self._centre, dict(enumerate(self._factors)))
+
+    def _combine_rows(self, rows: Sequence[Tensor | None]) -> Tensor:
+        return batched.contract_rows(self._centre, rows)
+
+    def _absorb(self, rows: dict[int, Tensor]) -> Tensor:
+        ranks = [rank for mode, rank in enumerate(self._centre.shape[1:]) if mode not in rows]
+        return batched.multiply_modes(self._centre, rows).reshape(-1, *ranks)
+
+    def _inner(self, other: SketchedTensor) -> Tensor:
+        if isinstance(other, SketchedCPTensor):
+            return other._inner(self)
+        matrices = dict(enumerate(map(swap, self._factors)))
+        if isinstance(other, SketchedTuckerTensor):
+            matrices = {mode: matrices[mode] @ factor for mode, factor in enumerate(other._factors)}
+            products = self._centre * batched.multiply_modes(other._centre, matrices)
+        else:
+            products = self._centre * batched.multiply_modes(other.values, matrices)
+        return products.reshape(products.shape[0], -1).sum(1)
+
+    def _join_centres(self, other: Self) -> Tensor:
+        (count, *ranks), (other_count, *more) = self._centre.shape, other._centre.shape
+        sizes = [first + second for first, second in zip(ranks, more, strict=True)]
+        core = self._placement.zeros((max(count, other_count), *sizes))
+        core[(slice(None), *(slice(rank) for rank in ranks))] = self._centre
+        core[(slice(None), *(slice(rank, None) for rank in ranks))] = other._centre
+        return core
+
+
+class SketchedCPTensor(_Factorised):
+    """The sketch of a ``CPTensor``: its weights, with each factor hashed.
+
+    It is a :class:`SketchedTensor` whose norm, entries, inner products, mode products and
+    sums never form the buckets. :func:`sketch` makes it.
+    """
+
+    @property
+    def weights(self) -> Tensor:
+        """The weights, of shape (n_repeats, rank)."""
+        return batched.repeated(self._centre, self._operator.n_repeats)
+
+    def _expand(self) -> Tensor:
+        *leading, last = self._factors
+        rows = self._centre[:, None, :]
+        for factor in leading:
+            rows = rows[:, :, None, :] * factor[:, None, :, :]
+            rows = rows.reshape(rows.shape[0], -1, rows.shape[3])
+        return (rows @ swap(last)).reshape(-1, *self._operator.sketch_shape)
+
+    def _combine_rows(self, rows: Sequence[Tensor | None]) -> Tensor:
+        given = [row for row in rows if row is not None]
+        terms = reduce(mul, given, self._centre[:, None, :])
+        return terms if len(given) < len(rows) else terms.sum(2)[:, :, None]
+
+    def _absorb(self, rows: dict[int, Tensor]) -> Tensor:
+        return reduce(mul, (row[:, 0] for row in rows.values()), self._centre)
+
+    def _inner(self, other: SketchedTensor) -> Tensor:
+        terms = other._contract_rows([swap(factor) for factor in self._factors])
+        return (terms[:, :, 0] * self._centre).sum(1)
+
+    def _join_centres(self, other: Self) -> Tensor:
+        return _join(self._centre, other._centre, axis=1)

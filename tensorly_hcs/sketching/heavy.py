@@ -1,0 +1,88 @@
+"""Find the largest decoded entries without decoding them all.
+
+Indices are chosen one mode at a time. The largest bucket that a partial index can still
+reach bounds each repeat's estimate, so most partial indices are dropped early.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..backend import Tensor
+from ..backend.hashing import Indices
+
+if TYPE_CHECKING:
+    from .sketched import SketchedTensor
+
+# Buckets, over all repeats, that are looked at in one step.
+_STEP_ENTRIES = 1 << 17
+
+
+class HeavySearch:
+    """Branch and bound for the `count` entries whose medians are largest in magnitude."""
+
+    def __init__(self, sketch: "SketchedTensor", count: int) -> None:
+        self._sketch, self._count, self._place = sketch, count, sketch._placement
+        library = self._place.backend
+        peaks = [abs(library.detach(sketch.values))]
+        if self._place.dtype.kind == "c":
+            # Real and imaginary medians may come from different repeats.
+            peaks[0] = peaks[0] * math.sqrt(2)
+        while len(peaks[0].shape) > 2:
+            peaks.insert(0, library.tl.max(peaks[0], axis=-1))
+        self._peaks = [level.reshape(level.shape[0], -1) for level in peaks]
+        self._best = np.empty((0, len(peaks)), np.int64)
+        self._sizes = np.empty(0)
+
+    def run(self) -> Indices:
+        """The operator's indices of those entries, the largest first."""
+        n_repeats = self._sketch.operator.n_repeats
+        self._descend(
+            np.empty((1, 0), np.int64), np.zeros((n_repeats, 1), np.int64), np.full(1, np.inf)
+        )
+        return self._best
+
+    @property
+    def _threshold(self) -> float:
+        return float(self._sizes[-1]) if len(self._sizes) == self._count else -1.0
+
+    def _descend(self, prefixes: Indices, cells: Indices, bounds: Tensor) -> None:
+        operator, mode = self._sketch.operator, prefixes.shape[1]
+        if mode == len(operator.shape):
+            for batch in self._batches(bounds, _STEP_ENTRIES):
+                self._offer(prefixes[batch])
+            return
+        size, step = operator.shape[mode], max(1, _STEP_ENTRIES // operator.n_repeats)
+        for start in range(0, size, step):
+            indices = np.arange(start, min(size, start + step))
+            buckets = self._sketch._locate(mode, indices)[0]
+            for batch in self._batches(bounds, step // len(indices)):
+                reached = cells[:, batch, None] * operator.sketch_shape[mode] + buckets[:, None, :]
+                reached = reached.reshape(operator.n_repeats, -1)
+                limits = self._bound(mode, reached)
+                alive = np.flatnonzero(limits > self._threshold)
+                parents, children = np.divmod(alive, len(indices))
+                extended = np.column_stack([prefixes[batch[parents]], indices[children]])
+                self._descend(extended, reached[:, alive], limits[alive])
+
+    def _batches(self, bounds: Tensor, most: int) -> Iterator[Indices]:
+        """The promising first and in small batches, which raises the threshold early."""
+        order, length = np.argsort(-bounds, kind="stable"), 1
+        while len(order) and bounds[order[0]] > self._threshold:
+            batch, order = order[:length], order[length:]
+            yield batch[bounds[batch] > self._threshold]
+            length = min(most, 8 * length)
+
+    def _bound(self, mode: int, cells: Indices) -> Tensor:
+        place, n_repeats = self._place, len(cells)
+        reached = self._peaks[mode][place.indices(np.arange(n_repeats)), place.indices(cells.T)]
+        return place.backend.to_host(place.backend.sort(reached)[:, n_repeats // 2])
+
+    def _offer(self, indices: Indices) -> None:
+        indices = indices[self._sketch._is_entry(indices)]
+        found = self._place.backend.to_host(abs(self._sketch._decode_entries(indices, "median")))
+        sizes = np.concatenate([self._sizes, found])
+        keep = np.argsort(-sizes, kind="stable")[: self._count]
+        self._best, self._sizes = np.concatenate([self._best, indices])[keep], sizes[keep]

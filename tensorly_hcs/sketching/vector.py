@@ -1,0 +1,186 @@
+"""Sketches of vectors, which are folded into tensors so that the hashes stay small."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import backend
+from .._checks import (
+    RandomState,
+    as_list,
+    check_choice,
+    check_fits,
+    check_shape,
+    draw_seed,
+    is_integer,
+)
+from ..backend import Tensor
+from ..backend.hashing import Indices, derive_key
+from ..sources import as_source
+from ..sources.dense import DenseSource
+from ..sources.vector import Layout, RandomLayout, SortedLayout, VectorSource
+from .operator import HigherOrderCountSketch
+from .sketched import SketchedTensor
+
+# Names the shuffle's stream of words. No mode has this number.
+_SHUFFLE_LABEL = 1 << 32
+
+
+class SketchedVector(SketchedTensor):
+    """A sketch that is indexed as the vector was. Its operator takes the folded tensor."""
+
+    def __init__(self, values: Tensor, operator: HigherOrderCountSketch, layout: Layout) -> None:
+        super().__init__(values, operator)
+        self._layout: Layout = layout
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self._layout.length,)
+
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + self._layout.nbytes
+
+    def to_tensor(self, estimator: str = "median") -> Tensor:
+        check_fits(self.shape, self._placement.dtype.itemsize, "The vector", "Use top_k() instead.")
+        folded, length = super().to_tensor(estimator).reshape(-1), self._layout.length
+        if type(self._layout) is Layout:
+            return folded[:length]
+        return folded[self._placement.indices(self._layout.positions(np.arange(length)))]
+
+    def _fold(self, indices: Indices) -> Indices:
+        return np.column_stack(
+            np.unravel_index(self._layout.positions(indices[:, 0]), self._layout.shape)
+        )
+
+    def _unfold(self, indices: Indices) -> Indices:
+        return self._layout.indices(self._flatten(indices))[:, None]
+
+    def _is_entry(self, indices: Indices) -> Any:
+        return self._layout.is_occupied(self._flatten(indices))
+
+    def _flatten(self, indices: Indices) -> Indices:
+        return np.asarray(np.ravel_multi_index(tuple(indices.T), self._layout.shape), np.int64)
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "SketchedVector":
+        return SketchedVector(function(self._values), self._operator, self._layout)
+
+    def _plus(self, other: SketchedTensor) -> "SketchedVector":
+        return self._map(lambda values: values + other.values)
+
+    def _sketch_alike(self, vector: Any) -> SketchedTensor:
+        """Another vector, sketched with this one's layout and hashes."""
+        return _apply(self._operator, self._layout, _vector_source(vector))
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("(", f"(length={self._layout.length}, ", 1)
+
+
+def sketch_vector(
+    u: Any,
+    sketch_shape: int | Sequence[int | None],
+    *,
+    shape: Sequence[int] | None = None,
+    shuffle: str | None = None,
+    n_repeats: int = 1,
+    random_state: RandomState = None,
+) -> SketchedTensor:
+    """Fold a vector into a tensor in C order, and sketch that.
+
+    Parameters
+    ----------
+    u : vector
+        Of any length. It is padded with zeros as it is read.
+    sketch_shape : int or sequence of int or None
+        Buckets per mode. One integer, without `shape`, gives the classic count sketch.
+    shape : sequence of int, optional
+        The shape to fold into. By default it has nearly equal sides.
+    shuffle : None, "random" or "sorted"
+        Heavy entries in one fibre collide often, and shuffling spreads them. "random" is a
+        seeded permutation that needs no table. "sorted" lays the entries along diagonals by
+        falling magnitude; it keeps a table as long as `u`, which ``nbytes`` counts.
+    n_repeats, random_state
+        As in :class:`HigherOrderCountSketch`.
+
+    Returns
+    -------
+    SketchedTensor
+        Of the shape of `u`, and indexed like it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorly_hcs as hcs
+    >>> u = np.zeros(100_003)
+    >>> u[[5, 70_000]] = 2.0, -3.0
+    >>> indices, values = hcs.sketch_vector(u, (16, 16), n_repeats=7, random_state=0).top_k(2)
+    >>> indices.tolist(), values.tolist()
+    ([[70000], [5]], [-3.0, 2.0])
+    """
+    check_choice(shuffle, "shuffle", (None, "random", "sorted"))
+    source = _vector_source(u)
+    (length,) = source.shape
+    if shape is None:
+        order = (
+            1
+            if is_integer(sketch_shape)
+            else len(as_list(sketch_shape, "sketch_shape", "one size per mode"))
+        )
+        shape = _even_sides(length, order)
+    shape = check_shape(shape)
+    if math.prod(shape) < length:
+        raise ValueError(
+            f"shape {shape} has {math.prod(shape)} entries, but the vector has {length}. "
+            "Pass a larger shape, or none."
+        )
+    seed = draw_seed(random_state)
+    operator = HigherOrderCountSketch(shape, sketch_shape, n_repeats=n_repeats, random_state=seed)
+    if shuffle == "sorted":
+        layout: Layout = SortedLayout(shape, _ranks(source.to_tensor()))
+    elif shuffle == "random":
+        layout = RandomLayout(length, shape, derive_key(seed, _SHUFFLE_LABEL))
+    else:
+        layout = Layout(length, shape)
+    return _apply(operator, layout, source)
+
+
+def _vector_source(vector: Any) -> DenseSource:
+    source = as_source(vector, keep_grad=True)
+    if len(source.shape) != 1:
+        raise ValueError(
+            f"u has shape {source.shape}; expected a vector. Flatten it, or use sketch()."
+        )
+    if not isinstance(source, DenseSource):
+        raise TypeError(
+            f"u is a {type(vector).__name__}; expected a dense array or a memory map. "
+            "Load it, or reshape it and use sketch()."
+        )
+    return source
+
+
+def _apply(operator: HigherOrderCountSketch, layout: Layout, source: DenseSource) -> SketchedTensor:
+    if layout == Layout(source.shape[0], source.shape):
+        return operator._apply(source)
+    folded = VectorSource(source.data, layout, source.results, source.placement)
+    return SketchedVector(operator._apply(folded).values, operator, layout)
+
+
+def _even_sides(length: int, order: int) -> list[int]:
+    sides = []
+    for remaining in range(order, 0, -1):
+        sides.append(
+            max(1, math.ceil(length ** (1 / remaining) - 1e-9)) if remaining > 1 else length
+        )
+        length = -(-length // sides[-1])
+    return sides
+
+
+def _ranks(vector: Tensor) -> Indices:
+    """Each entry's place in the order of falling magnitude."""
+    library = backend.of(vector)
+    order = library.to_host(library.argsort(-abs(library.detach(vector))))
+    ranks = np.empty(len(order), np.int64)
+    ranks[order] = np.arange(len(order))
+    return ranks

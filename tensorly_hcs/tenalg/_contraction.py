@@ -1,0 +1,229 @@
+"""``tensordot``, ``inner`` and ``outer``."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from tensorly.tenalg import core_tenalg
+
+from .._checks import RandomState, as_list, check_count, check_modes, is_integer
+from ..sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
+from ..sketching.sketched import SketchedTensor, check_same_hashes, common_placement
+from ..sketching.vector import SketchedVector
+from ._exact import check_product_fits
+from ._product import Product, is_exact
+
+SketchShape = int | Sequence[int | None] | None
+
+
+def _paired_modes(modes: Any, orders: Sequence[int], name: str) -> tuple[list[int], list[int]]:
+    """TensorLy's ways to name modes of two tensors."""
+    if is_integer(modes):
+        sides = [[modes]] * 2 if name == "batched_modes" else [range(-modes, 0), range(modes)]
+    else:
+        given = as_list(modes, name, "an integer, or the modes of each tensor")
+        sides = given if len(given) == 2 else [given, given]
+    first, second = (
+        check_modes(side, order, name) for side, order in zip(sides, orders, strict=True)
+    )
+    if len(first) != len(second):
+        raise ValueError(
+            f"{name} names {len(first)} modes of one tensor and {len(second)} of the other. "
+            "Name as many for each."
+        )
+    return first, second
+
+
+def tensordot(
+    tensor1: Any,
+    tensor2: Any,
+    modes: Any,
+    batched_modes: Any = (),
+    *,
+    sketch_shape: SketchShape = None,
+    n_repeats: int | None = None,
+    random_state: RandomState = None,
+) -> Any:
+    """Contract two tensors.
+
+    Parameters
+    ----------
+    tensor1, tensor2 : SketchedTensor or tensor
+        Their free modes need independent hashes, and contracted ones the same or none.
+    modes : int or pair of sequences of int
+        The modes of each to sum over; an integer n means the last n and the first n.
+    batched_modes : int or pair of sequences of int
+        Modes that run along together. They must be unhashed.
+    sketch_shape, n_repeats, random_state
+        See :mod:`tensorly_hcs.tenalg`.
+
+    Returns
+    -------
+    SketchedTensor
+        With the remaining modes of `tensor1`, then those of `tensor2`. Without any, a scalar.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorly_hcs as hcs
+    >>> a, b = np.ones((300, 300, 4)), np.ones((4, 300, 300))
+    >>> product = hcs.tenalg.tensordot(a, b, 1, sketch_shape=10, random_state=0)
+    >>> product.shape, product.values.shape
+    ((300, 300, 300, 300), (1, 10, 10, 10, 10))
+    """
+    exact = is_exact([tensor1, tensor2], sketch_shape, n_repeats, random_state)
+    product = None if exact else Product([tensor1, tensor2], n_repeats, random_state)
+    shapes = product.shapes if product else [tensor1.shape, tensor2.shape]
+    orders = [len(shape) for shape in shapes]
+    summed = _paired_modes(modes, orders, "modes")
+    shared = _paired_modes(batched_modes, orders, "batched_modes")
+    free = []
+    for side in (0, 1):
+        taken = check_modes(summed[side] + shared[side], orders[side], "modes with batched_modes")
+        free.append([mode for mode in range(orders[side]) if mode not in taken])
+    kept = sorted(shared[0] + free[0])
+    if product is None:
+        shape = [shapes[0][mode] for mode in kept] + [shapes[1][mode] for mode in free[1]]
+        check_product_fits(shape, [tensor1, tensor2])
+        return core_tenalg.tensordot(tensor1, tensor2, summed, shared)
+
+    legs = [(0, mode) for mode in kept] + [(1, mode) for mode in free[1]]
+    for leg, wish in zip(legs, product.wishes(sketch_shape, len(legs)), strict=True):
+        if leg[0] == 0 and leg[1] in shared[0]:
+            product.batch([leg, (1, shared[1][shared[0].index(leg[1])])], wish)
+        else:
+            product.free([leg], wish)
+    for first, second in zip(*summed, strict=True):
+        product.contract((0, first), (1, second))
+    product.check_fits()
+    left, right = (sketch.values for sketch in product.sketches())
+    library = product.placement.backend
+
+    def as_matrices(values: Any, *groups: list[int]) -> Any:
+        sizes = [math.prod(values.shape[mode + 1] for mode in group) for group in groups]
+        axes = [0, *(mode + 1 for group in groups for mode in group)]
+        return library.permute(values, axes).reshape(-1, *sizes)
+
+    values = as_matrices(left, shared[0], free[0], summed[0]) @ as_matrices(
+        right, shared[1], summed[1], free[1]
+    )
+    sizes = [left.shape[k + 1] for k in shared[0] + free[0]] + [right.shape[k + 1] for k in free[1]]
+    axes = [(shared[0] + free[0]).index(mode) + 1 for mode in kept]
+    axes = [0, *axes, *range(len(kept) + 1, len(sizes) + 1)]
+    return product.finish(library.permute(values.reshape(-1, *sizes), axes))
+
+
+def inner(
+    tensor1: Any,
+    tensor2: Any,
+    n_modes: int | None = None,
+    *,
+    sketch_shape: SketchShape = None,
+    n_repeats: int | None = None,
+    random_state: RandomState = None,
+) -> Any:
+    """The inner product, without conjugation as in TensorLy.
+
+    Parameters
+    ----------
+    tensor1, tensor2 : SketchedTensor or tensor
+        Sketches need the same hashes. Tucker and CP forms stay factorised.
+    n_modes : int, optional
+        Contract only the last modes of `tensor1` with the first of `tensor2`, as
+        :func:`tensordot` does.
+    sketch_shape, n_repeats, random_state
+        See :mod:`tensorly_hcs.tenalg`. Without `n_modes`, `sketch_shape` is the operands'.
+
+    Returns
+    -------
+    scalar or SketchedTensor
+        A scalar is the mean over the repeats, which is unbiased.
+    """
+    if is_exact([tensor1, tensor2], sketch_shape, n_repeats, random_state):
+        if n_modes:
+            check_product_fits(
+                [*tensor1.shape[:-n_modes], *tensor2.shape[n_modes:]], [tensor1, tensor2]
+            )
+        return core_tenalg.inner(tensor1, tensor2, n_modes)
+    if n_modes is not None:
+        count = check_count(n_modes, "n_modes", minimum=0)
+        return tensordot(
+            tensor1,
+            tensor2,
+            count,
+            sketch_shape=sketch_shape,
+            n_repeats=n_repeats,
+            random_state=random_state,
+        )
+    if isinstance(tensor2, SketchedVector):
+        tensor1, tensor2 = tensor2, tensor1
+    if isinstance(tensor1, SketchedVector) and sketch_shape is None and n_repeats is None:
+        return _inner_of_vectors(tensor1, tensor2)
+    product = Product([tensor1, tensor2], n_repeats, random_state)
+    if product.shapes[0] != product.shapes[1]:
+        raise ValueError(
+            f"The tensors have shapes {product.shapes[0]} and {product.shapes[1]}; expected equal "
+            "ones. Pass n_modes to contract only some modes."
+        )
+    for mode, wish in enumerate(product.wishes(sketch_shape, len(product.shapes[0]))):
+        product.contract((0, mode), (1, mode), wish)
+    first, second = product.sketches()
+    if isinstance(second, SketchedTuckerTensor | SketchedCPTensor):
+        first, second = second, first
+    return product.finish(first._inner(second))
+
+
+def _inner_of_vectors(sketch: SketchedVector, other: Any) -> Any:
+    if not isinstance(other, SketchedTensor):
+        if tuple(np.shape(other)) != sketch.shape:
+            raise ValueError(
+                f"The vectors have shapes {sketch.shape} and {tuple(np.shape(other))}. "
+                "Pass vectors of one length."
+            )
+        other = sketch._sketch_alike(other)
+    check_same_hashes(sketch, other)
+    convert = common_placement([sketch, other]).tensor
+    return sketch._map(convert)._inner(other._map(convert)).mean()
+
+
+def outer(
+    tensors: Sequence[Any],
+    *,
+    sketch_shape: SketchShape = None,
+    n_repeats: int | None = None,
+    random_state: RandomState = None,
+) -> Any:
+    """The outer product, whose sketch is the outer product of the sketches.
+
+    Parameters
+    ----------
+    tensors : sequence of SketchedTensor or tensor
+        Sketches need independent hashes.
+    sketch_shape, n_repeats, random_state
+        See :mod:`tensorly_hcs.tenalg`.
+
+    Returns
+    -------
+    SketchedTensor
+        With the modes of all operands.
+    """
+    tensors = list(tensors)
+    if not tensors:
+        raise ValueError("There are no operands; expected at least one. Pass a list of tensors.")
+    if is_exact(tensors, sketch_shape, n_repeats, random_state):
+        check_product_fits([size for tensor in tensors for size in tensor.shape], tensors)
+        return core_tenalg.outer(tensors)
+    product = Product(tensors, n_repeats, random_state)
+    legs = [
+        (index, mode) for index, shape in enumerate(product.shapes) for mode in range(len(shape))
+    ]
+    for leg, wish in zip(legs, product.wishes(sketch_shape, len(legs)), strict=True):
+        product.free([leg], wish)
+    product.check_fits()
+    sketches = product.sketches()
+    result = product.placement.eye(1)
+    for values in (sketch.values for sketch in sketches):
+        result = result[:, :, None] * values.reshape(values.shape[0], 1, -1)
+        result = result.reshape(result.shape[0], -1)
+    return product.finish(result)

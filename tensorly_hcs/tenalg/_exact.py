@@ -1,0 +1,98 @@
+"""Exact products of plain tensors, on the kernels that copy no unfolding.
+
+Anything that the kernels would not speed up goes to TensorLy's own code, and so does bad
+input: the results and errors of the "hcs" backend are then those of the default one.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from tensorly.tenalg import core_tenalg
+
+from .. import backend
+from .._checks import check_fits, is_integer
+from ..backend import Tensor
+from ..sources.dense import DenseSource
+from ..sources.requests import Mttkrp
+
+# Below this, copying an unfolding costs less than setting up a scan.
+MIN_ENTRIES = 1 << 17
+
+
+def check_product_fits(shape: Sequence[int], operands: Sequence[Any]) -> None:
+    """Refuse an exact product that is larger than memory."""
+    itemsize = max(getattr(getattr(item, "dtype", None), "itemsize", 8) for item in operands)
+    check_fits(shape, itemsize, "The exact product", "Pass sketch_shape= to get its sketch.")
+
+
+def _source(tensor: Any, small: Sequence[Any]) -> DenseSource | None:
+    """`tensor` as a source, if all operands are alike, floating, and need no gradient."""
+    operands = [tensor, *small]
+    if not all(map(backend.is_tensor, operands)) or math.prod(tensor.shape) < MIN_ENTRIES:
+        return None
+    library = backend.of(tensor)
+    if not library.is_floating(tensor):
+        return None
+    place = library.place(tensor)
+    for item in operands:
+        # Subclasses, such as masked arrays, have products of their own.
+        if not (
+            library.is_plain(item) and item.dtype == tensor.dtype and library.place(item) == place
+        ):
+            return None
+        if library.needs_grad(item) or 0 in item.shape:
+            return None
+    return DenseSource(library.detach(tensor), place)
+
+
+def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: bool) -> Tensor | None:
+    """The product with (mode, matrix or vector) pairs, or None to leave it to TensorLy."""
+    if not backend.is_tensor(tensor):
+        return None
+    shape, seen = list(tensor.shape), set()
+    for mode, item in pairs:
+        if (
+            not (is_integer(mode) and 0 <= mode < len(shape))
+            or mode in seen
+            or not backend.is_tensor(item)
+        ):
+            return None
+        sizes = tuple(item.shape)[:: -1 if transpose else 1]
+        if len(sizes) not in (1, 2) or sizes[-1] != shape[mode]:
+            return None
+        shape[mode] = math.prod(sizes[:-1])
+        seen.add(mode)
+    check_product_fits(shape, [tensor])
+    source = _source(tensor, [item for _, item in pairs])
+    if source is None or not pairs:
+        return None
+    maps: list[Any] = [None] * len(shape)
+    for mode, item in pairs:
+        matrix = backend.move(item, source.placement)
+        matrix = matrix.conj() if transpose else matrix
+        maps[mode] = matrix[None] if item.ndim == 1 else matrix.T if transpose else matrix
+    vectors = {mode for mode, item in pairs if item.ndim == 1}
+    product = source.project(maps).reshape(
+        [n for mode, n in enumerate(shape) if mode not in vectors]
+    )
+    return backend.move(product, source.results)
+
+
+def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
+    """The MTTKRP."""
+    weights, factors = cp_tensor
+    source, order = None, len(factors)
+    # Of a matrix it is one plain product.
+    if order > 2 and is_integer(mode) and 0 <= mode < order:
+        others = [factor for index, factor in enumerate(factors) if index != mode]
+        source = _source(tensor, others if weights is None else [*others, weights])
+    if source is not None:
+        rank = tuple(others[0].shape[1:])
+        expected = [(size, *rank) for index, size in enumerate(source.shape) if index != mode]
+        if len(rank) == 1 and [tuple(factor.shape) for factor in others] == expected:
+            moved = [backend.move(factor, source.placement) for factor in others]
+            moved.insert(mode, moved[0])  # Never read.
+            product = backend.move(source.scan([Mttkrp(moved, mode)])[0], source.results)
+            return product if weights is None else product * weights.conj()
+    return core_tenalg.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)

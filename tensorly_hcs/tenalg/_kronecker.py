@@ -1,0 +1,162 @@
+"""``kronecker`` and ``khatri_rao``: buckets add, so sketches convolve."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from tensorly.tenalg import core_tenalg
+
+from .._checks import RandomState
+from ..backend import Tensor
+from ..sketching.operator import small_operand
+from ._contraction import SketchShape
+from ._exact import check_product_fits
+from ._product import Product, is_exact
+
+
+def _without(operands: Sequence[Any], skipped: int | None) -> list[Any]:
+    remaining = [item for index, item in enumerate(operands) if index != skipped]
+    if not remaining:
+        raise ValueError("No operand is left; expected at least one. Pass a longer list.")
+    return remaining
+
+
+def _convolve(product: Product, batched_last: bool) -> Tensor:
+    """Convolve along hashed modes, and take the Kronecker product along the other ones."""
+    product.check_fits()
+    sketches, operator = product.sketches(), product.operator()
+    library, order = product.placement.backend, len(operator.shape)
+    axes = [mode + 1 for mode, item in enumerate(operator._hashes) if item]
+    sizes = [operator.sketch_shape[axis - 1] for axis in axes]
+    aligned = [0, *axes, *([order] if batched_last else [])]
+    forward, inverse = (
+        ("fftn", "ifftn") if product.placement.dtype.kind == "c" else ("rfftn", "irfftn")
+    )
+    result = product.placement.eye(1).reshape([1] * (order + 1))
+    for values in (sketch.values for sketch in sketches):
+        values = values.reshape(-1, *[1] * (order + 1 - values.ndim), *values.shape[1:])
+        if axes:
+            values = library.fourier(forward, values, sizes, axes)
+        # Each axis becomes a pair: the product so far takes the slow half, and the new operand
+        # the fast half, or the same one where their indices run together.
+        left = [size for length in result.shape for size in (length, 1)]
+        right = [
+            size
+            for axis, length in enumerate(values.shape)
+            for size in ((length, 1) if axis in aligned else (1, length))
+        ]
+        result = result.reshape(left) * values.reshape(right)
+        result = result.reshape(
+            [math.prod(result.shape[k : k + 2]) for k in range(0, len(left), 2)]
+        )
+    return library.fourier(inverse, result, sizes, axes) if axes else result
+
+
+def kronecker(
+    matrices: Sequence[Any],
+    skip_matrix: int | None = None,
+    reverse: bool = False,
+    *,
+    sketch_shape: SketchShape = None,
+    n_repeats: int | None = None,
+    random_state: RandomState = None,
+) -> Any:
+    """The Kronecker product of tensors of any order, by an N-dimensional FFT.
+
+    Parameters
+    ----------
+    matrices : sequence of SketchedTensor or tensor
+        Sketches need independent hashes, with equal bucket counts. As in ``numpy.kron``, an
+        operand of lower order gets leading modes of size one.
+    skip_matrix : int, optional
+        An operand to leave out.
+    reverse : bool
+        Take the operands from last to first.
+    sketch_shape, n_repeats, random_state
+        See :mod:`tensorly_hcs.tenalg`.
+
+    Returns
+    -------
+    SketchedTensor
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tensorly_hcs as hcs
+    >>> operands = [np.ones((1000, 1000))] * 3
+    >>> hcs.tenalg.kronecker(operands, sketch_shape=(64, 64), random_state=0).shape
+    (1000000000, 1000000000)
+    """
+    operands = _without(matrices, skip_matrix)[:: -1 if reverse else 1]
+    exact = is_exact(operands, sketch_shape, n_repeats, random_state)
+    product = None if exact else Product(operands, n_repeats, random_state)
+    shapes = product.shapes if product else [tuple(item.shape) for item in operands]
+    order = max(map(len, shapes))
+    modes = [
+        [(index, len(shape) - back) for index, shape in enumerate(shapes) if len(shape) >= back]
+        for back in range(order, 0, -1)
+    ]
+    if product is None:
+        check_product_fits([math.prod(shapes[i][k] for i, k in legs) for legs in modes], operands)
+        return core_tenalg.kronecker(operands)
+    for legs, wish in zip(modes, product.wishes(sketch_shape, order), strict=True):
+        product.free(legs, wish)
+    return product.finish(_convolve(product, batched_last=False))
+
+
+def khatri_rao(
+    matrices: Sequence[Any],
+    weights: Any = None,
+    skip_matrix: int | None = None,
+    mask: Any = None,
+    *,
+    sketch_shape: SketchShape = None,
+    n_repeats: int | None = None,
+    random_state: RandomState = None,
+) -> Any:
+    """The Kronecker product of each column.
+
+    Parameters
+    ----------
+    matrices : sequence of SketchedTensor or matrix
+        Sketches need unhashed columns, and independent row hashes with equal bucket counts.
+    weights : vector, optional
+        One factor per column.
+    skip_matrix : int, optional
+        An operand to leave out.
+    mask : tensor, optional
+        For the exact product only.
+    sketch_shape, n_repeats, random_state
+        See :mod:`tensorly_hcs.tenalg`. An integer hashes the rows.
+
+    Returns
+    -------
+    SketchedTensor
+    """
+    operands = _without(matrices, skip_matrix)
+    if is_exact(operands, sketch_shape, n_repeats, random_state):
+        rows = math.prod(item.shape[0] for item in operands)
+        check_product_fits([rows, *operands[0].shape[1:]], operands)
+        return core_tenalg.khatri_rao(operands, weights=weights, mask=mask)
+    if mask is not None:
+        raise ValueError(
+            "mask cannot be applied to a sketch, whose rows are mixed. "
+            "Drop it, or take the exact product of plain matrices."
+        )
+    product = Product(operands, n_repeats, random_state)
+    if any(len(shape) != 2 for shape in product.shapes):
+        raise ValueError(
+            f"The operands have shapes {product.shapes}; expected matrices. "
+            "Reshape a vector to one column before sketching it."
+        )
+    if isinstance(sketch_shape, Sequence) and len(sketch_shape) == 1:
+        sketch_shape = (sketch_shape[0], None)
+    rows_wish, columns_wish = product.wishes(sketch_shape, 2)
+    product.free([(index, 0) for index in range(len(operands))], rows_wish)
+    product.batch([(index, 1) for index in range(len(operands))], columns_wish)
+    values = _convolve(product, batched_last=True)
+    if weights is not None:
+        values = values * small_operand(
+            weights, "weights", (product.shapes[0][1],), product.placement
+        )
+    return product.finish(values)

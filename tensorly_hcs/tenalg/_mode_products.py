@@ -1,0 +1,211 @@
+"""``mode_dot``, ``multi_mode_dot`` and ``unfolding_dot_khatri_rao``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from tensorly.tenalg import core_tenalg
+
+from .._checks import RandomState, check_mode, check_modes, is_integer
+from ..sketching import batched
+from ..sketching.factorised import SketchedCPTensor
+from ..sketching.operator import HigherOrderCountSketch, small_operand
+from ..sketching.sketched import SketchedTensor
+from . import _exact
+from ._contraction import SketchShape
+from ._product import Default, Product, is_exact
+
+
+def mode_dot(
+    tensor: Any,
+    matrix_or_vector: Any,
+    mode: int,
+    transpose: bool = False,
+    *,
+    sketch_shape: SketchShape = None,
+    n_repeats: int | None = None,
+    random_state: RandomState = None,
+) -> Any:
+    """Multiply one mode by a matrix, or contract it with a vector.
+
+    Parameters
+    ----------
+    tensor : SketchedTensor or tensor
+        A sketched Tucker or CP tensor stays factorised.
+    matrix_or_vector : SketchedTensor or tensor
+        Of shape (rows, size) or (size,).
+    mode : int
+    transpose : bool
+        Use the conjugate transpose of a matrix.
+    sketch_shape, n_repeats, random_state
+        See :mod:`tensorly_hcs.tenalg`.
+
+    Returns
+    -------
+    SketchedTensor
+    """
+    # Here, unlike in multi_mode_dot, TensorLy leaves a vector unconjugated.
+    adjoint = transpose and len(getattr(matrix_or_vector, "shape", ())) != 1
+    if is_exact([tensor, matrix_or_vector], sketch_shape, n_repeats, random_state):
+        result = _exact.multi_mode_dot(tensor, [(mode, matrix_or_vector)], adjoint)
+        return (
+            core_tenalg.mode_dot(tensor, matrix_or_vector, mode, transpose)
+            if result is None
+            else result
+        )
+    product = Product([tensor, matrix_or_vector], n_repeats, random_state)
+    return _multiply(product, [mode], adjoint, sketch_shape)
+
+
+def multi_mode_dot(
+    tensor: Any,
+    matrix_or_vec_list: Sequence[Any],
+    modes: Sequence[int] | None = None,
+    skip: int | None = None,
+    transpose: bool = False,
+    *,
+    sketch_shape: SketchShape = None,
+    n_repeats: int | None = None,
+    random_state: RandomState = None,
+) -> Any:
+    """Multiply several modes by matrices or vectors.
+
+    Parameters
+    ----------
+    tensor : SketchedTensor or tensor
+        A sketched Tucker or CP tensor stays factorised.
+    matrix_or_vec_list : sequence of SketchedTensor or tensor
+    modes : sequence of int, optional
+        The mode of each; by default the first ones.
+    skip : int, optional
+        An operand to leave out, counted in the order of the modes.
+    transpose : bool
+        Use the conjugate transposes.
+    sketch_shape, n_repeats, random_state
+        See :mod:`tensorly_hcs.tenalg`.
+
+    Returns
+    -------
+    SketchedTensor
+        Or a scalar, if every mode is contracted with a vector.
+    """
+    items = list(matrix_or_vec_list)
+    modes = list(range(len(items)) if modes is None else modes)
+    ordered = sorted(zip(modes, items, strict=False), key=lambda pair: pair[0])
+    pairs = [pair for index, pair in enumerate(ordered) if index != skip]
+    operands = [tensor, *(item for _, item in pairs)]
+    if is_exact(operands, sketch_shape, n_repeats, random_state):
+        result = _exact.multi_mode_dot(tensor, pairs, transpose)
+        return (
+            core_tenalg.multi_mode_dot(tensor, items, modes, skip, transpose)
+            if result is None
+            else result
+        )
+    if len(modes) != len(items):
+        raise ValueError(f"There are {len(items)} operands for {len(modes)} modes. Pass one each.")
+    product = Product(operands, n_repeats, random_state)
+    return _multiply(product, [mode for mode, _ in pairs], transpose, sketch_shape)
+
+
+def _multiply(
+    product: Product, modes: Sequence[int], adjoint: bool, sketch_shape: SketchShape
+) -> Any:
+    """Operand 0 times each further operand, along its mode."""
+    order = len(product.shapes[0])
+    operand_of = {mode: index + 1 for index, mode in enumerate(check_modes(modes, order))}
+    legs, vectors = [], []
+    for mode in range(order):
+        index = operand_of.get(mode, 0)
+        shape = product.shapes[index]
+        if index == 0:
+            legs.append((0, mode))
+        elif len(shape) == 1:
+            product.contract((0, mode), (index, 0))
+            vectors.append(mode)
+        elif len(shape) == 2:
+            product.contract((0, mode), (index, 0 if adjoint else 1))
+            legs.append((index, 1 if adjoint else 0))
+        else:
+            raise ValueError(
+                f"The operand for mode {mode} has shape {shape}; expected a matrix or a vector. "
+                "Use tensordot for higher orders."
+            )
+    for leg, wish in zip(legs, product.wishes(sketch_shape, len(legs)), strict=True):
+        product.free([leg], wish)
+    sketches, matrices = product.sketches(), {}
+    for mode, index in operand_of.items():
+        values = sketches[index].values.conj() if adjoint else sketches[index].values
+        matrices[mode] = (
+            values[:, None] if mode in vectors else batched.swap(values) if adjoint else values
+        )
+    if product.is_scalar:
+        return product.finish(sketches[0]._contract_rows([matrices[mode] for mode in range(order)]))
+    if type(sketches[0]) is SketchedTensor:
+        product.check_fits()
+    return sketches[0]._multiply(matrices, vectors, product.operator(), product.spent)
+
+
+def unfolding_dot_khatri_rao(
+    tensor: Any,
+    cp_tensor: Any,
+    mode: int,
+    *,
+    sketch_shape: SketchShape = None,
+    n_repeats: int | None = None,
+    random_state: RandomState = None,
+) -> Any:
+    """The unfolding along `mode` times the conjugate Khatri-Rao product of the other factors.
+
+    Parameters
+    ----------
+    tensor : SketchedTensor or tensor
+    cp_tensor : CPTensor, SketchedCPTensor or (weights, factors)
+        Sketched factors need the hashes of `tensor`.
+    mode : int
+    sketch_shape, n_repeats, random_state
+        See :mod:`tensorly_hcs.tenalg`. Here `sketch_shape` is that of `tensor`, and an integer
+        hashes every mode but `mode`.
+
+    Returns
+    -------
+    SketchedTensor
+        Of shape (size of `mode`, rank), its rows hashed as `mode` is.
+    """
+    is_sketched = isinstance(cp_tensor, SketchedCPTensor)
+    weights, factors = (None, _factor_sketches(cp_tensor)) if is_sketched else cp_tensor
+    if is_exact([tensor, *factors], sketch_shape, n_repeats, random_state):
+        return _exact.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
+    order = len(factors)
+    mode = check_mode(mode, order)
+    others = [other for other in range(order) if other != mode]
+    product = Product([tensor, *(factors[other] for other in others)], n_repeats, random_state)
+    if order < 2 or [len(shape) for shape in product.shapes] != [order] + [2] * len(others):
+        raise ValueError(
+            f"The tensor has shape {product.shapes[0]}, the other factors {product.shapes[1:]}. "
+            "Pass one factor matrix for each of at least two modes."
+        )
+    wishes = product.wishes(sketch_shape, order)
+    for index, other in enumerate(others, 1):
+        product.contract((0, other), (index, 0), wishes[other])
+    product.free([(0, mode)], Default(None) if is_integer(sketch_shape) else wishes[mode])
+    product.batch([(index, 1) for index in range(1, order)], None)
+    sketch, *hashed = product.sketches()
+    rows: list[Any] = [batched.swap(factor.values.conj()) for factor in hashed]
+    rows.insert(mode, None)
+    values = batched.swap(sketch._contract_rows(rows))
+    if is_sketched:
+        values = values * cp_tensor.weights.conj()[:, None, :]
+    elif weights is not None:
+        values = (
+            values * small_operand(weights, "weights", (values.shape[2],), product.placement).conj()
+        )
+    return product.finish(values)
+
+
+def _factor_sketches(sketch: SketchedCPTensor) -> list[SketchedTensor]:
+    operator, sketches = sketch.operator, []
+    for size, item, factor in zip(operator.shape, operator._hashes, sketch.factors, strict=True):
+        rows = HigherOrderCountSketch._from_hashes(
+            (size, factor.shape[2]), (item, None), operator.n_repeats
+        )
+        sketches.append(SketchedTensor(factor, rows))
+    return sketches

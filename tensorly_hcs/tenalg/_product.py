@@ -1,0 +1,227 @@
+"""Which hash each mode of a product gets, and whether the operands' hashes allow it."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from .. import backend
+from .._checks import RandomState, check_count, check_fits, draw_seed, is_integer
+from ..backend import Placement, Tensor
+from ..backend.hashing import derive_key
+from ..sketching import batched
+from ..sketching.mode_hash import Digit, ModeHash
+from ..sketching.operator import HigherOrderCountSketch, check_sketch_shape, prepare
+from ..sketching.sketched import SketchedTensor, common_placement
+from ..sketching.vector import SketchedVector
+from ..sources.dense import DenseSource
+
+#: An operand's number, and one of its modes.
+Leg = tuple[int, int]
+
+
+def is_exact(operands: Sequence[Any], sketch_shape: Any, n_repeats: Any, random_state: Any) -> bool:
+    """Whether a call asks for the exact product of plain tensors."""
+    if sketch_shape is not None or any(isinstance(item, SketchedTensor) for item in operands):
+        return False
+    if n_repeats is not None or random_state is not None:
+        raise ValueError(
+            "n_repeats or random_state is given, but nothing is sketched. "
+            "Pass sketch_shape= too, or drop them for the exact product."
+        )
+    return True
+
+
+class Product:
+    """The modes of some operands are declared one by one; then the plain ones are sketched."""
+
+    def __init__(
+        self, operands: Sequence[Any], n_repeats: int | None, random_state: RandomState
+    ) -> None:
+        self._operands: list[Any] = [
+            item if isinstance(item, SketchedTensor) else prepare(item) for item in operands
+        ]
+        self.shapes: list[tuple[int, ...]] = [item.shape for item in self._operands]
+        self._hashes: dict[Leg, ModeHash | None] = {}
+        self._seed = None if random_state is None else draw_seed(random_state)
+        counts = set() if n_repeats is None else {check_count(n_repeats, "n_repeats")}
+        #: The keys in each role that must be independent of every other one.
+        self._used: list[int] = []
+        self._taken: set[int] = set()
+        self._spent: set[int] = set()
+        for index, item in enumerate(self._operands):
+            if isinstance(item, SketchedVector):
+                raise TypeError(
+                    f"Operand {index} is a folded or shuffled vector sketch, which has only sums "
+                    "and inner products. Reshape the vector yourself and use sketch()."
+                )
+            if isinstance(item, SketchedTensor):
+                counts.add(item.operator.n_repeats)
+                self._used += item._spent
+                self._spent |= item._spent
+                for mode, mode_hash in enumerate(item.operator._hashes):
+                    self._hashes[index, mode] = mode_hash
+                    self._taken.update(_keys(mode_hash))
+        if len(counts) > 1:
+            raise ValueError(
+                f"The operands have {' and '.join(map(str, sorted(counts)))} repeats; expected the "
+                "same number. Sketch them all with one n_repeats."
+            )
+        self.n_repeats = counts.pop() if counts else 1
+        self._result: list[tuple[int, ModeHash | None]] = []
+
+    def size(self, leg: Leg) -> int:
+        return self.shapes[leg[0]][leg[1]]
+
+    def wishes(self, sketch_shape: Any, order: int) -> list[Any]:
+        """What `sketch_shape` asks of each mode: a count, None, or for no demand, a `Default`."""
+        if sketch_shape is None or is_integer(sketch_shape):
+            count = None if sketch_shape is None else check_count(sketch_shape, "sketch_shape")
+            return [Default(count)] * order
+        return check_sketch_shape(sketch_shape, order)
+
+    def _buckets(self, legs: Sequence[Leg], wish: Any) -> int | None:
+        """The one bucket count that these modes have or are to get."""
+        known = {leg: self._hashes[leg] for leg in legs if leg in self._hashes}
+        found = {leg: item.n_buckets if item else None for leg, item in known.items()}
+        counts = {*found.values(), *([] if isinstance(wish, Default) else [wish])}
+        if len(counts) > 1:
+            said = [f"{_name(leg)} has {count or 'no'} buckets" for leg, count in found.items()]
+            said += [] if isinstance(wish, Default) else [f"sketch_shape asks for {wish}"]
+            raise ValueError(
+                f"The hashes do not match: {', '.join(said)}. Sketch these modes with the same "
+                "size, or pass an operand as a plain tensor to have it hashed to fit."
+            )
+        count: int | None = counts.pop() if counts else wish.count
+        return count
+
+    def _fresh(self, size: int, buckets: int, label: int) -> ModeHash:
+        """A hash that is independent of all others here, even if they came from the same seed."""
+        if self._seed is None:
+            self._seed = draw_seed(None)
+        labels = ((label,) + (0,) * depth for depth in itertools.count())
+        keys = (derive_key(self._seed, *item) for item in labels)
+        key = next(key for key in keys if key not in self._taken and key not in self._spent)
+        self._taken.add(key)
+        return ModeHash(buckets, (Digit(size, key),))
+
+    def _check_sizes(self, legs: Sequence[Leg]) -> None:
+        if len({self.size(leg) for leg in legs}) > 1:
+            said = ", ".join(f"{_name(leg)} has size {self.size(leg)}" for leg in legs)
+            raise ValueError(f"The shapes are not aligned: {said}. Pair modes of equal size.")
+
+    def free(self, legs: Sequence[Leg], wish: Any) -> None:
+        """The next mode of the result: one operand's, or the Kronecker product of several."""
+        size = math.prod(map(self.size, legs))
+        if len(legs) > 1:
+            # An unhashed mode of size one changes no index.
+            idle = [leg for leg in legs if self.size(leg) == 1 and self._hashes.get(leg) is None]
+            self._hashes |= dict.fromkeys(idle[: len(legs) - 1])
+            legs = [leg for leg in legs if leg not in idle[: len(legs) - 1]]
+        buckets = self._buckets(legs, wish)
+        digits: list[Digit] = []
+        for leg in legs:
+            if leg not in self._hashes:
+                self._hashes[leg] = (
+                    self._fresh(self.size(leg), buckets, len(self._result)) if buckets else None
+                )
+            if (mode_hash := self._hashes[leg]) is not None:
+                digits += mode_hash.digits
+        self._used += [digit.key for digit in digits]
+        self._result.append((size, ModeHash(buckets, tuple(digits)) if buckets else None))
+
+    def batch(self, legs: Sequence[Leg], wish: Any) -> None:
+        """The next mode of the result, which these modes run along together."""
+        self._check_sizes(legs)
+        hashed = [_name(leg) for leg in legs if self._hashes.get(leg)]
+        if hashed or not (wish is None or isinstance(wish, Default)):
+            raise ValueError(
+                f"A batched mode, or the columns of a Khatri-Rao product, must be unhashed, but "
+                f"{hashed[0] if hashed else 'sketch_shape'} hashes it. Use None for that mode."
+            )
+        self._hashes |= dict.fromkeys(legs)
+        self._result.append((self.size(legs[0]), None))
+
+    def contract(self, first: Leg, second: Leg, wish: Any = None) -> None:
+        """Two modes that are summed over. Between plain operands, `wish` may hash them."""
+        self._check_sizes([first, second])
+        buckets = self._buckets([first, second], Default(None) if wish is None else wish)
+        known = {self._hashes[leg] for leg in (first, second) if leg in self._hashes}
+        if len(known) > 1:
+            raise ValueError(
+                f"{_name(first)} and {_name(second)} are contracted but have different hashes. "
+                "Leave them unhashed with None, use one operator for both, or pass one operand "
+                "as a plain tensor to have it hashed to fit."
+            )
+        shared = (
+            known.pop() if known else buckets and self._fresh(self.size(first), buckets, first[1])
+        )
+        self._hashes[first] = self._hashes[second] = shared or None
+        self._used += _keys(shared or None)
+        self._spent.update(_keys(shared or None))
+
+    def sketches(self) -> list[SketchedTensor]:
+        """All operands as sketches of one type. An axis of repeats may have length one."""
+        if len(set(self._used)) < len(self._used):
+            raise ValueError(
+                "The operands share a hash where they need independent ones, as happens when they "
+                "are made with one seed. The product would be biased. Give each operand its own "
+                "random_state, or pass one as a plain tensor."
+            )
+        sketches = [self._sketch(index) for index in range(len(self._operands))]
+        self.placement: Placement = common_placement(sketches)
+        return [sketch._map(self.placement.tensor) for sketch in sketches]
+
+    def _sketch(self, index: int) -> SketchedTensor:
+        item, shape = self._operands[index], self.shapes[index]
+        if isinstance(item, SketchedTensor):
+            return item
+        hashes = [self._hashes[index, mode] for mode in range(len(shape))]
+        operator = HigherOrderCountSketch._from_hashes(
+            shape, hashes, self.n_repeats if any(hashes) else 1
+        )
+        if isinstance(item, DenseSource) and not any(hashes):
+            item.largest_magnitude()
+            return SketchedTensor(backend.move(item.to_tensor(), item.results)[None], operator)
+        return operator._apply(item)
+
+    @property
+    def is_scalar(self) -> bool:
+        return not self._result
+
+    @property
+    def spent(self) -> frozenset[int]:
+        return frozenset(self._spent)
+
+    def operator(self) -> HigherOrderCountSketch:
+        """The operator that decodes the result."""
+        shape, hashes = [size for size, _ in self._result], [item for _, item in self._result]
+        return HigherOrderCountSketch._from_hashes(shape, hashes, self.n_repeats)
+
+    def check_fits(self) -> None:
+        """Refuse a result that is larger than memory."""
+        shape = (self.n_repeats, *self.operator().sketch_shape)
+        check_fits(shape, 8, "The sketch of the product", "Hash more modes, to fewer buckets.")
+
+    def finish(self, values: Tensor) -> Any:
+        """The result with these buckets. A scalar is the mean of its repeats."""
+        if self.is_scalar:
+            return values.mean()
+        operator = self.operator()
+        values = batched.repeated(values.reshape(-1, *operator.sketch_shape), self.n_repeats)
+        return SketchedTensor(values, operator, self.spent)
+
+
+class Default:
+    """A bucket count that applies only where no operand has settled one."""
+
+    def __init__(self, count: int | None) -> None:
+        self.count = count
+
+
+def _keys(mode_hash: ModeHash | None) -> list[int]:
+    return [digit.key for digit in mode_hash.digits] if mode_hash else []
+
+
+def _name(leg: Leg) -> str:
+    return f"mode {leg[1]} of operand {leg[0]}"
