@@ -58,6 +58,11 @@ def measure(contenders, error=None, rounds=7, pause=0.2):
                 result.peak_bytes = tracemalloc.get_traced_memory()[1]
                 tracemalloc.stop()
             result.seconds = min(result.seconds, seconds)
+            # After the pause the cores are asleep, which would dominate a call of milliseconds.
+            for _ in range(min(20, int(0.1 / seconds))):
+                result.seconds = min(
+                    result.seconds, timed(lambda work=work, seed=seed: work(seed))[0]
+                )
             result.spent += seconds if seed or seconds > 2 * SECONDS_EACH else 0
             if error:
                 result.error = max(result.error, error(output))

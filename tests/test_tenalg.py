@@ -262,3 +262,9 @@ def test_hashes_that_would_mislead_are_refused(call, message):
 def test_results_beyond_memory_are_refused_with_their_size(call):
     with pytest.raises(MemoryError, match="needs 8 EB"):
         call(np.ones((1000, 1000)))
+
+
+def test_kronecker_of_more_repeats_than_are_transformed_at_once(backend):
+    a, b = random((3, 4), 1), random((2, 3), 2)
+    result = tenalg.kronecker([a, b], sketch_shape=(500, 400), n_repeats=5, random_state=0)
+    assert_is_sketch_of(result, np.kron(a, b))

@@ -93,6 +93,13 @@ class Backend(ABC):
     def strides(self, tensor: Tensor) -> Sequence[int]:
         """The step between neighbours along each axis, in any one unit."""
 
+    def storage_order(self, tensor: Tensor) -> list[int]:
+        """The modes from the slowest in memory to the fastest."""
+        # An axis of length one or a broadcast one says nothing about the layout.
+        pairs = zip(self.strides(tensor), tensor.shape, strict=True)
+        steps = [-abs(step) if size > 1 and step else -math.inf for step, size in pairs]
+        return sorted(range(len(steps)), key=steps.__getitem__)
+
     @abstractmethod
     def is_packed(self, tensor: Tensor, dtype: DType) -> bool:
         """Whether `tensor` is C-contiguous and of `dtype`."""
@@ -139,6 +146,18 @@ class Backend(ABC):
         """False for a stand-in that has a shape and a device but no entries."""
         return True
 
+    def is_finite(self, tensor: Tensor) -> bool:
+        """Whether a floating tensor is free of NaN and inf."""
+        if not self.has_values(tensor):
+            return True
+        tensor = self.permute(self.detach(tensor), self.storage_order(tensor))
+        # The norm needs no temporary, and settles all but the hugest values.
+        if self.is_packed(tensor, self.floating_dtype(tensor)) and math.isfinite(
+            float(self.squared_norm(tensor))
+        ):
+            return True
+        return math.isfinite(float(abs(tensor).max()))
+
     def median(self, tensor: Tensor) -> Tensor:
         """The median along the last axis, of real and imaginary parts separately."""
         if self.floating_dtype(tensor).kind == "c":
@@ -151,6 +170,10 @@ class Backend(ABC):
         """The sum of the squared magnitudes of a packed tensor, as a float or a 0-d tensor."""
         flat = tensor.reshape(-1)
         return (flat.conj() @ flat).real
+
+    def matmul(self, left: Tensor, right: Tensor) -> Tensor:
+        """``left @ right``, for stacks of matrices with equally many axes."""
+        return left @ right
 
     def mode_product(self, tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
         """Multiply `mode` of a packed tensor by a (rows, size) matrix, without unfolding."""

@@ -1,7 +1,7 @@
 """Hash functions of an index. They are part of the compatibility promise: never change them."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -28,6 +28,7 @@ def mix(keys: Any, counters: Any) -> Words:
     return words
 
 
+@lru_cache(maxsize=1024)
 def derive_key(seed: int, *labels: int) -> int:
     """The key of an independent stream of words, named by `labels`."""
     key = int(mix(seed, 0)[0])

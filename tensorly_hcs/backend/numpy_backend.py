@@ -72,6 +72,9 @@ class NumpyBackend(Backend):
     def squared_norm(self, tensor: Tensor) -> float:
         return elementwise.squared_norm(tensor)
 
+    def matmul(self, left: Tensor, right: Tensor) -> Tensor:
+        return products.stacked_matmul(left, right)
+
     def mode_product(self, tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
         if products.serves(tensor.dtype, len(matrix), tensor.size) and tensor.flags.c_contiguous:
             return products.thin_mode_product(tensor, matrix, mode)

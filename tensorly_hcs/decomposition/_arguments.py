@@ -116,7 +116,7 @@ def given_tensor(value: Any, name: str, shape: tuple[int, ...], place: Placement
     if backend.result_placement(value, name).dtype.kind == "c" and place.dtype.kind != "c":
         raise TypeError(f"{name} is complex, but the tensor is real. Make the tensor complex too.")
     value = backend.move(backend.of(value).detach(value), place)
-    if not math.isfinite(float(abs(value).max())):
+    if not place.backend.is_finite(value):
         raise ValueError(f"{name} holds NaN or inf; expected finite values. Use another start.")
     return value
 

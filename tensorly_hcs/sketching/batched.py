@@ -14,12 +14,12 @@ def swap(matrices: Tensor) -> Tensor:
 
 def multiply_mode(values: Tensor, matrices: Tensor, mode: int) -> Tensor:
     """Multiply `mode` of each repeat by that repeat's (rows, size) matrix."""
-    shape = tuple(values.shape[1:])
+    shape, matmul = tuple(values.shape[1:]), backend.of(values).matmul
     before, size, after = around(shape, mode)
     if after == 1:
-        product = values.reshape(-1, before, size) @ swap(matrices)
+        product = matmul(values.reshape(-1, before, size), swap(matrices))
     else:
-        product = matrices[:, None] @ values.reshape(-1, before, size, after)
+        product = matmul(matrices[:, None], values.reshape(-1, before, size, after))
     return product.reshape(-1, *shape[:mode], matrices.shape[1], *shape[mode + 1 :])
 
 

@@ -57,7 +57,7 @@ class HeavySearch:
         size, step = operator.shape[mode], max(1, _STEP_ENTRIES // operator.n_repeats)
         for start in range(0, size, step):
             indices = np.arange(start, min(size, start + step))
-            buckets = self._sketch._locate(mode, indices)[0]
+            buckets = operator._locate(mode, indices)[0]
             for batch in self._batches(bounds, step // len(indices)):
                 reached = cells[:, batch, None] * operator.sketch_shape[mode] + buckets[:, None, :]
                 reached = reached.reshape(operator.n_repeats, -1)

@@ -19,17 +19,17 @@ from .._checks import (
     is_integer,
 )
 from ..backend import Placement, Tensor
-from ..backend.hashing import derive_key
+from ..backend.hashing import HashTable, Indices, derive_key
 from ..sources import Source, as_source
+from ..sources.blocks import inverse
 from ..sources.factorised import Model, as_model, is_model
 from ..sources.requests import Projection
-from . import batched
 from .factorised import SketchedCPTensor, SketchedTuckerTensor
 from .mode_hash import Digit, ModeHash, RepeatHash
 from .sketched import SketchedTensor
 
-# Up to these sizes, dense sign matrices do all repeats faster than a kernel call for each.
-_SMALL_TENSOR, _SMALL_MATRIX = 1 << 17, 1 << 12
+# Up to these sizes, one kernel call for all repeats is faster than one for each.
+_SMALL_TENSOR, _SMALL_TABLE = 1 << 17, 1 << 11
 
 
 def prepare(tensor: Any) -> Source | Model:
@@ -168,28 +168,38 @@ class HigherOrderCountSketch:
             return self._hash_factors(source)
         shape, place = (self._n_repeats, *self.sketch_shape), source.placement
         check_fits(shape, place.dtype.itemsize, "The sketch", "Hash more modes, to fewer buckets.")
-        values = self._by_matrices(source) if self._is_small() else self._by_scan(source)
+        values = self._by_one_table(source) if self._is_small() else self._by_scan(source)
         _check_finite(values, source)
-        return SketchedTensor(source.deliver(values), self)
+        return SketchedTensor(backend.move(values, source.results), self)
 
     def _is_small(self) -> bool:
-        matrices = [item.size * item.n_buckets for item in self._hashes if item]
+        rows = math.prod(item.size for item in self._hashes if item)
         return (
-            self._n_repeats > 2
-            and math.prod(self._shape) <= _SMALL_TENSOR
-            and 0 < max(matrices, default=0) <= _SMALL_MATRIX
+            self._n_repeats > 1 and rows <= _SMALL_TABLE and math.prod(self._shape) <= _SMALL_TENSOR
         )
 
-    def _by_matrices(self, source: Source) -> Tensor:
-        place, repeats = source.placement, np.arange(self._n_repeats)
-        matrices = {}
-        for mode, item in enumerate(self._hashes):
-            if item is not None:
-                buckets, signs = item.lookup(np.arange(item.size), repeats)
-                chosen = buckets[:, None, :] == np.arange(item.n_buckets)[:, None]
-                matrices[mode] = place.tensor(chosen * signs[:, None, :])
-        with np.errstate(all="ignore"):
-            return batched.multiply_modes(source.to_tensor()[None], matrices)
+    def _by_one_table(self, source: Source) -> Tensor:
+        """All repeats in one call, as the layers of a table over the merged hashed modes."""
+        count, library, sizes = self._n_repeats, source.placement.backend, self.sketch_shape
+        hashed = [mode for mode, item in enumerate(self._hashes) if item]
+        buckets, signs = np.arange(count)[:, None], np.ones((count, 1), np.int8)
+        for mode in hashed:
+            more_buckets, more_signs = self._locate(mode, np.arange(self._shape[mode]))
+            buckets = (buckets[:, :, None] * sizes[mode] + more_buckets[:, None]).reshape(count, -1)
+            signs = (signs[:, :, None] * more_signs[:, None]).reshape(count, -1)
+        table = HashTable(buckets, signs, count * math.prod(sizes[mode] for mode in hashed))
+        order = hashed + [mode for mode in range(len(sizes)) if mode not in hashed]
+        rows = library.pack(library.permute(source.to_tensor(), order), source.placement.dtype)
+        values = library.hash_modes(rows.reshape(buckets.shape[1], -1), [table, None])[0]
+        values = values.reshape(count, *(sizes[mode] for mode in order))
+        return library.permute(values, [0, *(axis + 1 for axis in inverse(order))])
+
+    def _locate(self, mode: int, indices: Indices) -> tuple[Indices, NDArray[np.int8]]:
+        """The buckets and signs of some indices of a mode, one row per repeat."""
+        item, count = self._hashes[mode], self._n_repeats
+        if item is None:
+            return np.tile(indices, (count, 1)), np.ones((count, len(indices)), np.int8)
+        return item.lookup(indices, np.arange(count))
 
     def _by_scan(self, source: Source) -> Tensor:
         requests = [
@@ -229,7 +239,7 @@ class HigherOrderCountSketch:
 def _check_finite(values: Tensor, source: Source) -> None:
     # Every entry of the data reaches the sketch, so the small one can vouch for the large one.
     library = source.placement.backend
-    if library.has_values(values) and not math.isfinite(float(abs(library.detach(values)).max())):
+    if not library.is_finite(values):
         raise ValueError(
             f"Sums of entries as large as {source.largest_magnitude():.3g} overflow "
             f"{source.placement.dtype}. Scale the tensor down before sketching it."

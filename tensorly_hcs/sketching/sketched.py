@@ -94,7 +94,8 @@ class SketchedTensor:
         """Each repeat's estimates, along a new last axis."""
         place, order, estimates = self._placement, len(window), []
         tables = [
-            self._locate(mode, np.arange(span.start, span.stop)) for mode, span in enumerate(window)
+            self._operator._locate(mode, np.arange(span.start, span.stop))
+            for mode, span in enumerate(window)
         ]
         tables = [(place.indices(buckets), place.tensor(signs)) for buckets, signs in tables]
         # The modes that shrink come first, so nothing in between outgrows the block.
@@ -108,13 +109,6 @@ class SketchedTensor:
                 )
             estimates.append(block)
         return place.backend.stack(estimates, -1)
-
-    def _locate(self, mode: int, indices: Indices) -> tuple[Indices, Any]:
-        """The buckets and signs of some indices of a mode, one row per repeat."""
-        item, n_repeats = self._operator._hashes[mode], self._operator.n_repeats
-        if item is None:
-            return np.tile(indices, (n_repeats, 1)), np.ones((n_repeats, len(indices)), np.int8)
-        return item.lookup(indices, np.arange(n_repeats))
 
     def entries(self, indices: Any, estimator: str = "median") -> Tensor:
         """Decode chosen entries.
@@ -170,7 +164,7 @@ class SketchedTensor:
         for start in range(0, len(indices), step):
             columns = enumerate(indices[start : start + step].T)
             buckets, signs = zip(
-                *(self._locate(mode, column) for mode, column in columns), strict=True
+                *(self._operator._locate(mode, column) for mode, column in columns), strict=True
             )
             found = self._gather([place.indices(item) for item in buckets])
             estimates = found * place.tensor(np.prod(signs, axis=0, dtype=np.int8))

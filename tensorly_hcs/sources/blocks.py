@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import backend
-from ..backend import Backend, Placement, Tensor
+from ..backend import Placement, Tensor
 from ..backend.hashing import HashTable
 from .mttkrp import mttkrps
 from .requests import (
@@ -45,15 +45,6 @@ def windows(
         )
 
 
-def storage_order(library: Backend, tensor: Tensor) -> list[int]:
-    """The modes from the slowest in memory to the fastest."""
-    steps, shape = library.strides(tensor), tensor.shape
-    # An axis of length one or a broadcast one says nothing about the layout.
-    return sorted(
-        range(len(steps)), key=lambda k: -abs(steps[k]) if shape[k] > 1 and steps[k] else -math.inf
-    )
-
-
 def inverse(order: Sequence[int]) -> list[int]:
     """The permutation that undoes `order`."""
     return sorted(range(len(order)), key=order.__getitem__)
@@ -64,7 +55,7 @@ class Block:
 
     def __init__(self, data: Tensor, window: Window, place: Placement, scale: float = 1.0) -> None:
         owner = backend.of(data)
-        self._order = storage_order(owner, data)
+        self._order = owner.storage_order(data)
         data = owner.pack(owner.permute(data, self._order), place.dtype)
         self._data = backend.move(data if scale == 1 else data * scale, place)
         self._window = [window[mode] for mode in self._order]
@@ -202,7 +193,7 @@ class Totals:
         if isinstance(request, Mttkrp):
             return self._place.zeros(shape)
         # Laid out like the data, so that the kernels can add in place.
-        order = storage_order(backend.of(data), data)
+        order = backend.of(data).storage_order(data)
         zeros = self._place.zeros([shape[mode] for mode in order])
         return self._place.backend.permute(zeros, inverse(order))
 

@@ -7,7 +7,7 @@ from typing import Any
 from .. import backend
 from ..backend import Placement, Tensor
 from .base import Progress, Source
-from .blocks import Totals, storage_order, windows
+from .blocks import Totals, windows
 from .mttkrp import mttkrps
 from .requests import LargestMagnitude, Mttkrp, Projection, Request, SquaredNorm, Window, whole
 
@@ -33,7 +33,7 @@ class DenseSource(Source):
             view = backend.of(tensor).host_view(tensor)
             tensor = tensor if view is None else view
         owner = backend.of(tensor)
-        self.data, self._order = tensor, storage_order(owner, tensor)
+        self.data, self._order = tensor, owner.storage_order(tensor)
         self._stored = owner.permute(tensor, self._order)
         self._packed = owner is self.placement.backend and owner.is_packed(
             self._stored, self.placement.dtype
@@ -115,5 +115,5 @@ def multiply_modes(tensor: Tensor, matrices: dict[int, Tensor]) -> Tensor:
 def unfolding(tensor: Tensor, mode: int) -> Tensor:
     """The fibres along `mode` as columns, in whichever order spares a copy."""
     library = backend.of(tensor)
-    others = [axis for axis in storage_order(library, tensor) if axis != mode]
+    others = [axis for axis in library.storage_order(tensor) if axis != mode]
     return library.permute(tensor, [mode, *others]).reshape(tensor.shape[mode], -1)

@@ -1,6 +1,5 @@
 """A Tucker or CP tensor, kept as its parts."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -43,7 +42,6 @@ def as_model(value: Any) -> Model:
     # The factors decide, since host data has no device of its own.
     place = places[-1].with_dtype(np.result_type(*(item.dtype for item in places)))
     parts = [backend.move(part, place) for part in parts]
-    for part in filter(place.backend.has_values, parts):
-        if not math.isfinite(float(abs(place.backend.detach(part)).max())):
-            raise ValueError("The model holds NaN or inf; expected finite values. Fit it again.")
+    if not all(map(place.backend.is_finite, parts)):
+        raise ValueError("The model holds NaN or inf; expected finite values. Fit it again.")
     return Model(is_cp, parts[0], parts[1:], place)

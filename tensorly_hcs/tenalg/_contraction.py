@@ -105,8 +105,9 @@ def tensordot(
         axes = [0, *(mode + 1 for group in groups for mode in group)]
         return library.permute(values, axes).reshape(-1, *sizes)
 
-    values = as_matrices(left, shared[0], free[0], summed[0]) @ as_matrices(
-        right, shared[1], summed[1], free[1]
+    values = library.matmul(
+        as_matrices(left, shared[0], free[0], summed[0]),
+        as_matrices(right, shared[1], summed[1], free[1]),
     )
     sizes = [left.shape[k + 1] for k in shared[0] + free[0]] + [right.shape[k + 1] for k in free[1]]
     axes = [(shared[0] + free[0]).index(mode) + 1 for mode in kept]

@@ -13,6 +13,9 @@ from ._contraction import SketchShape
 from ._exact import check_product_fits
 from ._product import Product, is_exact
 
+# Repeats are transformed in groups whose spectra stay in the cache.
+_SPECTRUM_ENTRIES = 1 << 19
+
 
 def _without(operands: Sequence[Any], skipped: int | None) -> list[Any]:
     remaining = [item for index, item in enumerate(operands) if index != skipped]
@@ -24,7 +27,19 @@ def _without(operands: Sequence[Any], skipped: int | None) -> list[Any]:
 def _convolve(product: Product, batched_last: bool) -> Tensor:
     """Convolve along hashed modes, and take the Kronecker product along the other ones."""
     product.check_fits()
-    sketches, operator = product.sketches(), product.operator()
+    operands = [sketch.values for sketch in product.sketches()]
+    step = max(1, _SPECTRUM_ENTRIES // math.prod(product.operator().sketch_shape))
+    if step >= product.n_repeats:
+        return _convolve_repeats(product, operands, batched_last)
+    out = product.placement.zeros((product.n_repeats, *product.operator().sketch_shape))
+    for start in range(0, product.n_repeats, step):
+        some = [values if len(values) == 1 else values[start : start + step] for values in operands]
+        out[start : start + step] = _convolve_repeats(product, some, batched_last)
+    return out
+
+
+def _convolve_repeats(product: Product, operands: Sequence[Tensor], batched_last: bool) -> Tensor:
+    operator = product.operator()
     library, order = product.placement.backend, len(operator.shape)
     axes = [mode + 1 for mode, item in enumerate(operator._hashes) if item]
     sizes = [operator.sketch_shape[axis - 1] for axis in axes]
@@ -32,11 +47,14 @@ def _convolve(product: Product, batched_last: bool) -> Tensor:
     forward, inverse = (
         ("fftn", "ifftn") if product.placement.dtype.kind == "c" else ("rfftn", "irfftn")
     )
-    result = product.placement.eye(1).reshape([1] * (order + 1))
-    for values in (sketch.values for sketch in sketches):
+    result = None
+    for values in operands:
         values = values.reshape(-1, *[1] * (order + 1 - values.ndim), *values.shape[1:])
         if axes:
             values = library.fourier(forward, values, sizes, axes)
+        if result is None:
+            result = values if axes else values * 1
+            continue
         # Each axis becomes a pair: the product so far takes the slow half, and the new operand
         # the fast half, or the same one where their indices run together.
         left = [size for length in result.shape for size in (length, 1)]

@@ -181,8 +181,10 @@ class Product:
             shape, hashes, self.n_repeats if any(hashes) else 1
         )
         if isinstance(item, DenseSource) and not any(hashes):
-            item.largest_magnitude()
-            return SketchedTensor(backend.move(item.to_tensor(), item.results)[None], operator)
+            values = item.to_tensor()
+            if not item.placement.backend.is_finite(values):
+                item.largest_magnitude()
+            return SketchedTensor(backend.move(values, item.results)[None], operator)
         return operator._apply(item)
 
     @property

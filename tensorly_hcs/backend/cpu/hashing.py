@@ -15,6 +15,8 @@ from .threads import run_split
 # Rough costs, in units of one entry's trip through the scalar hash of the columns.
 _TABLE_ENTRY_COST = 20
 _ROW_COST = 12
+# Rows up to this length are added where they belong, one by one.
+_NARROW = 64
 # Typical sizes of the last cache level, and of half of the second.
 _CACHE_BYTES = 1 << 24
 _SUMS_BYTES = 1 << 19
@@ -92,8 +94,6 @@ def hash_modes(
     array: NDArray[Any], tables: Sequence[HashTable | None], out: NDArray[Any] | None
 ) -> tuple[NDArray[Any], float | None]:
     """`Backend.hash_modes` for a C-contiguous floating array."""
-    from . import hash_kernel
-
     buckets = tuple(None if table is None else table.n_buckets for table in tables)
     if out is None or not out.flags.c_contiguous:
         result = np.zeros([m or n for n, m in zip(array.shape, buckets, strict=True)], array.dtype)
@@ -103,6 +103,32 @@ def hash_modes(
         # Real and imaginary parts are one more unhashed mode.
         array = array.view(array.real.dtype).reshape(*array.shape, 2)
         tables, buckets = [*tables, None], (*buckets, None)
+
+    if tables[0] is not None and not any(buckets[1:]) and 1 < array[0].size <= _NARROW:
+        from .row_kernel import scatter_rows
+
+        rows, target = (
+            array.reshape(len(array), -1),
+            result.view(array.dtype).reshape(len(result), -1),
+        )
+        scatter_rows(array.dtype)(rows, tables[0].buckets, tables[0].signs, target)
+        squared_norm = None
+    else:
+        squared_norm = _add_hashed(array, tables, buckets, result)
+    if out is not None and result is not out:
+        out += result
+        result = out
+    return result, squared_norm
+
+
+def _add_hashed(
+    array: NDArray[Any],
+    tables: Sequence[HashTable | None],
+    buckets: tuple[int | None, ...],
+    result: NDArray[Any],
+) -> float:
+    """Add the sketch of a real array to `result`, and return the array's squared norm."""
+    from . import hash_kernel
 
     shape, dtype = array.shape, array.dtype
     middle, last = _cuts(shape, buckets)
@@ -122,7 +148,4 @@ def hash_modes(
     squares = run_split(
         lambda start, stop: kernel(*arguments, start, stop), length, array.size * reads // 4
     )
-    if out is not None and result is not out:
-        out += result
-        result = out
-    return result, sum(squares) / reads
+    return sum(squares) / reads

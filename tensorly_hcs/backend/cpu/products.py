@@ -1,4 +1,4 @@
-"""Mode products with a thin matrix, split over threads."""
+"""Matrix products that BLAS alone does slowly: thin ones, and stacks of small ones."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..base import around
-from .threads import run_split
+from .threads import blas_at_rest, run_split
 
 # Below this, BLAS is as fast and Numba need not be loaded.
 _MIN_ENTRIES = 1 << 19
@@ -14,6 +14,24 @@ _MIN_ENTRIES = 1 << 19
 _MAX_ROWS = 128
 # Columns of a long row handled at a time: their share of the result stays in the cache.
 _PANEL = 768
+
+
+def stacked_matmul(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
+    """``left @ right``, with the threads sharing out the stack instead of each small product."""
+    stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    out = np.empty((*stack, left.shape[-2], right.shape[-1]), np.result_type(left, right))
+    work = out.size * left.shape[-1]
+    if len(out) < 4 or work < _MIN_ENTRIES:
+        return np.matmul(left, right, out=out)
+
+    def multiply(first: int, last: int) -> None:
+        operands = [item if len(item) == 1 else item[first:last] for item in (left, right)]
+        with np.errstate(all="ignore"):
+            np.matmul(operands[0], operands[1], out=out[first:last])
+
+    with blas_at_rest():
+        run_split(multiply, len(out), work // 16)
+    return out
 
 
 def serves(dtype: np.dtype[Any], rows: int, entries: int) -> bool:
