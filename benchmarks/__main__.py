@@ -1,13 +1,14 @@
 import sys
 
-from . import algebra, dense
+from . import algebra, dense, scale, streaming
 from .harness import describe_machine
 
-BENCHMARKS = dense.BENCHMARKS | algebra.BENCHMARKS
+BENCHMARKS = dense.BENCHMARKS | algebra.BENCHMARKS | streaming.BENCHMARKS | scale.BENCHMARKS
 
-names = sys.argv[1:] or list(BENCHMARKS)
-if unknown := [name for name in names if name not in BENCHMARKS]:
-    sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from {', '.join(BENCHMARKS)}.")
-describe_machine()
-for name in names:
-    BENCHMARKS[name]()
+if __name__ == "__main__":
+    names = sys.argv[1:] or list(BENCHMARKS)
+    if unknown := [name for name in names if name not in BENCHMARKS]:
+        sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from {', '.join(BENCHMARKS)}.")
+    describe_machine()
+    for name in names:
+        BENCHMARKS[name]()

@@ -1,9 +1,12 @@
 """Fast tensor decompositions and sketched tensor algebra for TensorLy."""
 
 from . import decomposition, tenalg
+from .decomposition._recovery import estimate_error
+from .io.saving import load, save
 from .sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
 from .sketching.operator import HigherOrderCountSketch, sketch
 from .sketching.sketched import SketchedTensor
+from .sketching.streaming import StreamingSketch
 from .sketching.theory import entry_variance, required_sketch
 from .sketching.vector import sketch_vector
 
@@ -14,9 +17,13 @@ __all__ = [
     "SketchedCPTensor",
     "SketchedTensor",
     "SketchedTuckerTensor",
+    "StreamingSketch",
     "decomposition",
     "entry_variance",
+    "estimate_error",
+    "load",
     "required_sketch",
+    "save",
     "sketch",
     "sketch_vector",
     "tenalg",

@@ -105,3 +105,12 @@ def check_fits(shape: Sequence[int], itemsize: int, what: str, remedy: str) -> N
             f"{what} of shape {tuple(shape)} needs {format_bytes(needed)} ({needed} bytes), "
             f"but the machine has {format_bytes(memory)}. {remedy}"
         )
+
+
+def check_unmasked(array: Any) -> None:
+    """Refuse a masked array whose hidden cells would be taken for data."""
+    if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
+        raise ValueError(
+            "The tensor is a masked array with hidden cells; expected complete data. "
+            "Fill them with tensor.filled(value)."
+        )

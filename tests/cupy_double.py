@@ -22,6 +22,7 @@ METHODS = [
     "sum",
     "mean",
     "max",
+    "min",
     "argsort",
     "copy",
 ]

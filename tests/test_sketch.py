@@ -71,6 +71,7 @@ def test_host_arrays_of_any_layout_and_type(backend, layout, sketch_shape):
         ((3, 200_003), (2, 9)),
         ((200_003, 3), (1, None)),
         ((9,) * 6, 3),
+        ((1031, 700), (None, 9)),
         ((131, 150, 127), (20, 30, 9)),
         ((2100, 2100), (2, 3)),
     ],

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -42,12 +43,20 @@ def along(vector: Tensor, mode: int, order: int) -> Tensor:
     return vector.reshape([-1 if axis == mode else 1 for axis in range(order)])
 
 
+def _instance_in(module: str) -> Any:
+    return import_module(module).BACKEND
+
+
 class Backend(ABC):
     """One array library. It ignores ``tl.set_backend``, so any thread or process can use it."""
 
     name: str
     #: TensorLy's backend API for this library.
     tl: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Each library has one instance, also in the process that unpickles it.
+        return _instance_in, (type(self).__module__,)
 
     def place(self, tensor: Tensor) -> "Placement":
         """Where results for `tensor` belong."""

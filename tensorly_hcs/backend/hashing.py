@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,7 +61,6 @@ class HashTable(NamedTuple):
         return matrix
 
 
-@runtime_checkable
 class IndexHash(Protocol):
     """A sparse linear map on one mode, computed from the index and never stored."""
 
@@ -77,13 +76,16 @@ class IndexHash(Protocol):
 class EvenHash:
     """A hash that fills its buckets evenly, which keeps a subspace better than a free one.
 
-    Each run of consecutive indices visits every bucket once, from a random one on. Layers
-    have buckets of their own, so two heavy indices must collide in all of them to be lost.
+    Each round of consecutive indices visits every bucket once, from a random one on. Layers
+    have buckets of their own, and advance at different rates: two indices that collide in one
+    layer are apart in the next, unless they are about ``layer_size**2`` or more apart.
     """
 
     key: int
     layer_size: int
     n_layers: int = 1
+    #: So many neighbours share a bucket, with signs of their own.
+    run: int = 1
 
     @property
     def n_buckets(self) -> int:
@@ -91,11 +93,28 @@ class EvenHash:
 
     @cached_property
     def _keys(self) -> Words:
-        return mix(self.key, np.arange(2 * self.n_layers)).reshape(2, self.n_layers, 1)
+        return mix(self.key, np.arange(3 * self.n_layers)).reshape(3, self.n_layers, 1)
 
     def lookup(self, indices: Indices) -> HashTable:
-        shift_keys, sign_keys = self._keys
-        size = self.layer_size
-        shifts = buckets_of(mix(shift_keys, indices // size), size)
-        buckets = (indices + shifts) % size + size * np.arange(self.n_layers)[:, None]
+        round_keys, layer_keys, sign_keys = self._keys
+        size, layers = self.layer_size, np.arange(self.n_layers)[:, None]
+        rounds, places = np.divmod(indices // self.run, size)
+        shifts = buckets_of(mix(round_keys[0], rounds), size) + layers * (rounds % size)
+        shifts += buckets_of(mix(layer_keys, rounds // size), size)
+        buckets = (places + shifts) % size + size * layers
         return HashTable(buckets, signs_of(mix(sign_keys, indices)), self.n_buckets)
+
+
+@dataclass(frozen=True)
+class ShiftedHash:
+    """A hash as a block sees it, whose index 0 is `offset` in the whole."""
+
+    inner: IndexHash
+    offset: int
+
+    @property
+    def n_buckets(self) -> int:
+        return self.inner.n_buckets
+
+    def lookup(self, indices: Indices) -> HashTable:
+        return self.inner.lookup(indices + self.offset)

@@ -12,7 +12,6 @@ from tensorly.tucker_tensor import validate_tucker_rank
 from .. import backend
 from .._checks import as_list, check_count, is_integer
 from ..backend import Placement, Tensor
-from ..sources import Source, as_source
 
 _VIA_TENSORLY = "Drop it, or pass this function's result as init= to TensorLy's own solver."
 
@@ -35,17 +34,6 @@ def refuse_unsupported(**keywords: Any) -> None:
         if not (simple and value in neutral):
             found = f"{name}={value!r}" if simple else f"{name}="
             raise ValueError(f"{found} is not supported by tensorly_hcs. {remedy}")
-
-
-def decomposable(tensor: Any) -> Source:
-    """The source for a tensor that is to be decomposed."""
-    source = as_source(tensor)
-    if len(source.shape) < 2:
-        raise ValueError(
-            f"The tensor has shape {source.shape}; a decomposition needs at least two modes. "
-            "Reshape it first."
-        )
-    return source
 
 
 def _size_ratio(rank: Any) -> float | None:

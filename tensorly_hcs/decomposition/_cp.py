@@ -8,11 +8,11 @@ from tensorly.cp_tensor import CPTensor
 
 from .._checks import RandomState, check_choice, check_modes, draw_seed
 from ..backend import Tensor
-from ..sources import Source
 from ._als import normalise
-from ._arguments import cp_rank, decomposable, given_factors, given_tensor, refuse_unsupported
+from ._arguments import cp_rank, given_factors, given_tensor, refuse_unsupported
 from ._cp_fit import CPFit
 from ._plan import Plan, make_plan
+from ._problem import Problem, as_problem
 from ._sweeps import Sweeps
 
 
@@ -45,8 +45,8 @@ def parafac(
 
     Parameters
     ----------
-    tensor : tensor
-        The data, with at least two modes. It is never changed.
+    tensor : tensor or StreamingSketch
+        As in :func:`tucker`.
     rank : int, float or "same"
         The number of components. A float is the ratio of parameters to entries, and "same"
         is 1.0.
@@ -88,8 +88,8 @@ def parafac(
         svd_mask_repeats=svd_mask_repeats,
     )
     check_choice(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
-    source = decomposable(tensor)
-    rank, order = cp_rank(rank, source.shape), len(source.shape)
+    problem = as_problem(tensor)
+    rank, order = cp_rank(rank, problem.shape), len(problem.shape)
     fixed = [] if fixed_modes is None else check_modes(fixed_modes, order, "fixed_modes")
     if fixed and isinstance(init, str):
         raise ValueError(
@@ -101,13 +101,17 @@ def parafac(
     seed = draw_seed(random_state)
     # With every mode fixed, one still has to carry the weights.
     free = free or [order - 1]
-    start = _starting_factors(init, source, rank, free[-1], seed)
-    plan = make_plan(source.shape, dict.fromkeys(range(order), rank))
+    start = _starting_factors(init, problem, rank, free[-1], seed)
+    ranks = dict.fromkeys(range(order), rank)
+    source = problem.source(ranks, fixed)
+    start = start and [problem.lower(factor, mode) for mode, factor in enumerate(start)]
+    plan = make_plan(source.shape, ranks)
     if fixed:
         plan = Plan(plan.shape, plan.widths)
 
     def result() -> CPTensor:
-        place, factors = source.placement, fit.model()
+        place = source.placement
+        factors = [problem.lift(factor, mode) for mode, factor in enumerate(fit.model())]
         weights = place.tensor(np.ones(rank))
         if normalize_factors:
             weights, factors = normalise(factors)
@@ -117,14 +121,14 @@ def parafac(
 
     with sweeps.reading("parafac", source, plan, seed) as reader:
         fit = CPFit(reader, rank, start, free, bool(linesearch))
-        errors = sweeps.run(fit, result)
+        errors = sweeps.run(fit, problem, result, slow_sweeps=2)
     return (result(), errors) if return_errors else result()
 
 
 def _starting_factors(
-    init: Any, source: Source, rank: int, weighted_mode: int, seed: int
+    init: Any, problem: Problem, rank: int, weighted_mode: int, seed: int
 ) -> list[Tensor] | None:
-    place, shapes = source.placement, [(size, rank) for size in source.shape]
+    place, shapes = problem.placement, [(size, rank) for size in problem.shape]
     if isinstance(init, str):
         check_choice(init, "init", ("svd", "random"))
         if init == "svd":

@@ -1,11 +1,16 @@
 """The first CP model: compress to a small core, and search there."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import mul
+
+import numpy as np
 
 from ..backend import Tensor
 from ..sources.dense import DenseSource
-from ._als import Als, balance
+from ..sources.mttkrp import khatri_rao_rows
+from ._als import Als, balance, gram, normalise
 from ._hooi import truncate
 from ._linalg import squared_norm
 from ._reader import Bases, Reader
@@ -15,8 +20,8 @@ _OVERHEAD = 400_000
 # The search may cost as much as this many sweeps on the data.
 _BUDGET_SWEEPS = 120
 _MAX_SWEEPS = 300
-_MAX_STARTS = 10
-# A random start runs only until it slows down, unless it turns out to be the best.
+_MAX_FAILURES = 9
+# A further start runs only until it slows down, unless it turns out to be the best.
 _TRIAL_GAIN, _FINAL_GAIN = 1e-4, 1e-5
 # Errors this close count as the same minimum.
 _SAME = 2e-3
@@ -36,33 +41,70 @@ def search_core(
         return len(shape) * (math.prod(shape) * rank + _OVERHEAD)
 
     budget = _BUDGET_SWEEPS * cost(reader.plan.shape) // cost(source.shape)
-    runs: list[Als] = []
-    while len(runs) < _MAX_STARTS:
-        factors = [place.normal(reader.generator, (size, rank)) for size in source.shape]
-        if not runs:
-            # The core's axes are singular vectors, so this is TensorLy's SVD start.
-            factors = [
-                place.backend.tl.concatenate(
-                    [place.eye(size, min(size, rank)), factor[:, size:]], axis=1
-                )
-                for size, factor in zip(source.shape, factors, strict=True)
-            ]
+
+    def run_from(factors: list[Tensor], gain: float) -> Als:
+        nonlocal budget
         run = Als(source, reader.yardstick, factors, extrapolate=extrapolate)
-        run.run(min(budget, _MAX_SWEEPS), _TRIAL_GAIN if runs else _FINAL_GAIN, patience=3)
-        runs.append(run)
+        run.run(min(max(budget, 1), _MAX_SWEEPS), gain, patience=3)
         budget -= run.n_sweeps
-        losses = sorted(run.loss for run in runs)
-        margin = 2 * _SAME * losses[0] + reader.yardstick.resolution
-        # Slow convergence marks a landscape with many minima, and asks for more evidence.
-        needed = 2 if runs[0].n_sweeps < 16 else 3
-        confirmed = len(runs) >= needed and losses[needed - 1] - losses[0] <= margin
-        if losses[0] - bound <= margin or confirmed or budget < run.n_sweeps // 2:
-            break
-    best = min(runs, key=lambda run: run.loss)
-    if best is not runs[0]:
+        return run
+
+    def beats(loss: float, other: float) -> bool:
+        return other - loss > 2 * _SAME * loss + reader.yardstick.resolution
+
+    def random_factors() -> list[Tensor]:
+        return [place.normal(reader.generator, (size, rank)) for size in source.shape]
+
+    # The core's axes are singular vectors, so this is TensorLy's SVD start.
+    join = place.backend.tl.concatenate
+    first = best = run_from(
+        [
+            join([place.eye(len(f), min(len(f), rank)), f[:, len(f) :]], axis=1)
+            for f in random_factors()
+        ],
+        _FINAL_GAIN,
+    )
+    # Slow convergence marks a landscape with many minima, and asks for more evidence.
+    agreements_needed, failures, mend = 1 if first.n_sweeps < 16 else 2, 0, rank > 1
+    agreements = 0
+    while (
+        beats(bound, best.loss)
+        and budget > first.n_sweeps // 2
+        and failures < _MAX_FAILURES
+        and agreements < agreements_needed
+    ):
+        run = run_from(
+            _mend(reader, source, best.factors) if mend else random_factors(), _TRIAL_GAIN
+        )
+        if beats(run.loss, best.loss):
+            agreements, mend = 0, rank > 1
+        else:
+            agreements += not mend and not beats(best.loss, run.loss)
+            failures, mend = failures + 1, rank > 1 and not mend
+        best = min(best, run, key=lambda item: item.loss)
+    if best is not first:
         best.run(best.n_sweeps + min(_MAX_SWEEPS, max(budget, best.n_sweeps // 2)), _FINAL_GAIN, 3)
     return (
         balance([bases[mode] @ factor for mode, factor in enumerate(best.factors)]),
         bases,
         best.loss,
     )
+
+
+def _mend(reader: Reader, core: DenseSource, factors: Sequence[Tensor]) -> list[Tensor]:
+    """Swap the component that the others could best stand in for with one from the residual.
+
+    The commonest false minimum fits one true component twice, and misses another.
+    """
+    place, (weights, units) = core.placement, normalise(factors)
+    identity = place.eye(len(weights))
+    overlap = reduce(mul, map(gram, units)) + place.epsilon**0.5 * identity
+    importance = weights**2 / abs(place.backend.tl.solve(overlap, identity) * identity).sum(0)
+    chosen = (importance == importance.min()) * place.tensor(np.ones(len(weights)))
+    residual = core.data - (factors[0] @ khatri_rao_rows(factors[1:]).conj()).reshape(core.shape)
+    start = [place.normal(reader.generator, (size, 1)) for size in core.shape]
+    largest = Als(DenseSource(residual), reader.yardstick, start, extrapolate=False)
+    for _ in range(6):
+        largest.step()
+    pairs = zip(factors, balance(largest.factors), strict=True)
+    return [factor * (1 - chosen) + column * chosen for factor, column in pairs]

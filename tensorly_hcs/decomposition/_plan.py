@@ -1,14 +1,16 @@
 """How a decomposition reads its data, planned from the shape and the ranks alone.
 
 A *view* is the data with some modes compressed onto slightly oversampled bases. It is
-small, so the solver can afford many exact sweeps on it for the price of one pass. The
-views take turns until every mode has been uncompressed in one. The bases of the first
-view come from leave-one-out sketches.
+small, so the solver can afford many exact sweeps on it for the price of one pass. Two
+passes take turns, and between them every mode is uncompressed in some view. The bases of
+the first pass come from leave-one-out sketches.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+
+from ..sketching.sizes import share_buckets
 
 # Data this small is its own view.
 _SMALL_ENTRIES = 1 << 17
@@ -38,10 +40,15 @@ class Plan:
         return self.passes[turn % len(self.passes)]
 
     def sketch_shape(self, mode: int) -> list[int]:
-        """The shape of the sketch that hashes every mode but `mode`."""
+        """The shape of the sketch that hashes every mode but `mode`.
+
+        With several views to a pass there are more sketches, so each is smaller.
+        """
         size, width = self.shape[mode], self.widths[mode]
         affordable = min(math.prod(self.shape) // 16, _VIEW_ENTRIES) // size
-        columns = max(4 * width, min(_SKETCH_COLUMNS_PER_RANK * width, affordable))
+        columns = max(
+            4 * width, min(_SKETCH_COLUMNS_PER_RANK * width, affordable) // len(self.views(0)) ** 2
+        )
         others = [other for other in range(len(self.shape)) if other != mode]
         sizes = share_buckets(
             [self.shape[other] for other in others],
@@ -49,24 +56,6 @@ class Plan:
             columns,
         )
         return [*sizes[:mode], size, *sizes[mode:]]
-
-
-def share_buckets(sizes: Sequence[int], weights: Sequence[int], total: int) -> list[int]:
-    """Bucket counts that multiply to about `total`, in proportion to `weights`.
-
-    A mode that hashing would not shrink by a fifth keeps its size.
-    """
-    counts, hashed = list(sizes), list(range(len(sizes)))
-    while hashed:
-        kept = math.prod(size for mode, size in enumerate(sizes) if mode not in hashed)
-        factor = (total / kept / math.prod(weights[mode] for mode in hashed)) ** (1 / len(hashed))
-        shortest = min(hashed, key=lambda mode: sizes[mode] / weights[mode])
-        if factor * weights[shortest] < 0.8 * sizes[shortest]:
-            for mode in hashed:
-                counts[mode] = min(sizes[mode], max(2, round(factor * weights[mode])))
-            break
-        hashed.remove(shortest)
-    return counts
 
 
 def oversampled(shape: Sequence[int], ranks: Mapping[int, int]) -> dict[int, int]:
@@ -105,5 +94,6 @@ def make_plan(shape: tuple[int, ...], ranks: Mapping[int, int]) -> Plan:
         waiting = [mode for mode in waiting if mode not in free]
     if len(views) < 2 or total >= size:
         return direct
-    # With more than two views, taking turns would cost too many passes.
-    return Plan(shape, widths, [[view] for view in views] if len(views) == 2 else [views])
+    # Each pass leaves out one view. The others then have a compressed mode in common, and
+    # share the one large product that the pass needs.
+    return Plan(shape, widths, [views[:-1], [*views[:-2], views[-1]]])

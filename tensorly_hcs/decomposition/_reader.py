@@ -1,7 +1,7 @@
 """The passes over the data that Tucker and CP share."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,10 @@ class Reader:
         modes = sorted({mode for view in plan.views(0) for mode in view})
         if not modes:
             return {}
-        sketches = self.scan([Projection(self._hashes(mode)) for mode in modes])
+        # Equal hashes are one object, so that the sketches can share their work.
+        mode_hash = cache(self._hash)
+        shapes = map(plan.sketch_shape, modes)
+        sketches = self.scan([Projection([mode_hash(*m) for m in enumerate(s)]) for s in shapes])
         return {
             mode: leading_vectors(
                 unfolding(sketches.pop(0), mode), plan.widths[mode], self.generator
@@ -67,12 +70,16 @@ class Reader:
             for mode in modes
         }
 
-    def _hashes(self, kept: int) -> list[EvenHash | None]:
-        sizes = zip(self.plan.shape, self.plan.sketch_shape(kept), strict=True)
-        return [
-            EvenHash(derive_key(self._seed, kept, mode), buckets) if buckets < size else None
-            for mode, (size, buckets) in enumerate(sizes)
-        ]
+    def _hash(self, mode: int, buckets: int) -> EvenHash | None:
+        size = self.plan.shape[mode]
+        # Large data comes in slabs of the first mode. Neighbours that share a bucket there
+        # are summed before the slow, scalar hash of the last mode.
+        in_runs = mode == 0 and len(self.plan.views(0)) > 1 and size >= 4 * buckets
+        return (
+            EvenHash(derive_key(self._seed, mode), buckets, run=4 if in_runs else 1)
+            if buckets < size
+            else None
+        )
 
     def next_views(self, bases: Mapping[int, Tensor]) -> list[tuple[tuple[int, ...], Tensor]]:
         """The views of the next pass, each with its compressed modes."""
@@ -83,7 +90,10 @@ class Reader:
             Projection([maps[mode] if mode in view else None for mode in range(order)])
             for view in views
         ]
-        return list(zip(views, self.scan(requests), strict=True))
+        # In C order, so that the solver takes the same steps however the data is stored.
+        place = self.source.placement
+        packed = [place.backend.pack(view, place.dtype) for view in self.scan(requests)]
+        return list(zip(views, packed, strict=True))
 
     def load(self) -> Tensor:
         """The data as one floating tensor, for a direct plan. It must not be changed."""

@@ -12,6 +12,7 @@ from ..backend import HOST
 from ..backend.cpu import products, threads
 from ..sources import Source
 from ._plan import Plan
+from ._problem import Problem
 from ._reader import Reader
 
 _DEFAULT_SWEEPS = 100
@@ -70,27 +71,37 @@ class Sweeps:
         self._bar.total = max(1, math.ceil(done - 1e-4))
         self._bar.update(min(done, self._bar.total) - self._bar.n)
 
-    def run(self, fit: Fit, result: Callable[[], Any]) -> list[float]:
-        """Refine `fit`, and return the relative error after each sweep, or else the start's."""
+    def run(
+        self, fit: Fit, problem: Problem, result: Callable[[], Any], slow_sweeps: int
+    ) -> list[float]:
+        """Refine `fit`, and return the relative error after each sweep, or else the start's.
+
+        `slow_sweeps` is the default limit for data that is not in memory.
+        """
         reader = fit.reader
         history: list[float] = []
-        limit = _DEFAULT_SWEEPS if self.n_iter_max is None else self.n_iter_max
-        stop = self._report(fit, result, history) or reader.squared_norm == 0
+        limit = self.n_iter_max
+        if limit is None:
+            is_cheap = reader.source.is_resident or reader.plan.is_direct
+            limit = _DEFAULT_SWEEPS if is_cheap or self.tol != "auto" else slow_sweeps
+        reported: list[float] = []
+
+        def report() -> bool:
+            """Record the error, and return whether the callback asks to stop."""
+            history.append(math.sqrt(max(fit.loss, 0) / (reader.squared_norm or 1)))
+            reported.append(problem.error(history[-1], result))
+            if self._bar is not None:
+                self._bar.set_postfix_str(f"error {reported[-1]:.4g}")
+            return self.callback is not None and bool(self.callback(result(), reported[-1]))
+
+        stop = report() or reader.squared_norm == 0
         while not stop and len(history) <= limit:
             fit.sweep()
             if self._bar is not None and reader.plan.is_direct:
                 self._advance(1)
-            stop = self._report(fit, result, history)
+            stop = report()
             if isinstance(self.tol, str):
                 stop = stop or fit.is_settled
             elif self.tol:
                 stop = stop or history[-2] - history[-1] < self.tol
-        return history[1:] or history
-
-    def _report(self, fit: Fit, result: Callable[[], Any], history: list[float]) -> bool:
-        """Record the error, and return whether the callback asks to stop."""
-        error = math.sqrt(max(fit.loss, 0) / (fit.reader.squared_norm or 1))
-        history.append(error)
-        if self._bar is not None:
-            self._bar.set_postfix_str(f"error {error:.4g}")
-        return self.callback is not None and bool(self.callback(result(), error))
+        return reported[1:] or reported

@@ -9,12 +9,12 @@ from tensorly.tucker_tensor import TuckerTensor
 from .. import backend
 from .._checks import RandomState, check_choice, check_modes, draw_seed
 from ..backend import Tensor
-from ..sources import Source
 from ..sources.dense import multiply_modes
-from ._arguments import decomposable, given_factors, refuse_unsupported, tucker_ranks
+from ._arguments import given_factors, refuse_unsupported, tucker_ranks
 from ._hooi import TuckerFit
 from ._linalg import adjoint
 from ._plan import make_plan
+from ._problem import Problem, as_problem
 from ._reader import Bases
 from ._sweeps import Sweeps
 
@@ -41,8 +41,9 @@ def tucker(
 
     Parameters
     ----------
-    tensor : tensor
-        The data, with at least two modes. It is never changed.
+    tensor : tensor or StreamingSketch
+        The data, with at least two modes: in memory, on disk or on Dask. It is never changed.
+        For a stream, errors are those of :func:`~tensorly_hcs.estimate_error`.
     rank : int, sequence of int, float, "same" or None
         The shape of the core. A float is the ratio of parameters to entries, "same" is
         1.0, and None keeps the tensor's shape. A rank above its mode's size is clipped,
@@ -50,8 +51,9 @@ def tucker(
     fixed_factors : sequence of int, optional
         Modes whose factors stay as `init` gives them.
     n_iter_max : int, optional
-        The most refinement sweeps over the data, 100 by default. With 0, the data is read
-        twice: for the sketch and for one projection.
+        The most refinement sweeps over the data. With 0, the data is read twice: for the
+        sketch and for one projection. The default is 100; for data on disk or on Dask, unless
+        `tol` is given, it is 1 here and 2 in :func:`parafac`.
     init : "svd", "random", TuckerTensor, (core, factors) or list of factors
         The start. "svd" takes the leading singular vectors from sketches.
     return_errors : bool
@@ -84,12 +86,12 @@ def tucker(
     True
     """
     refuse_unsupported(svd=svd, mask=mask)
-    source = decomposable(tensor)
-    modes = range(len(source.shape))
+    problem = as_problem(tensor)
+    modes = range(len(problem.shape))
     fixed = [] if fixed_factors is None else check_modes(fixed_factors, len(modes), "fixed_factors")
-    ranks = tucker_ranks(rank, source.shape, modes)
+    ranks = tucker_ranks(rank, problem.shape, modes)
     sweeps = Sweeps(n_iter_max, tol, callback, verbose)
-    model, errors = _decompose(source, ranks, init, fixed, sweeps, random_state, TuckerTensor)
+    model, errors = _decompose(problem, ranks, init, fixed, sweeps, random_state, TuckerTensor)
     return (model, errors) if return_errors else model
 
 
@@ -131,30 +133,30 @@ def partial_tucker(
         The relative error after each sweep.
     """
     refuse_unsupported(svd=svd, mask=mask, svd_mask_repeats=svd_mask_repeats)
-    source = decomposable(tensor)
-    order = len(source.shape)
+    problem = as_problem(tensor)
+    order = len(problem.shape)
     modes = range(order) if modes is None else check_modes(modes, order)
     if not modes:
         raise ValueError("modes is empty; expected at least one mode. Pass None for all.")
-    ranks = tucker_ranks(rank, source.shape, modes)
+    ranks = tucker_ranks(rank, problem.shape, modes)
     sweeps = Sweeps(n_iter_max, tol, callback, verbose)
-    return _decompose(source, ranks, init, [], sweeps, random_state, tuple)
+    return _decompose(problem, ranks, init, [], sweeps, random_state, tuple)
 
 
 def _starting_factors(
-    init: Any, source: Source, ranks: Mapping[int, int], seed: int
+    init: Any, problem: Problem, ranks: Mapping[int, int], seed: int
 ) -> Bases | None:
-    shapes = [(source.shape[mode], rank) for mode, rank in ranks.items()]
+    shapes = [(problem.shape[mode], rank) for mode, rank in ranks.items()]
     if isinstance(init, str):
         check_choice(init, "init", ("svd", "random"))
         if init == "svd":
             return None
         generator = np.random.default_rng([seed, 1])
-        factors = [source.placement.normal(generator, shape) for shape in shapes]
+        factors = [problem.placement.normal(generator, shape) for shape in shapes]
     elif isinstance(init, TuckerTensor) or (isinstance(init, tuple) and len(init) == 2):
-        factors = given_factors(init[1], shapes, source.placement)
+        factors = given_factors(init[1], shapes, problem.placement)
     elif isinstance(init, list):
-        factors = given_factors(init, shapes, source.placement)
+        factors = given_factors(init, shapes, problem.placement)
     else:
         raise TypeError(
             f"init is a {type(init).__name__}. "
@@ -164,7 +166,7 @@ def _starting_factors(
 
 
 def _decompose(
-    source: Source,
+    problem: Problem,
     ranks: Mapping[int, int],
     init: Any,
     fixed: Sequence[int],
@@ -178,8 +180,12 @@ def _decompose(
             "Pass a TuckerTensor as init."
         )
     seed = draw_seed(random_state)
-    given = _starting_factors(init, source, ranks, seed) or {}
-    start = {mode: backend.api(factor).qr(factor)[0] for mode, factor in given.items()}
+    given = _starting_factors(init, problem, ranks, seed) or {}
+    source = problem.source(ranks, fixed)
+    start = {
+        mode: backend.api(factor).qr(problem.lower(factor, mode))[0]
+        for mode, factor in given.items()
+    }
     # A fixed factor need not be orthonormal: the core makes up for the difference.
     corrections = {mode: _coordinates(given[mode], start[mode], mode) for mode in fixed}
 
@@ -188,12 +194,15 @@ def _decompose(
         core = multiply_modes(core, {mode: corrections[mode] @ factors[mode] for mode in fixed})
         factors |= {mode: given[mode] * 1 for mode in fixed}
         return result_type(
-            (source.deliver(core), [source.deliver(factors[mode]) for mode in ranks])
+            (
+                source.deliver(core),
+                [source.deliver(problem.lift(factors[mode], mode)) for mode in ranks],
+            )
         )
 
     with sweeps.reading("tucker", source, make_plan(source.shape, ranks), seed) as reader:
         fit = TuckerFit(reader, ranks, start or None, fixed)
-        errors = sweeps.run(fit, result)
+        errors = sweeps.run(fit, problem, result, slow_sweeps=1)
     return result(), errors
 
 

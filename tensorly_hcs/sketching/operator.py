@@ -20,7 +20,7 @@ from .._checks import (
 )
 from ..backend import Placement, Tensor
 from ..backend.hashing import HashTable, Indices, derive_key
-from ..sources import Source, as_source
+from ..sources import Source, as_source, wrap
 from ..sources.blocks import inverse
 from ..sources.factorised import Model, as_model, is_model
 from ..sources.requests import Projection
@@ -210,12 +210,10 @@ class HigherOrderCountSketch:
         return repeats[0][None] if len(repeats) == 1 else source.placement.backend.stack(repeats, 0)
 
     def _hash_factors(self, model: Model) -> SketchedTensor:
-        factors = [
-            self._from_hashes(factor.shape, (item, None), self._n_repeats if item else 1)(
-                factor
-            ).values
-            for factor, item in zip(model.factors, self._hashes, strict=True)
-        ]
+        factors = []
+        for factor, item in zip(model.factors, self._hashes, strict=True):
+            rows = self._from_hashes(factor.shape, (item, None), self._n_repeats if item else 1)
+            factors.append(rows._apply(wrap(factor, model.placement, keep_grad=True)).values)
         kind = SketchedCPTensor if model.is_cp else SketchedTuckerTensor
         return kind(model.centre[None] * 1, factors, self)
 

@@ -1,39 +1,73 @@
 """One module per kind of input, and the choice among them."""
 
+import sys
 from typing import Any
 
 import numpy as np
 
 from .. import backend
+from .._checks import check_unmasked, is_integer
+from ..backend import Placement
 from .base import Source
+from .chunked import ChunkedSource
 from .dense import DenseSource
 
-__all__ = ["Source", "as_source"]
+__all__ = ["Source", "as_source", "is_instance", "wrap"]
 
 
-def as_source(tensor: Any, *, keep_grad: bool = False) -> Source:
-    """Check what a user passed as a tensor, and wrap it without reading or copying it."""
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """``isinstance`` for a class of an optional library, which it does not import."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def as_source(tensor: Any, *, keep_grad: bool = False, dtype: Any = None) -> Source:
+    """Check what a user passed as a tensor, and wrap it without reading or copying it.
+
+    With `keep_grad`, operations on it are recorded for autograd. `dtype` is the type to
+    compute in, if not the tensor's own.
+    """
+    if is_instance(tensor, "xarray", "DataArray"):
+        tensor = tensor.data
     if isinstance(tensor, list | tuple):
         tensor = np.asarray(tensor)
-    if not backend.is_tensor(tensor):
+    if not all(hasattr(tensor, name) for name in ("shape", "dtype", "__getitem__")):
         raise TypeError(
-            f"The tensor is a {type(tensor).__name__}; expected a NumPy array or a tensor of "
-            "TensorLy's backend. Convert it with tl.tensor."
+            f"The tensor is a {type(tensor).__name__}; expected an array: something with shape, "
+            "dtype and slicing. Convert it with tl.tensor, or open a file with read_tensor."
         )
-    if np.ma.isMaskedArray(tensor) and np.ma.is_masked(tensor):
-        raise ValueError(
-            "The tensor is a masked array with hidden cells; expected complete data. "
-            "Fill them with tensor.filled(value)."
-        )
-    _check_not_empty(tuple(tensor.shape))
-    owner, results = backend.of(tensor), backend.result_placement(tensor)
-    if keep_grad and owner.needs_grad(tensor):
+    _check_shape(tuple(tensor.shape or ()))
+    is_tensor = backend.is_tensor(tensor)
+    results = (
+        backend.result_placement(tensor) if is_tensor else backend.host_placement(tensor.dtype)
+    )
+    if dtype is not None:
+        if results.dtype.kind == "c" and np.dtype(dtype).kind != "c":
+            raise TypeError(f"The tensor is complex, but {dtype} is expected. Use a complex dtype.")
+        results = results.with_dtype(dtype)
+    return wrap(tensor, results, keep_grad)
+
+
+def wrap(tensor: Any, results: Placement, keep_grad: bool = False) -> Source:
+    """The source for a checked tensor, whose results belong at `results`."""
+    if keep_grad and backend.is_tensor(tensor) and backend.of(tensor).needs_grad(tensor):
         # The tuned kernels record no gradients, so the library's own operations do the work.
         return DenseSource(tensor, results, results)
-    return DenseSource(owner.detach(tensor), results)
+    check_unmasked(tensor)
+    if is_instance(tensor, "dask.array", "Array"):
+        from .dask_array import DaskSource
+
+        return DaskSource(tensor, results, wrap)
+    if backend.is_tensor(tensor) and not (isinstance(tensor, np.memmap) and tensor.ndim > 1):
+        return DenseSource(backend.of(tensor).detach(tensor), results)
+    return ChunkedSource(tensor, results)
 
 
-def _check_not_empty(shape: tuple[int, ...]) -> None:
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if not all(map(is_integer, shape)):
+        raise ValueError(
+            f"The tensor has shape {shape}; expected known sizes. "
+            "For a Dask array, call compute_chunk_sizes() first."
+        )
     if not shape or 0 in shape:
         raise ValueError(
             f"The tensor has shape {shape} and is {'empty' if shape else 'a scalar'}; expected at "

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 from .. import backend
+from .._checks import check_fits
 from ..backend import Placement, Tensor
 from .requests import LargestMagnitude, Mttkrp, Projection, Request, SquaredNorm
 
@@ -16,6 +17,9 @@ Progress = Callable[[float], object] | None
 
 class Source(ABC):
     """A tensor that answers requests, several of them in one pass over its data."""
+
+    #: False where a pass reads from disk or runs on a cluster, so that passes must be few.
+    is_resident = True
 
     def __init__(
         self, shape: Sequence[int], results: Placement, placement: Placement | None = None
@@ -43,6 +47,7 @@ class Source(ABC):
 
     def to_tensor(self) -> Tensor:
         """All of the data at `placement`. It may be the user's own array: never change it."""
+        check_fits(self.shape, self.placement.dtype.itemsize, "The dense tensor", "Lower the rank.")
         return self.project([None] * len(self.shape))
 
     def mttkrps(

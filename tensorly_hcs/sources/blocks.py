@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -53,13 +54,22 @@ def inverse(order: Sequence[int]) -> list[int]:
 class Block:
     """One block, packed in its storage order, and what requests can share of it."""
 
-    def __init__(self, data: Tensor, window: Window, place: Placement, scale: float = 1.0) -> None:
+    def __init__(
+        self,
+        data: Tensor,
+        window: Window,
+        place: Placement,
+        scale: float = 1.0,
+        uses: Counter[tuple[int, int]] | None = None,
+    ) -> None:
+        """`uses` counts the projections that apply each map, by its mode and identity."""
         owner = backend.of(data)
         self._order = owner.storage_order(data)
         data = owner.pack(owner.permute(data, self._order), place.dtype)
         self._data = backend.move(data if scale == 1 else data * scale, place)
         self._window = [window[mode] for mode in self._order]
         self._place, self._library = place, place.backend
+        self._uses = uses or Counter()
         self._squared_norm: Any = None
         self._tables: dict[tuple[int, int], HashTable] = {}
         self._first_steps: dict[tuple[int, int], Tensor] = {}
@@ -99,13 +109,23 @@ class Block:
             for axis, item in enumerate(maps)
             if item is not None
         }
+        costs = {axis: _priority(step, axis, tensor.shape) for axis, step in steps.items()}
+        # A step that shrinks the block, and that other projections take too, is done once.
+        sharers = {
+            axis: max(1, self._uses[self._order[axis], id(maps[axis])])
+            if costs[axis] < 0.5 and not (isinstance(step, HashTable) and axis == len(maps) - 1)
+            else 1
+            for axis, step in steps.items()
+        }
         if not steps:
             tensor = _add(target, tensor) if target is not None else tensor * 1
-        elif all(isinstance(step, HashTable) and len(step.buckets) == 1 for step in steps.values()):
+        elif max(sharers.values()) == 1 and all(
+            isinstance(step, HashTable) and len(step.buckets) == 1 for step in steps.values()
+        ):
             tensor = self._hash(tensor, steps, target)
         else:
             # Layered hashes go one mode at a time: fused, their layers would multiply.
-            axes = sorted(steps, key=lambda axis: _priority(steps[axis], axis, tensor.shape))
+            axes = sorted(steps, key=lambda axis: (-sharers[axis], costs[axis]))
             for axis in axes[:-1]:
                 shared = (axis, id(maps[axis]))
                 if axis != axes[0]:
@@ -158,7 +178,7 @@ def combine(request: Request, total: Any, share: Any) -> Any:
         return share
     if isinstance(request, SquaredNorm):
         return total + share
-    return np.maximum(_as_float(total), _as_float(share))
+    return float(np.maximum(_as_float(total), _as_float(share)))
 
 
 class Totals:
@@ -169,13 +189,19 @@ class Totals:
     ) -> None:
         self._shape, self._place, self._scale = shape, place, scale
         self._requests = requests
+        self._uses = Counter(
+            (mode, id(item))
+            for request in requests
+            if isinstance(request, Projection)
+            for mode, item in enumerate(request.maps)
+        )
         self._totals: list[Any] = [None] * len(requests)
 
     def add(self, data: Tensor, window: Window) -> None:
         """Take in the block at `window`."""
         # Overflow and NaN are found in the answers, and reported with their cause.
         with np.errstate(all="ignore"):
-            block = Block(data, window, self._place, self._scale)
+            block = Block(data, window, self._place, self._scale, self._uses)
             for index, request in enumerate(self._requests):
                 total = self._totals[index]
                 if not isinstance(request, TensorRequest):

@@ -6,6 +6,7 @@ from typing import Any
 
 from .. import backend
 from ..backend import Tensor
+from ..backend.hashing import ShiftedHash
 
 #: A block's place in the whole tensor: one slice per mode, with start and stop.
 Window = tuple[slice, ...]
@@ -59,3 +60,26 @@ class LargestMagnitude:
 
 TensorRequest = Projection | Mttkrp
 Request = TensorRequest | SquaredNorm | LargestMagnitude
+
+
+def restrict(requests: Sequence[Request], window: Window) -> list[Request]:
+    """The same requests, for the block at `window` as a tensor of its own."""
+    # A map that requests share stays one object, so that its work can be shared too.
+    known: dict[tuple[int, int], Any] = {}
+
+    def part(item: Any, mode: int) -> Any:
+        span = window[mode]
+        if item is None:
+            return None
+        narrowed = item[:, span] if backend.is_tensor(item) else ShiftedHash(item, span.start)
+        return known.setdefault((mode, id(item)), narrowed)
+
+    def narrow(request: Request) -> Request:
+        if isinstance(request, Projection):
+            return Projection([part(item, mode) for mode, item in enumerate(request.maps)])
+        if isinstance(request, Mttkrp):
+            pairs = zip(request.factors, window, strict=True)
+            return Mttkrp([factor[span] for factor, span in pairs], request.mode)
+        return request
+
+    return [narrow(request) for request in requests]

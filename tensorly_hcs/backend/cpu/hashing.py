@@ -104,15 +104,16 @@ def hash_modes(
         array = array.view(array.real.dtype).reshape(*array.shape, 2)
         tables, buckets = [*tables, None], (*buckets, None)
 
-    if tables[0] is not None and not any(buckets[1:]) and 1 < array[0].size <= _NARROW:
-        from .row_kernel import scatter_rows
+    from . import matrix_kernels
 
-        rows, target = (
-            array.reshape(len(array), -1),
-            result.view(array.dtype).reshape(len(result), -1),
-        )
-        scatter_rows(array.dtype)(rows, tables[0].buckets, tables[0].signs, target)
-        squared_norm = None
+    first, last, dtype, squared_norm = tables[0], tables[-1], array.dtype, None
+    if first is not None and not any(buckets[1:]) and 1 < array[0].size <= _NARROW:
+        rows, target = array.reshape(len(array), -1), result.view(dtype).reshape(len(result), -1)
+        matrix_kernels.scatter_rows(dtype)(rows, first.buckets, first.signs, target)
+    elif last is not None and not any(buckets[:-1]) and array.size >= 16 * array.shape[-1]:
+        rows, target = array.reshape(-1, array.shape[-1]), result.reshape(-1, last.n_buckets)
+        kernel, groups = matrix_kernels.gather_columns(dtype), _by_bucket(last, dtype)
+        run_split(lambda a, b: kernel(rows[a:b], *groups, target[a:b]), len(rows), array.size)
     else:
         squared_norm = _add_hashed(array, tables, buckets, result)
     if out is not None and result is not out:
@@ -139,13 +140,19 @@ def _add_hashed(
     target = result.view(dtype).reshape(outer.n_buckets, inner.n_buckets, -1)
     reads = len(outer.buckets) * len(inner.buckets)
     if columns is not None and _streams_pay(data, outer, inner, columns):
-        kernel, length = hash_kernel.stream_slabs(dtype), outer.n_buckets
+        kernel, per_bucket = hash_kernel.stream_slabs(dtype), 1
         rest = [part[0] for table in (inner, columns) for part in _by_index(table, dtype)]
     else:
-        kernel, length = hash_kernel.gather_rows(dtype), outer.n_buckets * inner.n_buckets
+        kernel, per_bucket = hash_kernel.gather_rows(dtype), inner.n_buckets
         rest = [*_by_bucket(inner, dtype), *_by_index(columns, dtype)]
     arguments = (data, *_by_bucket(outer, dtype), *rest, target)
-    squares = run_split(
-        lambda start, stop: kernel(*arguments, start, stop), length, array.size * reads // 4
-    )
+    # A thin block fills few of the outer buckets, and only those are shared out.
+    filled = [*np.flatnonzero(np.diff(arguments[1])).tolist(), outer.n_buckets]
+
+    def work(*span: int) -> float:
+        return kernel(
+            *arguments, *(filled[at // per_bucket] * per_bucket + at % per_bucket for at in span)
+        )
+
+    squares = run_split(work, (len(filled) - 1) * per_bucket, array.size * reads // 4)
     return sum(squares) / reads

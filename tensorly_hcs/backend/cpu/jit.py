@@ -15,13 +15,18 @@ def array_type(element: Any, ndim: int, *, writable: bool = False, layout: str =
     return numba.types.Array(element, ndim, layout, readonly=not writable)
 
 
-def compile_kernel(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """Compile `function` for these argument types, to run without the GIL."""
+def compile_kernel(
+    function: Callable[..., Any], *arguments: Any, vectorise: bool = True
+) -> Callable[..., Any]:
+    """Compile `function` for these argument types, to run without the GIL.
+
+    Without `vectorise`, sums keep their order: vector gathers are slower than scalar loads.
+    """
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
         # Not full fast-math: NaN and inf must reach the result, where they are detected.
-        "fastmath": {"reassoc", "contract"},
+        "fastmath": {"reassoc", "contract"} if vectorise else {"contract"},
     }
     kernel: Callable[..., Any]
     try:

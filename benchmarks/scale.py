@@ -1,0 +1,137 @@
+"""Files larger than the working memory, and Dask. The files go to the temporary folder."""
+
+import multiprocessing
+import tempfile
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import dask.array
+import distributed
+import numpy as np
+
+from tensorly_hcs import decomposition
+from tensorly_hcs.sources.chunked import ChunkedSource
+from tensorly_hcs.sources.dask_array import DaskSource
+
+from .data import tucker_tensor
+from .harness import timed
+
+
+def write_file(path, shape, rank=20):
+    """A CP tensor with 10% noise, slab by slab."""
+    generator = np.random.default_rng(0)
+    first, second, third = (generator.standard_normal((size, rank)) for size in shape)
+    out = np.lib.format.open_memmap(path, "w+", np.float64, shape)
+    for index, row in enumerate(first):
+        out[index] = (second * row) @ third.T + 0.1 * rank**0.5 * generator.standard_normal(
+            shape[1:]
+        )
+    out.flush()
+
+
+def private_bytes():
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) * 1024 for line in lines if line.startswith("RssAnon"))
+
+
+def watch_scans(source_class):
+    """Record the seconds and the answers' bytes of each pass from now on."""
+    passes, scan = [], source_class.scan
+
+    def recording(self, *arguments):
+        seconds, answers = timed(lambda: scan(self, *arguments))
+        passes.append((seconds, sum(getattr(answer, "nbytes", 0) for answer in answers)))
+        return answers
+
+    source_class.scan = recording
+    return passes
+
+
+def decompose_file(path, name):
+    """Runs in a fresh process, whose private memory is sampled."""
+    function, samples = getattr(decomposition, name), []
+    function(tucker_tensor((120,) * 3, 20), 20)
+
+    def sample():
+        while True:
+            samples.append(private_bytes())
+            time.sleep(0.005)
+
+    threading.Thread(target=sample, daemon=True).start()
+    passes, runs = watch_scans(ChunkedSource), []
+    for _ in range(3):
+        tensor = np.load(path, mmap_mode="r")
+        seconds, (_, errors) = timed(
+            lambda x=tensor: function(x, 20, random_state=0, return_errors=True)
+        )
+        runs.append((seconds, errors[-1], passes.copy()))
+        passes.clear()
+    return *min(runs), max(samples)
+
+
+def read_and_sum(path):
+    buffer, total = np.empty(1 << 20), 0.0
+    with open(path, "rb", buffering=0) as file:
+        file.seek(128)
+        while count := file.readinto(buffer):
+            total += buffer[: count // 8].sum()
+    return total
+
+
+def on_disk():
+    for shape in ((464, 464, 464), (1000, 1000, 1000)):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "tensor.npy"
+            write_file(path, shape)
+            read = min(timed(lambda p=path: read_and_sum(p))[0] for _ in range(3))
+            mapped = min(timed(lambda p=path: np.load(p, mmap_mode="r").sum())[0] for _ in range(3))
+            print(f"\n{path.stat().st_size / 1e9:.1f} GB .npy file in the page cache, rank 20")
+            print(f"Reading and summing: {read:.2f} s; summing a memory map: {mapped:.2f} s")
+            for name in ("tucker", "parafac"):
+                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                    seconds, error, passes, private = pool.submit(
+                        decompose_file, path, name
+                    ).result()
+                listed = ", ".join(f"{s:.2f} s ({size / 1e6:.0f} MB)" for s, size in passes)
+                print(
+                    f"{name:8}{seconds:6.2f} s, error {error:.5f}, private {private / 1e6:.0f} MB"
+                )
+                print(f"        passes, with the size of their answers: {listed}")
+
+
+def on_dask():
+    print("\nTucker of 800^3 at rank 20 on Dask: 16 chunks that the workers hold")
+    passes = watch_scans(DaskSource)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "tensor.npy"
+        write_file(path, (800, 800, 800))
+        expected = decomposition.tucker(np.load(path), 20, random_state=0).core
+
+        def read(block_id=None):
+            return np.array(np.load(path, mmap_mode="r")[50 * block_id[0] :][:50])
+
+        array = dask.array.map_blocks(
+            read, chunks=((50,) * 16, (800,), (800,)), meta=np.empty((0, 0, 0))
+        )
+        for count in (1, 2):
+            options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+            with (
+                distributed.LocalCluster(n_workers=count, **options) as cluster,
+                distributed.Client(cluster),
+            ):
+                held = array.persist()
+                runs = [
+                    timed(lambda x=held: decomposition.tucker(x, 20, random_state=0))
+                    for _ in range(6)
+                ]
+            difference = np.linalg.norm(runs[0][1].core - expected) / np.linalg.norm(expected)
+            sizes = ", ".join(f"{size / 1e6:.0f}" for _, size in passes[-3:])
+            print(
+                f"{count} worker(s): {min(seconds for seconds, _ in runs):.2f} s; its core is off "
+                f"that in memory by {difference:.1e}; MB to client: {sizes}"
+            )
+
+
+BENCHMARKS = {"on-disk": on_disk, "dask": on_dask}

@@ -1,0 +1,140 @@
+"""Models from a `StreamingSketch`, and their error, without the data.
+
+The scheme is that of Haselby, Iwen, Needell, Rebrova and Swartworth, with count sketches as
+the maps: each factor comes from the sketch that leaves its mode out, and the core from an
+independent sketch by least squares.
+"""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import backend
+from ..backend import Placement, Tensor
+from ..sketching.operator import HigherOrderCountSketch
+from ..sketching.sizes import FACTOR_LAYERS
+from ..sketching.sketched import SketchedTensor, magnitude
+from ..sketching.streaming import StreamingSketch
+from ..sources.dense import DenseSource, multiply_modes, unfolding
+from ..sources.factorised import Model, as_model, is_model
+from ._linalg import adjoint, leading_vectors, squared_norm
+
+# A hashed basis of sound sizes has a condition number near 3.
+_MAX_CONDITION = 100
+_FAR_WORSE = 3
+_REMEDY = "Sketch again with another random_state, a higher rank or a larger max_bytes."
+
+
+def _hashed(factor: Tensor, mode_hash: Any) -> Tensor:
+    return factor if mode_hash is None else DenseSource(factor).project([mode_hash, None])
+
+
+def check_not_empty(stream: StreamingSketch) -> None:
+    """Refuse a stream whose growing mode has no index yet."""
+    if 0 in stream.shape:
+        raise ValueError(f"The stream has shape {stream.shape} and is empty. Call update() first.")
+
+
+def recover(stream: StreamingSketch) -> Model:
+    """The Tucker model at the stream's own rank, with orthonormal factors."""
+    place, generator = stream._placement, np.random.default_rng(0)
+    *sketches, core, _ = stream._sketches()
+    unit = float(magnitude(core))
+    factors, inverses, missed = [], {}, 0.0
+    for mode, sketch in enumerate(sketches):
+        matrix, size = unfolding(sketch, mode) / unit, stream.shape[mode]
+        width = min(size, stream.rank[mode] + 8)
+        rough = leading_vectors(matrix, width, generator)
+        factor = leading_vectors(matrix, width, generator, rough)[:, : stream.rank[mode]]
+        factors.append(factor)
+        layers = FACTOR_LAYERS ** sum(map(bool, stream._sizes.factors[mode]))
+        missed += squared_norm(matrix - factor @ (adjoint(factor) @ matrix)) / layers
+        inverses[mode] = _pseudo_inverse(_hashed(factor, stream._requests[-2].maps[mode]), mode)
+    core = multiply_modes(core / unit, inverses)
+    model = Model(False, core * unit, factors, place)
+    # The factor sketches show how much of the data lies beyond this rank.
+    excess = stream._sizes.excess(stream.shape, [factor.shape[1] for factor in factors])
+    expected = math.sqrt(missed * (1 + excess) / (squared_norm(core) + missed or 1))
+    found = estimate(stream, model)
+    if found > _FAR_WORSE * expected + place.epsilon**0.5:
+        warnings.warn(
+            f"The recovered model has an estimated error of {found:.2g}, far worse than the "
+            f"{expected:.2g} that this sketch should give. {_REMEDY}",
+            stacklevel=5,
+        )
+    return model
+
+
+def _pseudo_inverse(matrix: Tensor, mode: int) -> Tensor:
+    left, values, right = backend.api(matrix).svd(matrix, full_matrices=False)
+    if not float(values[-1]) * _MAX_CONDITION > float(values[0]):
+        warnings.warn(
+            f"The recovery is ill-conditioned: the hashes of mode {mode} nearly merge some of its "
+            f"factor's columns, so the core may be wrong. {_REMEDY}",
+            stacklevel=6,
+        )
+    # Directions that the hash has lost are dropped, not amplified.
+    lost = values <= backend.place(matrix).epsilon ** 0.5 * values[0]
+    return adjoint(right) @ (adjoint(left) * ((lost == 0) / (values + lost))[:, None])
+
+
+def _unhashed(model: Model) -> SketchedTensor:
+    return HigherOrderCountSketch._from_hashes(model.shape, [None] * len(model.shape), 1)._apply(
+        model
+    )
+
+
+def _moved(model: Model, place: Placement) -> Model:
+    parts = [backend.move(backend.of(p).detach(p), place) for p in (model.centre, *model.factors)]
+    return Model(model.is_cp, parts[0], parts[1:], place)
+
+
+def estimate(stream: StreamingSketch, model: Model) -> float:
+    """`estimate_error`, for a checked model."""
+    place = stream._placement.with_dtype(
+        np.result_type(stream._placement.dtype, model.placement.dtype)
+    )
+    model, hashes = _moved(model, place), stream._requests[-1].maps
+    hashed = [_hashed(factor, item) for factor, item in zip(model.factors, hashes, strict=True)]
+    fitted = _unhashed(replace(model, factors=hashed)).values[0]
+    seen = place.tensor(stream._parts[-1])
+    unit = float(magnitude(seen))
+    seen, fitted, size = seen / unit, fitted / unit, float(_unhashed(model).norm()) / unit
+    # The data is split into a multiple of the model, whose norm is known exactly, and a rest.
+    # Only the rest is left to the sketch, whose norm of a few large components is noisy.
+    share = complex((fitted.conj() * seen).sum()) / (squared_norm(fitted) or 1)
+    rest = squared_norm(seen - fitted * (share if place.dtype.kind == "c" else share.real)) ** 0.5
+    residual, total = math.hypot(abs(share - 1) * size, rest), math.hypot(abs(share) * size, rest)
+    return residual / total if total else (math.inf if residual else 0.0)
+
+
+def estimate_error(stream: StreamingSketch, model: Any) -> float:
+    """Estimate a model's relative Frobenius error on the data that a stream has seen.
+
+    The estimate comes from spare hashes that no fit uses, so it exposes a failed recovery.
+
+    Parameters
+    ----------
+    stream : StreamingSketch
+    model : TuckerTensor or CPTensor
+        Of any rank, and from any solver.
+
+    Returns
+    -------
+    float
+    """
+    if not isinstance(stream, StreamingSketch) or not is_model(model):
+        raise TypeError(
+            f"The arguments are a {type(stream).__name__} and a {type(model).__name__}. "
+            "Pass a StreamingSketch, and a TuckerTensor or CPTensor."
+        )
+    checked = as_model(model)
+    if checked.shape != stream.shape:
+        raise ValueError(
+            f"The model has shape {checked.shape}, but the stream has {stream.shape}. "
+            "Fit the model again."
+        )
+    return estimate(stream, checked)

@@ -1,0 +1,1 @@
+"""Reading tensors, and saving and loading results."""

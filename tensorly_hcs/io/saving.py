@@ -1,0 +1,180 @@
+"""``save`` and ``load``: each kind of object as a header and arrays."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tensorly.cp_tensor import CPTensor
+from tensorly.tucker_tensor import TuckerTensor
+
+from .. import backend
+from ..backend import HOST, Tensor
+from ..sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
+from ..sketching.mode_hash import Digit, ModeHash
+from ..sketching.operator import HigherOrderCountSketch
+from ..sketching.sizes import StreamSizes, sketch_shape
+from ..sketching.sketched import SketchedTensor
+from ..sketching.streaming import StreamingSketch
+from ..sketching.vector import SketchedVector
+from ..sources.vector import Layout, RandomLayout, SortedLayout
+from . import archive
+
+Header = dict[str, Any]
+
+_MODELS: dict[str, Any] = {"tucker": TuckerTensor, "cp": CPTensor}
+_FACTORISED: dict[str, Any] = {"tucker_sketch": SketchedTuckerTensor, "cp_sketch": SketchedCPTensor}
+
+
+def save(path: str | os.PathLike[str], obj: Any) -> None:
+    """Write an object to one file, which every later release and every backend can open.
+
+    The file is replaced in one step: if saving fails, an earlier one stays as it was.
+
+    Parameters
+    ----------
+    path : str or path
+        Used as given; ``.hcs`` is the usual suffix.
+    obj : HigherOrderCountSketch, SketchedTensor, StreamingSketch, TuckerTensor or CPTensor
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path is a {type(path).__name__}. Call save(path, obj), the path first.")
+    header, tensors = _describe(obj)
+    arrays = {name: backend.of(tensor).to_host(tensor) for name, tensor in tensors.items()}
+    archive.write(Path(path), header, arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a file that :func:`save` wrote, with its tensors on the active backend.
+
+    Nothing is unpickled. A truncated, corrupt, foreign or newer file raises ``ValueError``.
+    """
+    header, arrays = archive.read(Path(path))
+    try:
+        return _rebuild(header, arrays)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise archive.damaged(Path(path), f"{type(error).__name__}: {error}") from error
+
+
+def _numbered(name: str, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
+    return {f"{name}_{index}": tensor for index, tensor in enumerate(tensors)}
+
+
+def _describe_operator(operator: HigherOrderCountSketch) -> Header:
+    hashes = [
+        item and {"buckets": item.n_buckets, "digits": item.digits} for item in operator._hashes
+    ]
+    return {"shape": operator.shape, "n_repeats": operator.n_repeats, "hashes": hashes}
+
+
+def _describe(obj: Any) -> tuple[Header, dict[str, Tensor]]:
+    if isinstance(obj, HigherOrderCountSketch):
+        return {"kind": "operator", "operator": _describe_operator(obj)}, {}
+    if isinstance(obj, SketchedTensor):
+        return _describe_sketch(obj)
+    if isinstance(obj, StreamingSketch):
+        header = {
+            "kind": "stream",
+            "declared_shape": obj._declared,
+            "shape": obj.shape,
+            "rank": obj.rank,
+            "buckets": obj._sizes.all,
+            "seed": obj._seed,
+            "max_bytes": obj._max_bytes,
+        }
+        return header, _numbered("sketch", obj._sketches())
+    for kind, model_class in _MODELS.items():
+        if isinstance(obj, model_class):
+            return {"kind": kind}, {"centre": obj[0], **_numbered("factor", obj[1])}
+    raise TypeError(
+        f"A {type(obj).__name__} cannot be saved. Pass an operator, a sketch, a StreamingSketch, "
+        "a TuckerTensor or a CPTensor; for a plain array, use numpy.save."
+    )
+
+
+def _describe_sketch(sketch: Any) -> tuple[Header, dict[str, Tensor]]:
+    header: Header = {
+        "operator": _describe_operator(sketch.operator),
+        "spent": sorted(sketch._spent),
+    }
+    for kind, sketch_class in _FACTORISED.items():
+        if isinstance(sketch, sketch_class):
+            return header | {"kind": kind}, {
+                "centre": sketch._centre,
+                **_numbered("factor", sketch._factors),
+            }
+    tensors, layout = {"values": sketch.values}, sketch._layout
+    if layout is None:
+        return header | {"kind": "sketch"}, tensors
+    if isinstance(layout, SortedLayout):
+        tensors["ranks"] = layout.ranks
+    key = layout.key if isinstance(layout, RandomLayout) else None
+    return header | {"kind": "vector_sketch", "length": layout.length, "shuffle_key": key}, tensors
+
+
+def _tensor(array: Any, shape: Sequence[int] | None = None) -> Tensor:
+    if shape is not None and array.shape != tuple(shape):
+        raise ValueError(f"an array has shape {array.shape}, not {tuple(shape)}")
+    place = backend.host_placement(array.dtype)
+    return array if place.backend is HOST and array.dtype.isnative else place.tensor(array)
+
+
+def _rebuild(header: Header, arrays: archive.Arrays) -> Any:
+    kind = header["kind"]
+    if kind == "stream":
+        return _rebuild_stream(header, arrays)
+    if kind in _MODELS or kind in _FACTORISED:
+        centre = _tensor(arrays["centre"])
+        factors = [_tensor(arrays[f"factor_{mode}"]) for mode in range(len(arrays) - 1)]
+    if kind in _MODELS:
+        return _MODELS[kind]((centre, factors))
+    described = header["operator"]
+    hashes = [
+        item and ModeHash(item["buckets"], tuple(Digit(*digit) for digit in item["digits"]))
+        for item in described["hashes"]
+    ]
+    operator = HigherOrderCountSketch._from_hashes(
+        described["shape"], hashes, described["n_repeats"]
+    )
+    if kind == "operator":
+        return operator
+    if kind in _FACTORISED:
+        if tuple(factor.shape[1] for factor in factors) != operator.sketch_shape:
+            raise ValueError("the factors do not match the hashes")
+        return _FACTORISED[kind](centre, factors, operator, frozenset(header["spent"]))
+    values = _tensor(arrays["values"], (operator.n_repeats, *operator.sketch_shape))
+    if kind == "sketch":
+        return SketchedTensor(values, operator, frozenset(header["spent"]))
+    if kind != "vector_sketch":
+        raise ValueError(f"its kind is {kind!r}")
+    if "ranks" in arrays:
+        layout: Layout = SortedLayout(operator.shape, arrays["ranks"])
+    elif header["shuffle_key"] is not None:
+        layout = RandomLayout(header["length"], operator.shape, header["shuffle_key"])
+    else:
+        layout = Layout(header["length"], operator.shape)
+    return SketchedVector(values, operator, layout)
+
+
+def _rebuild_stream(header: Header, arrays: archive.Arrays) -> StreamingSketch:
+    # The sizes are read, not planned again: a later release may plan differently.
+    *factors, core, spare = map(tuple, header["buckets"])
+    sizes, stream = (
+        StreamSizes(tuple(factors), core, spare),
+        StreamingSketch.__new__(StreamingSketch),
+    )
+    stream._set_up(
+        tuple(header["declared_shape"]),
+        tuple(header["rank"]),
+        sizes,
+        header["seed"],
+        header["max_bytes"],
+    )
+    stream._shape = tuple(header["shape"])
+    parts = [
+        _tensor(arrays[f"sketch_{index}"], sketch_shape(stream.shape, buckets))
+        for index, buckets in enumerate(sizes.all)
+    ]
+    place = backend.working_placement(backend.place(parts[0]))
+    stream._parts = [backend.move(part, place) for part in parts]
+    return stream

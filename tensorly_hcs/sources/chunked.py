@@ -1,0 +1,76 @@
+"""Data on disk: a memory map, HDF5, Zarr, or anything with ``shape``, ``dtype`` and slicing."""
+
+import math
+import mmap
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import backend
+from .._checks import check_unmasked, is_integer
+from ..backend import Placement
+from .base import Progress, Source
+from .blocks import Totals, windows
+from .requests import Request, Window
+
+_BLOCK_ENTRIES = (1 << 16, 1 << 23)
+
+
+def _chunk_shape(array: Any) -> Sequence[int] | None:
+    chunks = getattr(array, "chunks", None)
+    valid = isinstance(chunks, tuple | list) and len(chunks) == len(array.shape)
+    return chunks if valid and all(map(is_integer, chunks or ())) else None
+
+
+class ChunkedSource(Source):
+    """Reads whole chunks, each once per pass, while the block before is being processed."""
+
+    is_resident = False
+
+    def __init__(self, array: Any, results: Placement) -> None:
+        super().__init__(array.shape, results)
+        self._array = array
+
+    def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
+        array, size, (fewest, most) = self._array, math.prod(self.shape), _BLOCK_ENTRIES
+        blocks = windows(
+            self.shape,
+            max(fewest, min(most, size // 8)),
+            split_order=backend.HOST.storage_order(array)
+            if isinstance(array, np.ndarray)
+            else None,
+            units=_chunk_shape(array),
+        )
+        totals = Totals(self.shape, requests, self.placement, self.scale)
+        for window, block in self._read_ahead(blocks):
+            totals.add(block, window)
+            if progress:
+                progress(block.size / size)
+        return totals.answers()
+
+    def _read_ahead(self, blocks: Iterable[Window]) -> Iterator[tuple[Window, NDArray[Any]]]:
+        with ThreadPoolExecutor(1, thread_name_prefix="tensorly-hcs-reader") as reader:
+            pending = None
+            for window in blocks:
+                ready, pending = pending, reader.submit(self._read, window)
+                if ready is not None:
+                    yield ready.result()
+            if pending is not None:
+                yield pending.result()
+
+    def _read(self, window: Window) -> tuple[Window, NDArray[Any]]:
+        found = self._array[window]
+        check_unmasked(found)
+        block, expected = np.asarray(found), tuple(span.stop - span.start for span in window)
+        if block.shape != expected:
+            raise ValueError(
+                f"Slicing the {type(self._array).__name__} gave shape {block.shape}; expected "
+                f"{expected}. Its slices must work as NumPy's do, and its shape must not change."
+            )
+        if isinstance(self._array, np.memmap) and block.flags.forc:
+            # Slicing a map reads nothing. Touching each page does, on this thread.
+            block.ravel("K").view(np.uint8)[:: mmap.PAGESIZE].max()
+        return window, block

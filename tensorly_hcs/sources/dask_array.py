@@ -1,0 +1,91 @@
+"""A Dask array: one task per chunk, and a tree that adds up their shares."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask
+import numpy as np
+
+from ..backend import HOST, Placement
+from ..backend.cpu.threads import single_threaded
+from .base import Progress, Source
+from .blocks import combine
+from .requests import Request, TensorRequest, Window, restrict
+
+_FAN_IN = 4
+
+#: The smallest window that holds some chunks, and their share of each answer.
+Shares = tuple[Window, list[Any]]
+Wrap = Callable[[Any, Placement], Source]
+
+
+class _Job:
+    """What every task needs. Dask sends it to each worker once, and does not look inside."""
+
+    def __init__(
+        self, requests: Sequence[Request], place: Placement, scale: float, wrap: Wrap
+    ) -> None:
+        self.requests, self.place, self.scale, self.wrap = requests, place, scale, wrap
+
+
+def _scan_chunk(job: _Job, chunk: Any, bounds: Sequence[Sequence[int]]) -> Shares:
+    window = tuple(slice(*span) for span in bounds)
+    with single_threaded():
+        return window, job.wrap(chunk, job.place).scaled(job.scale).scan(
+            restrict(job.requests, window)
+        )
+
+
+def _merge(job: _Job, *parts: Shares) -> Shares:
+    spans = zip(*(window for window, _ in parts), strict=True)
+    hull = tuple(slice(min(s.start for s in axis), max(s.stop for s in axis)) for axis in spans)
+    totals = []
+    for index, request in enumerate(job.requests):
+        total = None
+        if isinstance(request, TensorRequest):
+            # Always a new array: Dask may hand the parts out again after losing a worker.
+            total = job.place.zeros(request.result_shape([span.stop - span.start for span in hull]))
+        for window, shares in parts:
+            if total is not None and isinstance(request, TensorRequest):
+                inside = [
+                    slice(s.start - h.start, s.stop - h.start)
+                    for s, h in zip(window, hull, strict=True)
+                ]
+                with np.errstate(all="ignore"):
+                    total[request.target(tuple(inside))] += shares[index]
+            else:
+                total = combine(request, total, shares[index])
+        totals.append(total)
+    return hull, totals
+
+
+class DaskSource(Source):
+    """Runs on the user's scheduler. Workers compute in NumPy, and only answers come back."""
+
+    is_resident = False
+
+    def __init__(self, array: Any, results: Placement, wrap: Wrap) -> None:
+        """`wrap` makes a source of one chunk."""
+        super().__init__(array.shape, results, Placement(HOST, results.dtype, None))
+        self._array, self._wrap = array, wrap
+
+    def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
+        job = dask.delayed(_Job(requests, self.placement, self.scale, self._wrap), traverse=False)
+        edges = [
+            itertools.pairwise(itertools.accumulate(sizes, initial=0))
+            for sizes in self._array.chunks
+        ]
+        chunks = zip(self._array.to_delayed().flat, itertools.product(*edges), strict=True)
+        scan_chunk, merge = dask.delayed(_scan_chunk), dask.delayed(_merge)
+        level = [
+            scan_chunk(job, chunk, bounds)
+            for chunk, bounds in chunks
+            if all(start < stop for start, stop in bounds)
+        ]
+        while len(level) > 1:
+            level = [merge(job, *level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+        answers: list[Any] = level[0].compute()[1]
+        if progress:
+            progress(1.0)
+        return answers
