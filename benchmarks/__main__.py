@@ -1,9 +1,15 @@
 import sys
 
-from . import algebra, dense, scale, streaming
+from . import algebra, dense, scale, sparse_data, streaming
 from .harness import describe_machine
 
-BENCHMARKS = dense.BENCHMARKS | algebra.BENCHMARKS | streaming.BENCHMARKS | scale.BENCHMARKS
+BENCHMARKS = (
+    dense.BENCHMARKS
+    | algebra.BENCHMARKS
+    | streaming.BENCHMARKS
+    | scale.BENCHMARKS
+    | sparse_data.BENCHMARKS
+)
 
 if __name__ == "__main__":
     names = sys.argv[1:] or list(BENCHMARKS)

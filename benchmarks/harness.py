@@ -3,10 +3,12 @@
 import contextlib
 import io
 import math
+import multiprocessing
 import os
 import platform
 import time
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from importlib.metadata import version
 
@@ -81,3 +83,8 @@ def report(title, results, input_bytes=None):
             f"{error:>11}{result.peak_bytes / 1e6:10.1f}{share}",
             flush=True,
         )
+
+
+def in_fresh_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()

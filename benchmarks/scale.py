@@ -1,10 +1,8 @@
 """Files larger than the working memory, and Dask. The files go to the temporary folder."""
 
-import multiprocessing
 import tempfile
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import dask.array
@@ -16,7 +14,7 @@ from tensorly_hcs.sources.chunked import ChunkedSource
 from tensorly_hcs.sources.dask_array import DaskSource
 
 from .data import tucker_tensor
-from .harness import timed
+from .harness import in_fresh_process, timed
 
 
 def write_file(path, shape, rank=20):
@@ -90,10 +88,7 @@ def on_disk():
             print(f"\n{path.stat().st_size / 1e9:.1f} GB .npy file in the page cache, rank 20")
             print(f"Reading and summing: {read:.2f} s; summing a memory map: {mapped:.2f} s")
             for name in ("tucker", "parafac"):
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    seconds, error, passes, private = pool.submit(
-                        decompose_file, path, name
-                    ).result()
+                seconds, error, passes, private = in_fresh_process(decompose_file, path, name)
                 listed = ", ".join(f"{s:.2f} s ({size / 1e6:.0f} MB)" for s, size in passes)
                 print(
                     f"{name:8}{seconds:6.2f} s, error {error:.5f}, private {private / 1e6:.0f} MB"

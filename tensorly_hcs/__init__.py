@@ -2,6 +2,7 @@
 
 from . import decomposition, tenalg
 from .decomposition._recovery import estimate_error
+from .io.reading import read_tensor
 from .io.saving import load, save
 from .sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
 from .sketching.operator import HigherOrderCountSketch, sketch
@@ -22,6 +23,7 @@ __all__ = [
     "entry_variance",
     "estimate_error",
     "load",
+    "read_tensor",
     "required_sketch",
     "save",
     "sketch",

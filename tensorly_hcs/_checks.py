@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -13,6 +14,8 @@ RandomState = int | np.integer[Any] | np.random.RandomState | np.random.Generato
 
 def is_integer(value: Any) -> bool:
     """Whether `value` is a Python or NumPy integer, and not a boolean."""
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0 and value.dtype.kind in "iu"
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
@@ -114,3 +117,8 @@ def check_unmasked(array: Any) -> None:
             "The tensor is a masked array with hidden cells; expected complete data. "
             "Fill them with tensor.filled(value)."
         )
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """``isinstance`` for a class of an optional library, which it does not import."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))

@@ -179,3 +179,9 @@ def test_bad_rank_sequences():
 def test_tensor_of_another_backend(function):
     with pytest.raises(TypeError, match=r"tl.set_backend\('pytorch'\)"):
         function(torch.ones(3, 3), 2)
+
+
+@pytest.mark.parametrize(("scale", "dtype"), [(1e-150, "f8"), (1e-20, "f8"), (1e-25, "f4")])
+def test_a_random_start_on_tiny_values(scale, dtype):
+    data = (cp_data((20, 21, 22), 2, 0.01) * scale).astype(dtype)
+    assert error(data, parafac(data, 2, init="random", random_state=0)) < 0.0101

@@ -114,3 +114,24 @@ def test_partial_tucker_matches_tensorly(backend, modes):
     expected = reference.partial_tucker(native(data), by_mode, sorted(modes))[1][-1]
     assert found <= 1.01 * float(expected)
     assert errors[-1] == pytest.approx(found, rel=1e-6)
+
+
+def test_a_rank_below_that_of_five_way_data():
+    data = cp_data((12,) * 5, 6)
+    expected = error(data, reference.tucker(data, [3] * 5))
+    assert (
+        max(error(data, tucker(data, 3, random_state=seed)) for seed in range(15)) < 1.01 * expected
+    )
+
+
+@pytest.mark.parametrize(("decompose", "margin"), [(tucker, 1.01), (parafac, 1.02)])
+@pytest.mark.parametrize(("shape", "rank"), [((600, 700), 10), ((70, 60, 50), 6), ((24,) * 4, 4)])
+def test_more_spikes_than_the_rank(decompose, margin, shape, rank):
+    generator, data = np.random.default_rng(0), np.zeros(shape)
+    sizes = np.sort(generator.lognormal(size=3 * rank))
+    data[tuple(generator.choice(n, 3 * rank, replace=False) for n in shape)] = sizes
+    best = np.linalg.norm(sizes[:-rank]) / np.linalg.norm(sizes)
+    assert (
+        max(error(data, decompose(data, rank, random_state=seed)) for seed in range(20))
+        < margin * best
+    )

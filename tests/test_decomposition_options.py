@@ -70,6 +70,9 @@ def test_rank_in_other_forms():
     assert tucker(data, np.int64(2)).rank == (2, 2, 2)
     assert tucker(data, np.array([3, 2, 1])).rank == (3, 2, 1)
     assert error(data, tucker(data)) < 1e-12
+    start = tucker(data, np.array(2))
+    assert tucker(data, [2, 2], fixed_factors=[0], init=start).rank == (2, 2, 2)
+    assert tucker(data, 2, init=list(start)).rank == (2, 2, 2)
     assert parafac(data, np.uint8(2)).rank == 2
 
 

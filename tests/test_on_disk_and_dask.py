@@ -145,3 +145,20 @@ def test_a_cluster_gives_the_same_answer_even_if_a_worker_dies(tmp_path):
     assert (tmp_path / "died").exists()
     assert_close(healthy.core, expected.core, 1e-8)
     assert_close(disturbed.core, healthy.core)
+
+
+@pytest.mark.parametrize("decompose", [tucker, parafac])
+def test_a_random_start_gets_the_passes_that_it_needs(decompose):
+    found, expected = (
+        decompose(x, 4, init="random", random_state=0) for x in (Recorded(DATA), DATA)
+    )
+    assert_close(rebuild(found), rebuild(expected), 1e-6)
+
+
+def test_data_that_no_view_serves_is_not_loaded(monkeypatch):
+    monkeypatch.setattr(_plan, "_VIEW_ENTRIES", 1 << 16)
+    monkeypatch.setattr("tensorly_hcs.sources.base.Source.to_tensor", None)
+    stored = Recorded(DATA)
+    assert hcs.decomposition.partial_tucker(stored, 4, [1], random_state=0)[1][-1] < 0.1
+    assert stored.reads.max() <= 6
+    assert error(DATA, parafac(stored, 4, init=parafac(stored, 4), fixed_modes=[0])) < 0.1

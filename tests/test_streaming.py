@@ -1,3 +1,4 @@
+import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -239,3 +240,20 @@ def test_a_failed_recovery_warns():
     ] * 2
     assert {warning.filename for warning in caught} == {__file__}
     assert np.isfinite(host(model.core)).all()
+
+
+@pytest.mark.parametrize("size", [5, 6, 9, 13])
+def test_a_short_mode_keeps_its_full_rank(size):
+    data = random((1000, size))
+    assert error(data, tucker(streamed(data, size), size)) < 1e-10
+
+
+def test_a_block_that_could_overflow_later_is_refused():
+    with pytest.raises(ValueError, match="overflow"):
+        streamed(spikes(SHAPE, 1, 0) * 3e38, 2, dtype="float32")
+
+
+def test_a_copy_is_a_stream_of_its_own():
+    stream = streamed(random(SHAPE), 2)
+    copy.copy(stream).update(random(SHAPE))
+    assert_same_sketches(stream, streamed(random(SHAPE), 2))

@@ -231,6 +231,7 @@ def contracted_twice():
         (lambda: tenalg.outer([make(2, 0), make(3, 0)]), "its own random_state"),
         (lambda: tenalg.khatri_rao([make((2, None), 0)] * 2), "its own random_state"),
         (lambda: tenalg.tensordot(make(2, 0), make(2, 0), ([1], [1])), "its own random_state"),
+        (lambda: tenalg.kronecker([make(2, 0), make(2, 1)], sketch_shape=5), "asks for 5"),
         (contracted_twice, "its own random_state"),
         (lambda: tenalg.inner(make(2, 0), make(2, 1)), "different hashes.*plain tensor"),
         (lambda: tenalg.tensordot(make(2, 0), make((None, 2), 1), 1), "2 buckets.*no buckets"),
@@ -268,3 +269,8 @@ def test_kronecker_of_more_repeats_than_are_transformed_at_once(backend):
     a, b = random((3, 4), 1), random((2, 3), 2)
     result = tenalg.kronecker([a, b], sketch_shape=(500, 400), n_repeats=5, random_state=0)
     assert_is_sketch_of(result, np.kron(a, b))
+
+
+def test_entries_of_a_product_longer_than_64_bits():
+    product = tenalg.kronecker([np.eye(1000, 1)] * 7, sketch_shape=4, random_state=0)
+    assert product.entries([[0, 0]]) == pytest.approx([1])

@@ -44,3 +44,7 @@ def test_a_sketch_that_would_not_pay_is_unhashed():
     assert hcs.required_sketch((20, 30), 1e-3) == ((None, None), 1)
     with pytest.raises(ValueError, match="confidence is 1"):
         hcs.required_sketch((20, 30), 0.1, confidence=1)
+
+
+def test_variance_beside_a_huge_entry():
+    assert hcs.entry_variance(np.array([1e9, 1, 1]), 2)[0] == 1

@@ -1,6 +1,5 @@
 """What TensorLy's backend API lacks, with one module per array library."""
 
-import sys
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
+from .._checks import is_instance
 from .base import Backend, Placement, Tensor
 
 __all__ = [
@@ -57,7 +57,7 @@ def _library_of(value: Any) -> str | None:
     if isinstance(value, (np.ndarray, np.generic)):
         return "numpy"
     for name, (_, module, tensor_class) in _LIBRARIES.items():
-        if isinstance(value, getattr(sys.modules.get(module), tensor_class, ())):
+        if is_instance(value, module, tensor_class):
             return name
     return None
 

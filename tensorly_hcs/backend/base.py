@@ -155,8 +155,8 @@ class Backend(ABC):
         """False for a stand-in that has a shape and a device but no entries."""
         return True
 
-    def is_finite(self, tensor: Tensor) -> bool:
-        """Whether a floating tensor is free of NaN and inf."""
+    def is_finite(self, tensor: Tensor, headroom: float = 1.0) -> bool:
+        """Whether a floating tensor is free of NaN and inf, even if multiplied by `headroom`."""
         if not self.has_values(tensor):
             return True
         tensor = self.permute(self.detach(tensor), self.storage_order(tensor))
@@ -165,7 +165,9 @@ class Backend(ABC):
             float(self.squared_norm(tensor))
         ):
             return True
-        return math.isfinite(float(abs(tensor).max()))
+        return (
+            float(abs(tensor).max()) <= float(np.finfo(self.floating_dtype(tensor)).max) / headroom
+        )
 
     def median(self, tensor: Tensor) -> Tensor:
         """The median along the last axis, of real and imaginary parts separately."""

@@ -13,6 +13,7 @@ from ._yardstick import Yardstick
 
 # Plain sweeps first: they settle which minimum is approached.
 _PLAIN_SWEEPS = 3
+_LONG_MODE = 2000
 
 
 def gram(factor: Tensor) -> Tensor:
@@ -58,6 +59,7 @@ class Als:
         self.loss, self.n_sweeps = math.inf, 0
         place, rank = source.placement, factors[0].shape[1]
         self._solve = place.backend.tl.solve
+        self._negligible = place.epsilon**0.6
         self._identity = place.eye(rank)
         self._damping = place.tensor(1 + place.epsilon**0.8 * np.eye(rank))
         self._floor = self._identity * float(np.finfo(place.dtype).tiny) ** 0.8
@@ -66,13 +68,12 @@ class Als:
         """Set `loss` to the squared error of the model as it stands, and return it."""
         mode, product = next(self._source.mttkrps(self.factors, [0]))
         others = reduce(mul, map(gram, self.factors[1:]))
-        self.loss = self._loss(self.factors[mode], product, others)
+        self.loss = self._loss(self.factors[mode], product, others * gram(self.factors[mode]))
         return self.loss
 
-    def _loss(self, factor: Tensor, product: Tensor, others: Tensor) -> float:
-        return self._yardstick.squared_norm + float(
-            ((factor @ others - 2 * product) * factor.conj()).sum().real
-        )
+    def _loss(self, factor: Tensor, product: Tensor, grams: Tensor) -> float:
+        overlap = factor.reshape(-1).conj() @ product.reshape(-1)
+        return self._yardstick.squared_norm + float((grams.sum() - 2 * overlap).real)
 
     def _sweep_from(self, factors: list[Tensor]) -> tuple[list[Tensor], float]:
         self.n_sweeps += 1
@@ -81,9 +82,16 @@ class Als:
             others = reduce(mul, grams[:mode] + grams[mode + 1 :])
             # Damping the correction keeps a singular system finite, and biases no solution.
             inverse = self._solve(others * self._damping + self._floor, self._identity)
-            factors[mode] = factors[mode] + (product - factors[mode] @ others) @ inverse
+            # On a long mode, the direct form saves two passes, if the damping has no effect.
+            if (
+                len(product) > _LONG_MODE
+                and float(abs(self._identity - others @ inverse).max()) < self._negligible
+            ):
+                factors[mode] = product @ inverse
+            else:
+                factors[mode] = factors[mode] + (product - factors[mode] @ others) @ inverse
             grams[mode] = gram(factors[mode])
-        return factors, self._loss(factors[mode], product, others)
+        return factors, self._loss(factors[mode], product, others * grams[mode])
 
     def step(self) -> None:
         """One sweep from an extrapolated point; if that does not pay, one from the model."""

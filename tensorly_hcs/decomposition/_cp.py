@@ -11,7 +11,7 @@ from ..backend import Tensor
 from ._als import normalise
 from ._arguments import cp_rank, given_factors, given_tensor, refuse_unsupported
 from ._cp_fit import CPFit
-from ._plan import Plan, make_plan
+from ._plan import make_plan
 from ._problem import Problem, as_problem
 from ._sweeps import Sweeps
 
@@ -103,25 +103,26 @@ def parafac(
     free = free or [order - 1]
     start = _starting_factors(init, problem, rank, free[-1], seed)
     ranks = dict.fromkeys(range(order), rank)
-    source = problem.source(ranks, fixed)
+    source = problem.source(ranks, fixed, start is not None)
     start = start and [problem.lower(factor, mode) for mode, factor in enumerate(start)]
-    plan = make_plan(source.shape, ranks)
-    if fixed:
-        plan = Plan(plan.shape, plan.widths)
+    plan = make_plan(source, ranks, use_views=not fixed)
 
     def result() -> CPTensor:
         place = source.placement
-        factors = [problem.lift(factor, mode) for mode, factor in enumerate(fit.model())]
+        factors = fit.model()
         weights = place.tensor(np.ones(rank))
         if normalize_factors:
             weights, factors = normalise(factors)
         return CPTensor(
-            (source.deliver(place.tensor(weights)), [source.deliver(factor) for factor in factors])
+            (
+                source.deliver(place.tensor(weights)),
+                [source.deliver(problem.lift(factor, mode)) for mode, factor in enumerate(factors)],
+            )
         )
 
     with sweeps.reading("parafac", source, plan, seed) as reader:
-        fit = CPFit(reader, rank, start, free, bool(linesearch))
-        errors = sweeps.run(fit, problem, result, slow_sweeps=2)
+        fit = CPFit(reader, rank, start, free, bool(linesearch), isinstance(init, str))
+        errors = sweeps.run(fit, problem, result, slow_sweeps=None if start else 2)
     return (result(), errors) if return_errors else result()
 
 

@@ -27,16 +27,23 @@ class CPFit:
         start: Sequence[Tensor] | None,
         free_modes: Sequence[int],
         extrapolate: bool,
+        is_unitless: bool,
     ) -> None:
-        """Begin from sketches, or from the factors in `start`."""
+        """Begin from sketches, or from `start`, which if `is_unitless` takes the data's size."""
         self.reader, self._rank = reader, rank
         self._free_modes, self._extrapolate = free_modes, extrapolate
         self.loss = math.inf
-        self._bases: Bases = {} if start is not None else reader.sketch_bases()
+        longest_first = sorted(free_modes, key=lambda mode: -reader.plan.shape[mode])
+        if reader.plan.is_streamed:
+            self._free_modes = longest_first
+        sketched = longest_first[1:] if reader.plan.is_streamed else None
+        self._bases: Bases = {} if start is not None else reader.sketch_bases(sketched)
         if reader.squared_norm == 0:
             self._begin_empty(start)
         elif start is not None:
-            self._begin_at(start)
+            self._begin_at(start, is_unitless)
+        elif reader.plan.is_streamed:
+            self._begin_at_bases()
         elif reader.plan.is_direct:
             data = reader.load()
             self.factors, _, self.loss = search_core(
@@ -68,10 +75,27 @@ class CPFit:
             ],
         )
 
-    def _begin_at(self, start: Sequence[Tensor]) -> None:
+    def _begin_at_bases(self) -> None:
+        """TensorLy's SVD start. The longest mode has no basis, as it is solved for first."""
+        reader, place, factors = self.reader, self.reader.source.placement, []
+        for mode, size in enumerate(reader.plan.shape):
+            if mode not in self._bases:
+                factors.append(place.zeros((size, self._rank)))
+                continue
+            extra = place.normal(reader.generator, (size, max(0, self._rank - size)))
+            factors.append(
+                place.backend.tl.concatenate([self._bases[mode][:, : self._rank], extra], axis=1)
+            )
+        self._als = self._solver(reader.source, factors)
+        self.sweep()
+
+    def _begin_at(self, start: Sequence[Tensor], is_unitless: bool) -> None:
         source, self.factors = self.reader.source, list(start)
+        scale = source.scale
+        if is_unitless:
+            scale = (self.reader.squared_norm / math.prod(source.shape) / self._rank) ** 0.5
         for mode in self._free_modes:
-            self.factors[mode] = self.factors[mode] * source.scale ** (1 / len(self._free_modes))
+            self.factors[mode] = self.factors[mode] * scale ** (1 / len(self._free_modes))
         self._als = self._solver(source, self.factors)
         self.loss = self._als.measure()
         if not self.reader.plan.is_direct:

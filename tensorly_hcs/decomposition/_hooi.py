@@ -3,10 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from ..backend import Tensor
-from ..backend.base import along
 from ..sources.dense import multiply_modes, unfolding
 from ._linalg import Generator, adjoint, extend, leading_vectors, squared_norm
 from ._reader import Bases, Reader
@@ -107,7 +104,7 @@ class TuckerFit:
     def sweep(self) -> None:
         self._previous_loss, self._lean = self.loss, 0.0
         if self.reader.plan.is_direct:
-            hooi = Hooi(self._data, self._ranks, dict(self._factors), self._fixed, self._generator)
+            hooi = Hooi(self._data, self._ranks, dict(self.factors), self._fixed, self._generator)
             self._offer(hooi.sweep(), hooi.bases)
             return
         rotated: Bases = {}
@@ -125,7 +122,8 @@ class TuckerFit:
             mode: place.eye(widths[mode]) if mode in compressed else basis
             for mode, basis in self._bases.items()
         }
-        if len(bases) < len(ranks) or self._is_matrix_like(compressed):
+        # Sketches find the subspaces, but rank the directions within them poorly.
+        if loss == math.inf or self._is_matrix_like(compressed):
             core, bases = truncate(view, widths, self._generator)
             loss = reader.squared_norm - squared_norm(self._leading_corner(core))
         hooi = Hooi(view, ranks, bases, self._fixed, self._generator)
@@ -159,19 +157,5 @@ class TuckerFit:
     def _offer(self, core: Tensor, bases: Bases) -> None:
         loss = self.reader.squared_norm - squared_norm(core)
         if self.reader.yardstick.is_no_worse(loss, self.loss):
-            self.loss, self._core = loss, core
-            self._factors = {mode: bases[mode][:, :rank] for mode, rank in self._ranks.items()}
-
-    def model(self) -> tuple[Tensor, Bases]:
-        """The core and the factors, each column's largest entry positive as in TensorLy."""
-        place = self.reader.source.placement
-        core, factors = self._core / self.reader.source.scale, {}
-        for mode, factor in self._factors.items():
-            peaks = factor[
-                place.backend.tl.argmax(abs(factor), axis=0),
-                place.indices(np.arange(factor.shape[1])),
-            ]
-            phases = peaks / abs(peaks)
-            factors[mode] = factor / phases
-            core = core * along(phases, mode, len(core.shape))
-        return core, factors
+            self.loss, self.core = loss, core
+            self.factors = {mode: bases[mode][:, :rank] for mode, rank in self._ranks.items()}

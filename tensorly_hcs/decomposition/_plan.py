@@ -1,4 +1,4 @@
-"""How a decomposition reads its data, planned from the shape and the ranks alone.
+"""How a decomposition reads its data, planned without a look at its values.
 
 A *view* is the data with some modes compressed onto slightly oversampled bases. It is
 small, so the solver can afford many exact sweeps on it for the price of one pass. Two
@@ -11,13 +11,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ..sketching.sizes import share_buckets
+from ..sources import Source
 
 # Data this small is its own view.
-_SMALL_ENTRIES = 1 << 17
+SMALL_ENTRIES = 1 << 17
 # A view holds at most this many entries, unless a single uncompressed mode needs more.
 _VIEW_ENTRIES = 1 << 23
 # A sketch with c columns raises the error by about rank / (2 c).
 _SKETCH_COLUMNS_PER_RANK = 300
+# Exact sweeps follow the sketch of sparse data, and it must not cost more than they do.
+_SPARSE_SKETCH_ENTRIES = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,11 @@ class Plan:
     widths: Mapping[int, int]
     #: The passes that take turns: for each, its views; for each view, its compressed modes.
     passes: Sequence[Sequence[tuple[int, ...]]] = (((),),)
+
+    #: Whether every step of a direct plan reads the source, which is too large to load.
+    is_streamed: bool = False
+    #: What a sketch may hold, unless its mode is so long that it needs more.
+    sketch_entries: int = _VIEW_ENTRIES
 
     @property
     def is_direct(self) -> bool:
@@ -45,9 +53,10 @@ class Plan:
         With several views to a pass there are more sketches, so each is smaller.
         """
         size, width = self.shape[mode], self.widths[mode]
-        affordable = min(math.prod(self.shape) // 16, _VIEW_ENTRIES) // size
+        affordable = min(math.prod(self.shape) // 16, self.sketch_entries) // size
         columns = max(
-            4 * width, min(_SKETCH_COLUMNS_PER_RANK * width, affordable) // len(self.views(0)) ** 2
+            (2 if self.is_streamed else 4) * width,
+            min(_SKETCH_COLUMNS_PER_RANK * width, affordable) // len(self.views(0)) ** 2,
         )
         others = [other for other in range(len(self.shape)) if other != mode]
         sizes = share_buckets(
@@ -66,11 +75,16 @@ def oversampled(shape: Sequence[int], ranks: Mapping[int, int]) -> dict[int, int
     }
 
 
-def make_plan(shape: tuple[int, ...], ranks: Mapping[int, int]) -> Plan:
+def make_plan(source: Source, ranks: Mapping[int, int], use_views: bool = True) -> Plan:
     """Choose the views for a decomposition of the modes in `ranks`."""
-    widths, size = oversampled(shape, ranks), math.prod(shape)
-    direct = Plan(shape, widths)
-    if size <= _SMALL_ENTRIES:
+    shape, size = source.shape, math.prod(source.shape)
+    widths = oversampled(shape, ranks)
+    if size <= SMALL_ENTRIES:
+        return Plan(shape, widths)
+    if source.is_sparse:
+        return Plan(shape, widths, is_streamed=True, sketch_entries=_SPARSE_SKETCH_ENTRIES)
+    direct = Plan(shape, widths, is_streamed=not source.is_resident and size > _VIEW_ENTRIES)
+    if not use_views:
         return direct
     budget = min(size // 4, _VIEW_ENTRIES)
     shrinking = [mode for mode in sorted(widths) if widths[mode] < shape[mode]]

@@ -3,13 +3,18 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from .. import backend
+from .._checks import check_fits
 from ..backend import Placement, Tensor
+from ..backend.hashing import Indices
 from ..sketching.sketched import SketchedTensor
 from ..sketching.streaming import StreamingSketch
 from ..sources import Source, as_source
 from ..sources.dense import DenseSource
 from ..sources.factorised import as_model
+from ..sources.sparse import SparseSource
 from ._linalg import adjoint
 from ._recovery import check_not_empty, estimate, recover
 
@@ -21,8 +26,8 @@ class Problem:
         self._source = source
         self.shape, self.placement = source.shape, source.placement
 
-    def source(self, ranks: Mapping[int, int], fixed: Sequence[int]) -> Source:
-        """What the solver runs on, for a model with these ranks and these fixed modes."""
+    def source(self, ranks: Mapping[int, int], fixed: Sequence[int], has_start: bool) -> Source:
+        """What the solver runs on, for a model with these ranks and fixed modes."""
         return self._source
 
     def lower(self, factor: Tensor, mode: int) -> Tensor:
@@ -38,6 +43,44 @@ class Problem:
         return found
 
 
+class SparseProblem(Problem):
+    """A sparse tensor: the solver sees only the indices that are occupied."""
+
+    _source: SparseSource
+
+    def source(self, ranks: Mapping[int, int], fixed: Sequence[int], has_start: bool) -> Source:
+        entries = self._source.entries
+        self._kept: dict[int, Indices] = {}
+        for mode, rank in ranks.items():
+            check_fits(
+                (self.shape[mode], rank),
+                self.placement.dtype.itemsize,
+                "A factor",
+                "Lower the rank.",
+            )
+        # A given factor may have rows that matter at other indices too.
+        for mode in () if has_start else ranks:
+            if self.shape[mode] * ranks[mode] <= len(entries.values):
+                continue  # Its factor costs less than the search would.
+            indices = entries.occupied(mode)
+            if len(indices) < ranks[mode]:
+                indices = np.union1d(indices, np.arange(min(ranks[mode], self.shape[mode])))
+            if len(indices) < 0.8 * self.shape[mode]:
+                self._kept[mode] = indices
+        return (
+            SparseSource(entries.restricted(self._kept), self._source.results)
+            if self._kept
+            else self._source
+        )
+
+    def lift(self, factor: Tensor, mode: int) -> Tensor:
+        if mode not in self._kept:
+            return factor
+        lifted = self.placement.zeros((self.shape[mode], factor.shape[1]))
+        lifted[self._kept[mode]] = factor
+        return lifted
+
+
 class StreamProblem(Problem):
     """A stream: the solver runs on the core that is recovered from it."""
 
@@ -46,7 +89,7 @@ class StreamProblem(Problem):
         self._stream = stream
         self.shape, self.placement = stream.shape, stream._placement
 
-    def source(self, ranks: Mapping[int, int], fixed: Sequence[int]) -> Source:
+    def source(self, ranks: Mapping[int, int], fixed: Sequence[int], has_start: bool) -> Source:
         stream = self._stream
         if fixed or len(ranks) < len(self.shape):
             raise ValueError(
@@ -91,4 +134,4 @@ def as_problem(tensor: Any) -> Problem:
             f"The tensor has shape {source.shape}; a decomposition needs at least two modes. "
             "Reshape it first."
         )
-    return Problem(source)
+    return SparseProblem(source) if isinstance(source, SparseSource) else Problem(source)

@@ -1,5 +1,6 @@
 """The passes over the data that Tucker and CP share."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cache, cached_property
 from typing import Any
@@ -13,8 +14,10 @@ from ..sources.base import Progress
 from ..sources.dense import unfolding
 from ..sources.requests import Projection, Request
 from ._linalg import adjoint, leading_vectors
-from ._plan import Plan
+from ._plan import SMALL_ENTRIES, Plan
 from ._yardstick import Yardstick
+
+_NARROW = 1000
 
 Bases = dict[int, Tensor]
 
@@ -53,16 +56,23 @@ class Reader:
         """One pass, for one projection."""
         return self.scan([Projection(maps)])[0]
 
-    def sketch_bases(self) -> Bases:
-        """Bases for the modes that the first views compress, from one pass of hashing."""
+    def sketch_bases(self, modes: Sequence[int] | None = None) -> Bases:
+        """Bases from one pass of hashing, by default for what the first views compress."""
         plan = self.plan
-        modes = sorted({mode for view in plan.views(0) for mode in view})
+        modes = modes or sorted({mode for view in plan.views(0) for mode in view})
         if not modes:
             return {}
         # Equal hashes are one object, so that the sketches can share their work.
-        mode_hash = cache(self._hash)
-        shapes = map(plan.sketch_shape, modes)
-        sketches = self.scan([Projection([mode_hash(*m) for m in enumerate(s)]) for s in shapes])
+        mode_hash, requests = cache(self._hash), []
+        for kept in modes:
+            shape = plan.sketch_shape(kept)
+            # Two heavy entries in one column hide one of them. In a narrow sketch that is likely,
+            # and a matrix has no further mode by which later passes can tell them apart.
+            n_hashed = sum(m < n for m, n in zip(shape, plan.shape, strict=True))
+            is_narrow = math.prod(shape) // shape[kept] < _NARROW
+            layers = 4 if is_narrow and n_hashed == 1 else 1
+            requests.append(Projection([mode_hash(*item, layers) for item in enumerate(shape)]))
+        sketches = self.scan(requests)
         return {
             mode: leading_vectors(
                 unfolding(sketches.pop(0), mode), plan.widths[mode], self.generator
@@ -70,15 +80,16 @@ class Reader:
             for mode in modes
         }
 
-    def _hash(self, mode: int, buckets: int) -> EvenHash | None:
+    def _hash(self, mode: int, buckets: int, layers: int) -> EvenHash | None:
         size = self.plan.shape[mode]
+        if buckets == size:
+            return None
+        layers = max(1, min(layers, buckets // 3))
         # Large data comes in slabs of the first mode. Neighbours that share a bucket there
         # are summed before the slow, scalar hash of the last mode.
-        in_runs = mode == 0 and len(self.plan.views(0)) > 1 and size >= 4 * buckets
-        return (
-            EvenHash(derive_key(self._seed, mode), buckets, run=4 if in_runs else 1)
-            if buckets < size
-            else None
+        in_runs = mode == 0 and len(self.plan.views(0)) > 1 and size >= 16 * buckets
+        return EvenHash(
+            derive_key(self._seed, mode), -(-buckets // layers), layers, 4 if in_runs else 1
         )
 
     def next_views(self, bases: Mapping[int, Tensor]) -> list[tuple[tuple[int, ...], Tensor]]:
@@ -98,4 +109,7 @@ class Reader:
     def load(self) -> Tensor:
         """The data as one floating tensor, for a direct plan. It must not be changed."""
         _ = self.squared_norm
-        return self.source.to_tensor()
+        tensor, place = self.source.to_tensor(), self.source.placement
+        # In C order where a copy is cheap, for the same reason as the views.
+        is_small = math.prod(self.plan.shape) <= SMALL_ENTRIES
+        return place.backend.pack(tensor, place.dtype) if is_small else tensor

@@ -56,7 +56,7 @@ def recover(stream: StreamingSketch) -> Model:
     core = multiply_modes(core / unit, inverses)
     model = Model(False, core * unit, factors, place)
     # The factor sketches show how much of the data lies beyond this rank.
-    excess = stream._sizes.excess(stream.shape, [factor.shape[1] for factor in factors])
+    excess = min(10, stream._sizes.excess(stream.shape, [factor.shape[1] for factor in factors]))
     expected = math.sqrt(missed * (1 + excess) / (squared_norm(core) + missed or 1))
     found = estimate(stream, model)
     if found > _FAR_WORSE * expected + place.epsilon**0.5:

@@ -57,7 +57,9 @@ class Sweeps:
         """The reader for one run, with a progress bar if that was asked for."""
         with ExitStack() as stack:
             place, width = source.placement, max(plan.widths.values())
-            if place.backend is HOST and products.serves(place.dtype, width, math.prod(plan.shape)):
+            if place.backend is HOST and (
+                source.is_sparse or products.serves(place.dtype, width, math.prod(plan.shape))
+            ):
                 stack.enter_context(threads.blas_at_rest())
             if self.verbose:
                 from tqdm.auto import tqdm
@@ -72,18 +74,25 @@ class Sweeps:
         self._bar.update(min(done, self._bar.total) - self._bar.n)
 
     def run(
-        self, fit: Fit, problem: Problem, result: Callable[[], Any], slow_sweeps: int
+        self, fit: Fit, problem: Problem, result: Callable[[], Any], slow_sweeps: int | None
     ) -> list[float]:
         """Refine `fit`, and return the relative error after each sweep, or else the start's.
 
-        `slow_sweeps` is the default limit for data that is not in memory.
+        `slow_sweeps` is the default limit for data that is not in memory, where the start
+        allows one.
         """
-        reader = fit.reader
+        reader, source, plan = fit.reader, fit.reader.source, fit.reader.plan
         history: list[float] = []
         limit = self.n_iter_max
         if limit is None:
-            is_cheap = reader.source.is_resident or reader.plan.is_direct
-            limit = _DEFAULT_SWEEPS if is_cheap or self.tol != "auto" else slow_sweeps
+            is_cheap = (
+                source.is_resident or source.is_sparse or (plan.is_direct and not plan.is_streamed)
+            )
+            limit = (
+                _DEFAULT_SWEEPS
+                if is_cheap or self.tol != "auto"
+                else slow_sweeps or _DEFAULT_SWEEPS
+            )
         reported: list[float] = []
 
         def report() -> bool:
@@ -97,7 +106,7 @@ class Sweeps:
         stop = report() or reader.squared_norm == 0
         while not stop and len(history) <= limit:
             fit.sweep()
-            if self._bar is not None and reader.plan.is_direct:
+            if self._bar is not None and plan.is_direct:
                 self._advance(1)
             stop = report()
             if isinstance(self.tol, str):

@@ -9,6 +9,7 @@ from tensorly.tucker_tensor import TuckerTensor
 from .. import backend
 from .._checks import RandomState, check_choice, check_modes, draw_seed
 from ..backend import Tensor
+from ..backend.base import along
 from ..sources.dense import multiply_modes
 from ._arguments import given_factors, refuse_unsupported, tucker_ranks
 from ._hooi import TuckerFit
@@ -16,6 +17,7 @@ from ._linalg import adjoint
 from ._plan import make_plan
 from ._problem import Problem, as_problem
 from ._reader import Bases
+from ._streamed import StreamedTuckerFit
 from ._sweeps import Sweeps
 
 
@@ -42,7 +44,7 @@ def tucker(
     Parameters
     ----------
     tensor : tensor or StreamingSketch
-        The data, with at least two modes: in memory, on disk or on Dask. It is never changed.
+        The data, with at least two modes: dense or sparse, in memory, on disk or on Dask.
         For a stream, errors are those of :func:`~tensorly_hcs.estimate_error`.
     rank : int, sequence of int, float, "same" or None
         The shape of the core. A float is the ratio of parameters to entries, "same" is
@@ -53,11 +55,12 @@ def tucker(
     n_iter_max : int, optional
         The most refinement sweeps over the data. With 0, the data is read twice: for the
         sketch and for one projection. The default is 100; for data on disk or on Dask, unless
-        `tol` is given, it is 1 here and 2 in :func:`parafac`.
+        `tol` or `init` is given, it is 1 here and 2 in :func:`parafac`.
     init : "svd", "random", TuckerTensor, (core, factors) or list of factors
         The start. "svd" takes the leading singular vectors from sketches.
     return_errors : bool
         Also return the relative error after each sweep, or without any, that of the start.
+        Errors come from differences of norms: below 1e-7, or 1e-3 in float32, they are noise.
     svd, mask
         Only TensorLy's defaults are accepted.
     tol : float, "auto" or None
@@ -89,6 +92,15 @@ def tucker(
     problem = as_problem(tensor)
     modes = range(len(problem.shape))
     fixed = [] if fixed_factors is None else check_modes(fixed_factors, len(modes), "fixed_factors")
+    if (
+        fixed
+        and isinstance(rank, list | tuple)
+        and len(rank) == len(modes) - len(fixed)
+        and not isinstance(init, str)
+    ):
+        # TensorLy also takes the ranks of the free modes alone.
+        factors, others = init if isinstance(init, list) else init[1], iter(rank)
+        rank = [factors[mode].shape[1] if mode in fixed else next(others) for mode in modes]
     ranks = tucker_ranks(rank, problem.shape, modes)
     sweeps = Sweeps(n_iter_max, tol, callback, verbose)
     model, errors = _decompose(problem, ranks, init, fixed, sweeps, random_state, TuckerTensor)
@@ -153,7 +165,9 @@ def _starting_factors(
             return None
         generator = np.random.default_rng([seed, 1])
         factors = [problem.placement.normal(generator, shape) for shape in shapes]
-    elif isinstance(init, TuckerTensor) or (isinstance(init, tuple) and len(init) == 2):
+    elif isinstance(init, TuckerTensor) or (
+        isinstance(init, tuple | list) and len(init) == 2 and isinstance(init[1], list | tuple)
+    ):
         factors = given_factors(init[1], shapes, problem.placement)
     elif isinstance(init, list):
         factors = given_factors(init, shapes, problem.placement)
@@ -181,7 +195,7 @@ def _decompose(
         )
     seed = draw_seed(random_state)
     given = _starting_factors(init, problem, ranks, seed) or {}
-    source = problem.source(ranks, fixed)
+    source = problem.source(ranks, fixed, bool(given))
     start = {
         mode: backend.api(factor).qr(problem.lower(factor, mode))[0]
         for mode, factor in given.items()
@@ -190,20 +204,33 @@ def _decompose(
     corrections = {mode: _coordinates(given[mode], start[mode], mode) for mode in fixed}
 
     def result() -> Any:
-        core, factors = fit.model()
+        core, factors = _with_tensorlys_signs(fit.core, fit.factors, fit.reader.source.scale)
         core = multiply_modes(core, {mode: corrections[mode] @ factors[mode] for mode in fixed})
         factors |= {mode: given[mode] * 1 for mode in fixed}
         return result_type(
             (
-                source.deliver(core),
+                backend.move(core, source.results),
                 [source.deliver(problem.lift(factors[mode], mode)) for mode in ranks],
             )
         )
 
-    with sweeps.reading("tucker", source, make_plan(source.shape, ranks), seed) as reader:
-        fit = TuckerFit(reader, ranks, start or None, fixed)
-        errors = sweeps.run(fit, problem, result, slow_sweeps=1)
+    with sweeps.reading("tucker", source, make_plan(source, ranks), seed) as reader:
+        solver = StreamedTuckerFit if reader.plan.is_streamed else TuckerFit
+        fit: TuckerFit | StreamedTuckerFit = solver(reader, ranks, start or None, fixed)
+        errors = sweeps.run(fit, problem, result, slow_sweeps=None if given else 1)
     return result(), errors
+
+
+def _with_tensorlys_signs(core: Tensor, factors: Bases, scale: float) -> tuple[Tensor, Bases]:
+    """The model of the unscaled data, with the largest entry of each column positive."""
+    place, signed, correction = backend.place(core), {}, 1 / scale
+    for mode, factor in factors.items():
+        rows = place.backend.tl.argmax(abs(factor), axis=0)
+        peaks = factor[rows, place.indices(np.arange(factor.shape[1]))]
+        phases = peaks / abs(peaks)
+        signed[mode] = factor / phases
+        correction = correction * along(phases, mode, len(core.shape))
+    return core * correction, signed
 
 
 def _coordinates(factor: Tensor, basis: Tensor, mode: int) -> Tensor:

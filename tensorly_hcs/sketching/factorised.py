@@ -107,7 +107,6 @@ class _Factorised(SketchedTensor, ABC):
         """The core or weights after the modes with these one-row factors are gone."""
 
     def norm(self) -> Tensor:
-        """An estimate of the Frobenius norm, whose square is unbiased."""
         unit = self._map(lambda part: part / magnitude(part))
         squares = abs(unit._inner(unit._map(lambda part: part.conj())).mean())
         return reduce(mul, map(magnitude, (self._centre, *self._factors))) * squares**0.5

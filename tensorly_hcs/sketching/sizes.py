@@ -74,9 +74,8 @@ def sketch_shape(shape: Sequence[int], buckets: Buckets) -> tuple[int, ...]:
 
 def _in_layers(counts: Sequence[float], sizes: Sequence[int], layers: int) -> Buckets:
     rounded = [max(2, round(count / layers)) * layers for count in counts]
-    return tuple(
-        count if count < size else None for count, size in zip(rounded, sizes, strict=True)
-    )
+    triples = zip(rounded, counts, sizes, strict=True)
+    return tuple(count if max(count, wish) < size else None for count, wish, size in triples)
 
 
 def _stream_sizes(

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 # Estimates, over all repeats, that are decoded at a time.
 DECODE_ENTRIES = 1 << 20
+# A Kronecker product may be longer. Its end is then out of reach.
+_MAX_INDEX = (1 << 63) - 1
 
 
 class SketchedTensor:
@@ -177,7 +179,10 @@ class SketchedTensor:
         return self._values[(repeats, *buckets)]
 
     def norm(self) -> Tensor:
-        """An estimate of the Frobenius norm, whose square is unbiased."""
+        """An estimate of the Frobenius norm, whose square is unbiased.
+
+        That does not hold for a product over a hashed mode: its noise adds to its norm.
+        """
         unit = magnitude(self._values)
         squares = (abs(self._values / unit) ** 2).sum()
         return unit * (squares / self._operator.n_repeats) ** 0.5
@@ -310,8 +315,8 @@ def check_indices(indices: Any, shape: tuple[int, ...]) -> Indices:
         )
     if given.size and given.dtype.kind not in "iu":
         raise TypeError(f"indices has dtype {given.dtype}; expected integers. Convert it to int.")
-    sizes = np.array(shape, np.int64)
-    outside = ((given < -sizes) | (given >= sizes)).any(axis=1)
+    sizes = np.array([min(size, _MAX_INDEX) for size in shape], np.int64)
+    outside = ((given < np.where(sizes < _MAX_INDEX, -sizes, 0)) | (given >= sizes)).any(axis=1)
     if outside.any():
         raise IndexError(
             f"The index {tuple(given[outside][0].tolist())} lies outside the shape {shape}. "

@@ -28,6 +28,8 @@ from .sizes import CORE_LAYERS, FACTOR_LAYERS, StreamSizes, plan_stream, sketch_
 _DTYPES = ("float32", "float64", "complex64", "complex128")
 # Labels the streams of hash words, apart from those of an operator with the same seed.
 _FACTOR_LABEL, _CORE_LABEL, _SPARE_LABEL = (1 << 33) + 0, (1 << 33) + 1, (1 << 33) + 2
+# A block must leave room for this many like it, so that no later sum overflows.
+_HEADROOM = 1e6
 # Threads hash their blocks side by side, and take turns only to add them.
 _adding = threading.Lock()
 
@@ -177,7 +179,7 @@ class StreamingSketch:
             early.append(Projection([first for first, _ in split]))
             late.append(Projection([second for _, second in split]))
         shares = source.scan(restrict(early, window))
-        if not all(map(source.placement.backend.is_finite, shares)):
+        if not all(source.placement.backend.is_finite(share, _HEADROOM) for share in shares):
             raise ValueError(
                 f"Sums of entries as large as {source.largest_magnitude():.3g} overflow "
                 f"{source.placement.dtype}. Scale the data down."
@@ -251,6 +253,11 @@ class StreamingSketch:
         grown[whole(part.shape)] = part
         return grown
 
+    def __copy__(self) -> "StreamingSketch":
+        twin = StreamingSketch.__new__(StreamingSketch)
+        vars(twin).update(vars(self), _parts=[part * 1 for part in self._parts])
+        return twin
+
     def _identity(self) -> tuple[Any, ...]:
         return self._declared, self._ranks, self._sizes, self._seed, self._placement.dtype
 
@@ -265,14 +272,13 @@ class StreamingSketch:
                 "same shape, rank, max_bytes, dtype and integer random_state."
             )
         total = copy.copy(self)
-        total._parts = [part * 1 for part in self._parts]
         done = [Projection([None] * len(self._shape))] * len(self._requests)
         total._add(other._sketches(), whole(other.shape), done)
         return total
 
     def __radd__(self, other: Any) -> "StreamingSketch":
         # The built-in sum starts from 0.
-        return copy.deepcopy(self) if isinstance(other, int) and other == 0 else self.__add__(other)
+        return copy.copy(self) if isinstance(other, int) and other == 0 else self.__add__(other)
 
     def __repr__(self) -> str:
         details = f"rank={self._ranks}, dtype={self._placement.dtype}, {format_bytes(self.nbytes)}"

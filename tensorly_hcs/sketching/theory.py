@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
+from .. import backend
 from .._checks import check_count, check_shape
 from ..backend import Tensor
 from ..sources import as_source
@@ -51,10 +52,19 @@ def entry_variance(
     variance = squares * 0
     for mode, count in enumerate(buckets):
         if count is not None:
-            arriving = squares + variance
-            total = arriving.sum(mode)[(slice(None),) * mode + (None,)]
-            variance = variance + (total - arriving) / count
+            variance = variance + _sums_of_others(squares + variance, mode) / count
     return source.deliver(variance / n_repeats)
+
+
+def _sums_of_others(tensor: Tensor, mode: int) -> Tensor:
+    """Along `mode`, the sum of all entries but each one. Subtracting it instead could cancel."""
+    tl, sums = backend.api(tensor), tensor * 0
+    head, tail = ((slice(None),) * mode + (span,) for span in (slice(-1), slice(1, None)))
+    sums[tail] = tl.cumsum(tensor[head], axis=mode)
+    sums[head] = sums[head] + tl.flip(
+        tl.cumsum(tl.flip(tensor[tail], axis=mode), axis=mode), axis=mode
+    )
+    return sums
 
 
 def required_sketch(

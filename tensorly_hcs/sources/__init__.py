@@ -1,23 +1,19 @@
 """One module per kind of input, and the choice among them."""
 
-import sys
 from typing import Any
 
 import numpy as np
 
 from .. import backend
-from .._checks import check_unmasked, is_integer
+from .._checks import check_unmasked, is_instance, is_integer
 from ..backend import Placement
 from .base import Source
 from .chunked import ChunkedSource
 from .dense import DenseSource
+from .entries import Entries, is_sparse
+from .sparse import SparseSource
 
-__all__ = ["Source", "as_source", "is_instance", "wrap"]
-
-
-def is_instance(value: Any, module: str, name: str) -> bool:
-    """``isinstance`` for a class of an optional library, which it does not import."""
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+__all__ = ["Source", "as_source", "wrap"]
 
 
 def as_source(tensor: Any, *, keep_grad: bool = False, dtype: Any = None) -> Source:
@@ -29,8 +25,16 @@ def as_source(tensor: Any, *, keep_grad: bool = False, dtype: Any = None) -> Sou
     if is_instance(tensor, "xarray", "DataArray"):
         tensor = tensor.data
     if isinstance(tensor, list | tuple):
-        tensor = np.asarray(tensor)
-    if not all(hasattr(tensor, name) for name in ("shape", "dtype", "__getitem__")):
+        try:
+            tensor = np.asarray(tensor)
+        except ValueError as error:
+            raise TypeError(
+                "The tensor is a sequence of unequal parts; expected an array. If it is a model, "
+                "wrap it in TensorLy's TuckerTensor or CPTensor."
+            ) from error
+    if not is_sparse(tensor) and not all(
+        hasattr(tensor, name) for name in ("shape", "dtype", "__getitem__")
+    ):
         raise TypeError(
             f"The tensor is a {type(tensor).__name__}; expected an array: something with shape, "
             "dtype and slicing. Convert it with tl.tensor, or open a file with read_tensor."
@@ -49,7 +53,15 @@ def as_source(tensor: Any, *, keep_grad: bool = False, dtype: Any = None) -> Sou
 
 def wrap(tensor: Any, results: Placement, keep_grad: bool = False) -> Source:
     """The source for a checked tensor, whose results belong at `results`."""
-    if keep_grad and backend.is_tensor(tensor) and backend.of(tensor).needs_grad(tensor):
+    needs_grad = keep_grad and backend.is_tensor(tensor) and backend.of(tensor).needs_grad(tensor)
+    if is_sparse(tensor):
+        if needs_grad:
+            raise ValueError(
+                "The sparse tensor requires grad, but gradients flow through dense ones only. "
+                "Pass tensor.detach(), or tensor.to_dense()."
+            )
+        return SparseSource(Entries.of(tensor, results.dtype), results)
+    if needs_grad:
         # The tuned kernels record no gradients, so the library's own operations do the work.
         return DenseSource(tensor, results, results)
     check_unmasked(tensor)

@@ -20,11 +20,15 @@ class Source(ABC):
 
     #: False where a pass reads from disk or runs on a cluster, so that passes must be few.
     is_resident = True
+    #: Whether most entries are zeros that are not stored, and never to be formed.
+    is_sparse = False
 
     def __init__(
         self, shape: Sequence[int], results: Placement, placement: Placement | None = None
     ) -> None:
         self.shape = tuple(int(size) for size in shape)
+        #: The number of entries that a pass reads.
+        self.n_stored = math.prod(self.shape)
         #: Where the user expects results.
         self.results = results
         #: Where requests hold their matrices, and where they are answered.

@@ -13,6 +13,7 @@ from ..backend import Placement, Tensor
 from ..backend.hashing import HashTable
 from .mttkrp import mttkrps
 from .requests import (
+    CoreProduct,
     LargestMagnitude,
     Mttkrp,
     Projection,
@@ -84,7 +85,19 @@ class Block:
             return abs(self._data).max()
         if isinstance(request, Projection):
             return self._project([request.maps[mode] for mode in self._order], out)
-        return _add(out, self._mttkrp(request))
+        if isinstance(request, Mttkrp):
+            return _add(out, self._mttkrp(request))
+        return _add(out, self._contract_core(request))
+
+    def _contract_core(self, request: CoreProduct) -> Tensor:
+        window = tuple(self._window[axis] for axis in inverse(self._order))
+        projection = self.answer(Projection(request.maps))
+        axes = [request.mode, *(mode for mode in self._order if mode != request.mode)]
+        left, right = (
+            self._library.permute(tensor, axes).reshape(tensor.shape[request.mode], -1)
+            for tensor in (projection, request.core_at(window))
+        )
+        return left @ right.conj().T
 
     def _mttkrp(self, request: Mttkrp) -> Tensor:
         spans = zip(self._order, self._window, strict=True)
@@ -216,7 +229,7 @@ class Totals:
 
     def _zeros(self, request: TensorRequest, data: Tensor) -> Tensor:
         shape = request.result_shape(self._shape)
-        if isinstance(request, Mttkrp):
+        if not isinstance(request, Projection):
             return self._place.zeros(shape)
         # Laid out like the data, so that the kernels can add in place.
         order = backend.of(data).storage_order(data)

@@ -11,6 +11,7 @@ from ..backend import HOST, Placement
 from ..backend.cpu.threads import single_threaded
 from .base import Progress, Source
 from .blocks import combine
+from .entries import is_sparse
 from .requests import Request, TensorRequest, Window, restrict
 
 _FAN_IN = 4
@@ -68,7 +69,7 @@ class DaskSource(Source):
     def __init__(self, array: Any, results: Placement, wrap: Wrap) -> None:
         """`wrap` makes a source of one chunk."""
         super().__init__(array.shape, results, Placement(HOST, results.dtype, None))
-        self._array, self._wrap = array, wrap
+        self._array, self._wrap, self.is_sparse = array, wrap, is_sparse(array._meta)
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
         job = dask.delayed(_Job(requests, self.placement, self.scale, self._wrap), traverse=False)

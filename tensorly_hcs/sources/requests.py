@@ -19,7 +19,7 @@ def whole(shape: Sequence[int]) -> Window:
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """Apply one linear map per mode: None, an `IndexHash` or a (rows, size) matrix."""
+    """Per mode, None or a map. The maps are all hashes, or all (rows, size) matrices."""
 
     maps: Sequence[Any]
 
@@ -50,6 +50,30 @@ class Mttkrp:
         return window[self.mode], slice(None)
 
 
+@dataclass(frozen=True, eq=False)
+class CoreProduct:
+    """Apply matrices as a `Projection` does, then contract all modes but `mode` with the
+    conjugate of `core`. The projection in between need not be formed.
+    """
+
+    maps: Sequence[Any]
+    mode: int
+    core: Tensor
+
+    def result_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return shape[self.mode], self.core.shape[self.mode]
+
+    def target(self, window: Window) -> Window:
+        """The part of the result that the block at `window` adds to."""
+        return window[self.mode], slice(None)
+
+    def core_at(self, window: Window) -> Tensor:
+        """The part of the core that the block at `window` meets."""
+        spans = list(Projection(self.maps).target(window))
+        spans[self.mode] = slice(None)
+        return self.core[tuple(spans)]
+
+
 class SquaredNorm:
     """The sum of the squared magnitudes, as a float."""
 
@@ -58,7 +82,7 @@ class LargestMagnitude:
     """The largest absolute value, as a float: NaN if there is any NaN."""
 
 
-TensorRequest = Projection | Mttkrp
+TensorRequest = Projection | Mttkrp | CoreProduct
 Request = TensorRequest | SquaredNorm | LargestMagnitude
 
 
@@ -77,6 +101,9 @@ def restrict(requests: Sequence[Request], window: Window) -> list[Request]:
     def narrow(request: Request) -> Request:
         if isinstance(request, Projection):
             return Projection([part(item, mode) for mode, item in enumerate(request.maps)])
+        if isinstance(request, CoreProduct):
+            maps = [part(item, mode) for mode, item in enumerate(request.maps)]
+            return CoreProduct(maps, request.mode, request.core_at(window))
         if isinstance(request, Mttkrp):
             pairs = zip(request.factors, window, strict=True)
             return Mttkrp([factor[span] for factor, span in pairs], request.mode)

@@ -11,7 +11,7 @@ from .._checks import RandomState, as_list, check_count, check_modes, is_integer
 from ..sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
 from ..sketching.sketched import SketchedTensor, check_same_hashes, common_placement
 from ..sketching.vector import SketchedVector
-from ._exact import check_product_fits
+from ._exact import check_product_fits, for_tensorly
 from ._product import Product, is_exact
 
 SketchShape = int | Sequence[int | None] | None
@@ -86,7 +86,7 @@ def tensordot(
     if product is None:
         shape = [shapes[0][mode] for mode in kept] + [shapes[1][mode] for mode in free[1]]
         check_product_fits(shape, [tensor1, tensor2])
-        return core_tenalg.tensordot(tensor1, tensor2, summed, shared)
+        return core_tenalg.tensordot(*for_tensorly([tensor1, tensor2]), summed, shared)
 
     legs = [(0, mode) for mode in kept] + [(1, mode) for mode in free[1]]
     for leg, wish in zip(legs, product.wishes(sketch_shape, len(legs)), strict=True):
@@ -146,7 +146,7 @@ def inner(
             check_product_fits(
                 [*tensor1.shape[:-n_modes], *tensor2.shape[n_modes:]], [tensor1, tensor2]
             )
-        return core_tenalg.inner(tensor1, tensor2, n_modes)
+        return core_tenalg.inner(*for_tensorly([tensor1, tensor2]), n_modes)
     if n_modes is not None:
         count = check_count(n_modes, "n_modes", minimum=0)
         return tensordot(
@@ -214,7 +214,7 @@ def outer(
         raise ValueError("There are no operands; expected at least one. Pass a list of tensors.")
     if is_exact(tensors, sketch_shape, n_repeats, random_state):
         check_product_fits([size for tensor in tensors for size in tensor.shape], tensors)
-        return core_tenalg.outer(tensors)
+        return core_tenalg.outer(for_tensorly(tensors))
     product = Product(tensors, n_repeats, random_state)
     legs = [
         (index, mode) for index, shape in enumerate(product.shapes) for mode in range(len(shape))

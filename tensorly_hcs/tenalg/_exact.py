@@ -8,12 +8,16 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from tensorly.tenalg import core_tenalg
 
 from .. import backend
 from .._checks import check_fits, is_integer
 from ..backend import Tensor
+from ..backend.base import floating_dtype
+from ..sources import Source, as_source
 from ..sources.dense import DenseSource
+from ..sources.entries import Entries, is_sparse
 from ..sources.requests import Mttkrp
 
 # Below this, copying an unfolding costs less than setting up a scan.
@@ -21,13 +25,38 @@ MIN_ENTRIES = 1 << 17
 
 
 def check_product_fits(shape: Sequence[int], operands: Sequence[Any]) -> None:
-    """Refuse an exact product that is larger than memory."""
+    """Refuse an exact dense product that is larger than memory."""
+    if any(map(is_sparse, operands)):
+        return
     itemsize = max(getattr(getattr(item, "dtype", None), "itemsize", 8) for item in operands)
     check_fits(shape, itemsize, "The exact product", "Pass sketch_shape= to get its sketch.")
 
 
-def _source(tensor: Any, small: Sequence[Any]) -> DenseSource | None:
-    """`tensor` as a source, if all operands are alike, floating, and need no gradient."""
+def for_tensorly(operands: Sequence[Any]) -> list[Any]:
+    """The operands, with sparse ones as ``sparse.COO``, on which TensorLy's code stays sparse."""
+    if any(map(is_sparse, operands)) and backend.active() is not backend.HOST:
+        raise TypeError(
+            "This exact product takes sparse operands under the NumPy backend only. "
+            "Pass sketch_shape=, or call tl.set_backend('numpy')."
+        )
+    return [Entries.of(item, item.dtype).to_coo() if is_sparse(item) else item for item in operands]
+
+
+def _source(tensor: Any, small: Sequence[Any]) -> Source | None:
+    """`tensor` as a source: if it is sparse, or if all operands are alike and need no gradient."""
+    if is_sparse(tensor) and all(backend.is_tensor(item) and not is_sparse(item) for item in small):
+        if any(backend.of(item).needs_grad(item) for item in small):
+            raise ValueError(
+                "An operand requires grad, but the exact product with a sparse tensor records "
+                "none. Detach it, or pass sketch_shape=."
+            )
+        dtypes = [backend.result_placement(item).dtype for item in small]
+        own = (
+            backend.place(tensor).dtype
+            if backend.is_tensor(tensor)
+            else floating_dtype(tensor.dtype)
+        )
+        return as_source(tensor, keep_grad=True, dtype=np.result_type(own, *dtypes))
     operands = [tensor, *small]
     if not all(map(backend.is_tensor, operands)) or math.prod(tensor.shape) < MIN_ENTRIES:
         return None
@@ -48,7 +77,7 @@ def _source(tensor: Any, small: Sequence[Any]) -> DenseSource | None:
 
 def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: bool) -> Tensor | None:
     """The product with (mode, matrix or vector) pairs, or None to leave it to TensorLy."""
-    if not backend.is_tensor(tensor):
+    if not (backend.is_tensor(tensor) or is_sparse(tensor)):
         return None
     shape, seen = list(tensor.shape), set()
     for mode, item in pairs:
@@ -83,8 +112,8 @@ def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
     """The MTTKRP."""
     weights, factors = cp_tensor
     source, order = None, len(factors)
-    # Of a matrix it is one plain product.
-    if order > 2 and is_integer(mode) and 0 <= mode < order:
+    # Of a dense matrix it is one plain product.
+    if (order > 2 or (order == 2 and is_sparse(tensor))) and is_integer(mode) and 0 <= mode < order:
         others = [factor for index, factor in enumerate(factors) if index != mode]
         source = _source(tensor, others if weights is None else [*others, weights])
     if source is not None:
@@ -94,5 +123,5 @@ def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
             moved = [backend.move(factor, source.placement) for factor in others]
             moved.insert(mode, moved[0])  # Never read.
             product = backend.move(source.scan([Mttkrp(moved, mode)])[0], source.results)
-            return product if weights is None else product * weights.conj()
+            return product if weights is None else product * source.results.tensor(weights).conj()
     return core_tenalg.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)

@@ -10,7 +10,7 @@ from .._checks import RandomState
 from ..backend import Tensor
 from ..sketching.operator import small_operand
 from ._contraction import SketchShape
-from ._exact import check_product_fits
+from ._exact import check_product_fits, for_tensorly
 from ._product import Product, is_exact
 
 # Repeats are transformed in groups whose spectra stay in the cache.
@@ -116,7 +116,7 @@ def kronecker(
     ]
     if product is None:
         check_product_fits([math.prod(shapes[i][k] for i, k in legs) for legs in modes], operands)
-        return core_tenalg.kronecker(operands)
+        return core_tenalg.kronecker(for_tensorly(operands))
     for legs, wish in zip(modes, product.wishes(sketch_shape, order), strict=True):
         product.free(legs, wish)
     return product.finish(_convolve(product, batched_last=False))
@@ -155,7 +155,7 @@ def khatri_rao(
     if is_exact(operands, sketch_shape, n_repeats, random_state):
         rows = math.prod(item.shape[0] for item in operands)
         check_product_fits([rows, *operands[0].shape[1:]], operands)
-        return core_tenalg.khatri_rao(operands, weights=weights, mask=mask)
+        return core_tenalg.khatri_rao(for_tensorly(operands), weights=weights, mask=mask)
     if mask is not None:
         raise ValueError(
             "mask cannot be applied to a sketch, whose rows are mixed. "

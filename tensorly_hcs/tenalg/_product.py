@@ -75,7 +75,8 @@ class Product:
 
     def wishes(self, sketch_shape: Any, order: int) -> list[Any]:
         """What `sketch_shape` asks of each mode: a count, None, or for no demand, a `Default`."""
-        if sketch_shape is None or is_integer(sketch_shape):
+        has_plain = not all(isinstance(item, SketchedTensor) for item in self._operands)
+        if sketch_shape is None or (is_integer(sketch_shape) and has_plain):
             count = None if sketch_shape is None else check_count(sketch_shape, "sketch_shape")
             return [Default(count)] * order
         return check_sketch_shape(sketch_shape, order)

@@ -1,0 +1,196 @@
+"""Kernels over the nonzeros of a sparse tensor.
+
+The products read a compressed-fibre layout: rows hold fibres, and fibres hold entries.
+A fibre has one index in each *middle* mode, and its entries run along the *leaf* mode. The
+middle modes' factors are stacked into one matrix, and `shapes` lists their shapes.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+
+from .jit import array_type, compile_kernel
+from .packs import PACK_BYTES, load, load_at, multiply_add, store, zeros
+
+#: A code holds a flat bucket above this many bits, and a count of negative signs in them.
+SIGN_BITS = 7
+
+
+def _scatter(
+    coords: Any, values: Any, codes: Any, modes: Any, starts: Any, table: Any, out: Any
+) -> None:
+    """Add each value to its bucket. `table` completes the `codes` for the listed `modes`."""
+    for position in range(len(modes)):
+        indices, lookup = coords[modes[position]], table[starts[position] :]
+        for entry in range(len(values)):
+            codes[entry] += lookup[np.uint64(indices[entry])]
+    for entry in range(len(values)):
+        out[np.uint64(codes[entry] >> SIGN_BITS)] += values[entry] * np.float32(
+            1 - 2 * (codes[entry] & 1)
+        )
+
+
+def _sort_by(coords: Any, mode: int, counts: Any, sorted_coords: Any, order: Any) -> None:
+    """A stable counting sort of the entries by one mode. `counts` starts as zeros."""
+    keys = coords[mode]
+    for key in keys:
+        counts[np.uint64(key + 1)] += 1
+    for key in range(1, len(counts)):
+        counts[key] += counts[key - 1]
+    for entry in range(len(keys)):
+        key = np.uint64(keys[entry])
+        order[np.uint64(counts[key])] = entry
+        counts[key] += 1
+    for row in range(coords.shape[0]):
+        for position in range(len(order)):
+            sorted_coords[row, position] = coords[row, np.uint64(order[position])]
+
+
+def _mttkrp(
+    heads: Any, fibre_starts: Any, leaves: Any, values: Any, others: Any, addresses: Any,
+    target: int, leaf_factor: Any, out: Any, first: int, last: int,
+) -> None:  # fmt: skip
+    """Add a range of fibres, times the rows of the factors at `addresses`, to `out`.
+
+    Those belong to the rows `others` of `heads`. `target` is the row that indexes `out`, or
+    -1 for the leaves. `leaf_factor` is then a row of ones.
+    """
+    # No leaf is negative. The test stops LLVM from unrolling these short loops of uneven
+    # length, which would triple their mispredicted branches.
+    for column in range(0, out.shape[1], PACK_BYTES // out.itemsize):
+        for fibre in range(np.uint64(first), np.uint64(last)):
+            entries = range(
+                np.uint64(fibre_starts[fibre]), np.uint64(fibre_starts[fibre + np.uint64(1)])
+            )
+            if target < 0:
+                line = load(leaf_factor, 0, column)
+            else:
+                line = zeros(out)
+                for entry in entries:
+                    if leaves[entry] < 0:
+                        break
+                    line = multiply_add(
+                        values[entry], load(leaf_factor, leaves[entry], column), line
+                    )
+            for k in range(len(others)):
+                factor_row = load_at(out, heads[np.uint64(others[k]), fibre], column, addresses[k])
+                line = multiply_add(factor_row, line, zeros(out))
+            if target < 0:
+                for entry in entries:
+                    if leaves[entry] < 0:
+                        break
+                    row = leaves[entry]
+                    store(
+                        out, row, column, multiply_add(values[entry], line, load(out, row, column))
+                    )
+            else:
+                row = heads[np.uint64(target), fibre]
+                store(
+                    out, row, column, multiply_add(out.dtype.type(1), line, load(out, row, column))
+                )
+
+
+@numba.njit(inline="always")  # type: ignore[untyped-decorator]
+def _kronecker_row(stacked: Any, shapes: Any, middles: Any, fibre: int, weights: Any) -> None:
+    """The Kronecker product of a fibre's rows of the middle factors."""
+    weights[0], length, offset = 1, 1, 0
+    for middle in range(len(shapes)):
+        index, rank = middles[middle, fibre] + offset, shapes[middle, 1]
+        offset += shapes[middle, 0]
+        for slow in range(length - 1, -1, -1):
+            weight = weights[slow]
+            for fast in range(rank):
+                weights[np.uint64(slow * rank + fast)] = weight * stacked[np.uint64(index), fast]
+        length *= rank
+
+
+def _project(
+    rows: Any, row_starts: Any, middles: Any, fibre_starts: Any, leaves: Any, values: Any,
+    stacked: Any, shapes: Any, leaf_factor: Any, out: Any, weights: Any,
+) -> None:  # fmt: skip
+    """Multiply the middle and leaf modes by their factors. `out` is (rows x weights, leaf rank)."""
+    for row in range(len(rows)):
+        first = rows[row] * len(weights)
+        for fibre in range(row_starts[row], row_starts[row + 1]):
+            _kronecker_row(stacked, shapes, middles, fibre, weights)
+            for column in range(0, out.shape[1], PACK_BYTES // out.itemsize):
+                line = zeros(out)
+                for entry in range(fibre_starts[fibre], fibre_starts[fibre + 1]):
+                    line = multiply_add(
+                        values[entry], load(leaf_factor, leaves[entry], column), line
+                    )
+                for k in range(len(weights)):
+                    store(
+                        out,
+                        first + k,
+                        column,
+                        multiply_add(weights[k], line, load(out, first + k, column)),
+                    )
+
+
+def _contract_core(
+    rows: Any, row_starts: Any, middles: Any, fibre_starts: Any, leaves: Any, values: Any,
+    stacked: Any, shapes: Any, core: Any, out: Any, weights: Any,
+) -> None:  # fmt: skip
+    """`_project` with the roles of its result and its leaf factor exchanged."""
+    for row in range(len(rows)):
+        first = rows[row] * len(weights)
+        for fibre in range(row_starts[row], row_starts[row + 1]):
+            _kronecker_row(stacked, shapes, middles, fibre, weights)
+            for column in range(0, out.shape[1], PACK_BYTES // out.itemsize):
+                line = zeros(out)
+                for k in range(len(weights)):
+                    line = multiply_add(weights[k], load(core, first + k, column), line)
+                for entry in range(fibre_starts[fibre], fibre_starts[fibre + 1]):
+                    leaf = leaves[entry]
+                    store(
+                        out,
+                        leaf,
+                        column,
+                        multiply_add(values[entry], line, load(out, leaf, column)),
+                    )
+
+
+@cache
+def sort_by() -> Callable[..., None]:
+    """`_sort_by`, compiled."""
+    vector = numba.int64[::1]
+    return compile_kernel(
+        _sort_by,
+        array_type(numba.int64, 2),
+        numba.int64,
+        vector,
+        numba.int64[:, ::1],
+        vector,
+        vectorise=False,
+    )
+
+
+@cache
+def scatter(dtype: np.dtype[Any]) -> Callable[..., None]:
+    """`_scatter` for values of `dtype`."""
+    element, indices = numba.from_dtype(dtype), array_type(numba.int64, 1, layout="C")
+    entries = array_type(numba.int64, 2), array_type(element, 1)
+    return compile_kernel(
+        _scatter, *entries, numba.int64[::1], indices, indices, indices, element[::1]
+    )
+
+
+@cache
+def over_fibres(name: str, dtype: np.dtype[Any]) -> Callable[..., None]:
+    """The kernel "mttkrp", "project" or "contract_core" for values of `dtype`."""
+    element, integer = numba.from_dtype(dtype), numba.int64
+    indices, table = (array_type(integer, ndim, layout="C") for ndim in (1, 2))
+    matrix, out = array_type(element, 2, layout="C"), element[:, ::1]
+    fibres = (table, indices, indices, array_type(element, 1, layout="C"))
+    if name == "mttkrp":
+        return compile_kernel(
+            _mttkrp, *fibres, indices, indices, integer, matrix, out, integer, integer
+        )
+    function = _project if name == "project" else _contract_core
+    return compile_kernel(
+        function, indices, indices, *fibres, matrix, table, matrix, out, element[::1]
+    )

@@ -1,0 +1,112 @@
+"""``read_tensor``: tell a file's format from its content, and hand it to its reader."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from .._checks import check_choice, check_shape, is_integer
+from . import binary, text
+from .limits import FormatError, check_declared
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".hdf", ".pkl", ".pickle", ".pt", ".xlsx"}
+
+
+def read_tensor(
+    path: str | os.PathLike[str],
+    *,
+    shape: Sequence[int] | None = None,
+    index_base: int | None = None,
+    variable: str | None = None,
+    decimal: str | None = None,
+) -> Any:
+    """Open a tensor file. Nothing is unpickled.
+
+    It reads ``.npy``, ``.npz``, MATLAB, HDF5 and Zarr, and as plain or gzipped text: FROSTT,
+    coordinate CSV, and the formats of Tensor Toolbox, GenTen, ParTI and MatrixMarket.
+
+    Parameters
+    ----------
+    path : str or path
+    shape : sequence of int, optional
+        For a list of coordinates without a header; by default the largest indices decide.
+        Any other file must have this shape.
+    index_base : 0 or 1, optional
+        For a list of coordinates. By default they count from 0 if any index is 0, else from 1.
+    variable : str, optional
+        Which array of a file that holds several, or which named column holds the values.
+    decimal : "." or ",", optional
+        The decimal mark of a text file, where its numbers leave that open.
+
+    Returns
+    -------
+    array
+        A ``sparse.COO`` for sparse data, with duplicates added up; a memory map for ``.npy``;
+        a lazy array for HDF5 and Zarr; otherwise a NumPy array. Every decomposition takes
+        these as they are.
+    """
+    path = Path(path).expanduser()
+    if index_base is not None and not (is_integer(index_base) and index_base in (0, 1)):
+        raise ValueError(f"index_base is {index_base!r}. Pass 0 or 1.")
+    if not isinstance(variable, str | None):
+        raise TypeError(f"variable is {variable!r}. Pass the name as a string.")
+    check_choice(decimal, "decimal", (None, ".", ","))
+    wanted = None if shape is None else check_shape(shape)
+    try:
+        return _read(path, wanted, index_base, variable, decimal)
+    except FormatError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from error.__cause__
+
+
+def _read(
+    path: Path,
+    shape: tuple[int, ...] | None,
+    index_base: int | None,
+    variable: str | None,
+    decimal: str | None,
+) -> Any:
+    if shape is not None:
+        check_declared(shape)
+    reader = _binary_reader(path)
+    if reader is None:
+        return text.read(path, shape, index_base, variable, decimal)
+    if index_base is not None or decimal is not None:
+        raise FormatError("it is no text file. Drop index_base= and decimal=.")
+    try:
+        tensor = reader(path, variable)
+    except (FormatError, ImportError, MemoryError):
+        raise
+    except Exception as error:  # Each library has its own ways to fail on a damaged file.
+        raise FormatError(
+            f"it is truncated or corrupt, or holds pickled objects ({error}). "
+            "Restore it, or save it again as plain numbers."
+        ) from error
+    check_declared(tensor.shape)
+    if tensor.dtype.kind not in "biufc":
+        raise FormatError(f"its array has dtype {tensor.dtype}; expected numbers. Convert it.")
+    if shape not in (None, tuple(tensor.shape)):
+        raise FormatError(f"it has shape {tuple(tensor.shape)}, but shape={shape}. Drop shape=.")
+    return tensor
+
+
+def _binary_reader(path: Path) -> Callable[[Path, str | None], Any] | None:
+    if path.is_dir():
+        return binary.read_zarr
+    with open(path, "rb") as file:
+        start = file.read(520)
+    if start.startswith(b"\x93NUMPY"):
+        return binary.read_npy
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return binary.read_npz
+    is_matlab = start.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
+    if _HDF5 in (start[:8], start[512:]):
+        return binary.read_mat_hdf5 if is_matlab else binary.read_hdf5
+    if is_matlab and b"\0" in start:
+        return binary.read_mat
+    if path.suffix.lower() in _BINARY_SUFFIXES:
+        raise FormatError(
+            "it does not start as any format that is read here: it is damaged, pickled or of "
+            "another kind. Save it as .npy, HDF5 or CSV."
+        )
+    return None

@@ -1,0 +1,196 @@
+"""Text as people save it, reduced to lines of numbers."""
+
+import codecs
+import csv
+import gzip
+import itertools
+import re
+import warnings
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import check_fits
+from .limits import FormatError
+
+_CHUNK = 1 << 18
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_NUMBER = re.compile(r"[-+]?(([0-9][0-9.,]*|[.,][0-9]+)([ed][-+]?[0-9]+)?|nan|inf|infinity)", re.I)
+_COMMENT = re.compile(r'"?[#%].*|//.*')
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+")
+
+
+def read_text(path: Path) -> str:
+    """A plain or gzipped file in any usual encoding, with plain line ends and signs."""
+    with open(path, "rb") as file:
+        is_packed = file.read(2) == b"\x1f\x8b"
+    pieces: list[bytes] = []
+    try:
+        with gzip.open(path) if is_packed else open(path, "rb") as stream:
+            while piece := stream.read(1 << 24):
+                pieces.append(piece)
+                check_fits([len(pieces) << 24], 4, "Parsing the text", "Convert it in parts.")
+        data = b"".join(pieces)
+        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+        if encoding is None and b"\0" in data[:2]:
+            encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+        # Bytes of a legacy code page can only be in titles and comments, or in a bad row.
+        text = data.decode(encoding) if encoding else data.decode("utf-8-sig", "replace")
+    except (EOFError, gzip.BadGzipFile, zlib.error, UnicodeDecodeError) as error:
+        raise FormatError(f"it is truncated or corrupt ({error}). Restore it.") from error
+    if "\0" in text[:4096]:
+        raise FormatError("it is binary, in no format that is known here. See read_tensor's list.")
+    if "\r" in text:
+        text = re.sub("\r*\n|\r", "\n", text)
+    if not text.isascii():
+        text = text.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None})
+    return text.rstrip("\x1a")
+
+
+def is_number(field: str) -> bool:
+    """Whether `field` is a number, in any way of writing its separators."""
+    return _NUMBER.fullmatch(field) is not None
+
+
+class Line(NamedTuple):
+    """A line that is neither blank nor a comment."""
+
+    number: int
+    start: int
+    fields: list[str]
+
+    def fault(self, cause: str) -> FormatError:
+        shown = " ".join(self.fields)
+        return FormatError(f"line {self.number} ({shown[:80]!r}) {cause}")
+
+
+class Table:
+    """Splits a text into fields, by the delimiter that its numeric lines use."""
+
+    def __init__(self, text: str, decimal: str | None) -> None:
+        self.text, self._decimal = text, decimal
+        self.delimiter: str | None = None
+        sample = [_COMMENT.sub("", line).strip() for line in text[:_CHUNK].split("\n")]
+        rows = [line for line in sample if re.match(r"""["']?[-+.]?[0-9]""", line)][:200]
+        self.delimiter = max((None, ",", ";", "|"), key=lambda item: _count_uses(rows, item))
+
+    def lines(self, start: int = 0, number: int = 1, stop: int | None = None) -> Iterator[Line]:
+        """The lines that hold something, from a position whose line has this number."""
+        while start < (stop or len(self.text)):
+            end = self.text.find("\n", start) + 1 or len(self.text)
+            if fields := _split(_COMMENT.sub("", self.text[start:end]), self.delimiter):
+                yield Line(number, start, fields)
+            start, number = end, number + 1
+
+    def row(self, first: Line, index: int) -> Line:
+        """The line of a row, counted from the line `first`."""
+        return next(itertools.islice(self.lines(first.start, first.number), index, None))
+
+    def parse(self, first: Line, width: int) -> NDArray[np.float64]:
+        """Everything from the line `first` on, as (rows, width) numbers."""
+        decimal, start, number = (
+            self._decimal or self._find_decimal(first),
+            first.start,
+            first.number,
+        )
+        blocks = []
+        while start < len(self.text):
+            end = self.text.find("\n", start + _CHUNK) + 1 or len(self.text)
+            chunk = self.text[start:end]
+            block = self._parse_quickly(chunk, width, decimal)
+            if block is None:
+                lines = self.lines(start, number, end)
+                block = np.array([_numbers(line, width, decimal) for line in lines]).reshape(
+                    -1, width
+                )
+            blocks.append(block)
+            start, number = end, number + chunk.count("\n")
+        return np.concatenate(blocks, dtype=np.float64)
+
+    def _parse_quickly(self, chunk: str, width: int, decimal: str) -> NDArray[Any] | None:
+        """NumPy's parser on a tidy chunk. Anything else is left to the careful one."""
+        if decimal == ",":
+            if self.delimiter == "," or "." in chunk:
+                return None
+            chunk = chunk.replace(",", ".")
+        # Integers parse twice as fast, and counts are the commonest values.
+        is_whole = not any(mark in chunk for mark in ".eEnN")
+        try:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                block = np.loadtxt(
+                    chunk.split("\n"),
+                    np.int64 if is_whole else np.float64,
+                    delimiter=self.delimiter,
+                    quotechar='"',
+                    ndmin=2,
+                )
+        except ValueError:
+            return None
+        return block if block.shape[1] == width else None
+
+    def _find_decimal(self, first: Line) -> str:
+        """A comma, if numbers hold one that cannot be a thousands separator."""
+        if "," not in self.text or (self.delimiter == "," and '"' not in self.text):
+            return "."
+        doubtful = None
+        for line in self.lines(first.start, first.number):
+            for field in filter(lambda field: "," in field and is_number(field), line.fields):
+                if "." in field:
+                    raise line.fault("groups digits. Save the numbers without separators.")
+                if self.delimiter == ";" or not _GROUPED.fullmatch(field):
+                    return ","
+                doubtful = doubtful or line
+        if doubtful:
+            raise doubtful.fault(
+                "has a comma that may mark decimals or thousands. "
+                "Pass decimal=',' for the first, or decimal='.' for the second."
+            )
+        return "."
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None or delimiter not in line:
+        fields = [field.strip("\"'") for field in line.split()]
+    else:
+        cells = next(csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True))
+        fields = [cell.strip().strip("'") for cell in cells]
+    # Spreadsheets pad short lines with empty cells.
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _count_uses(rows: list[str], delimiter: str | None) -> tuple[int, int]:
+    """How many rows split into numbers by `delimiter`, and how consistently."""
+    split = [_split(row, delimiter) for row in rows if delimiter is None or delimiter in row]
+    # "1, 2, 3" splits by spaces too, but only into fields that end in a comma.
+    widths = [len(f) for f in split if len(f) > 1 and all(is_number(x) and x[-1] != "," for x in f)]
+    return len(widths), max(Counter(widths).values(), default=0)
+
+
+def _numbers(line: Line, width: int, decimal: str) -> list[float]:
+    if len(line.fields) != width:
+        raise line.fault(f"has {len(line.fields)} columns; expected {width}. Correct or remove it.")
+    numbers = []
+    for field in line.fields:
+        if decimal == "," and re.search(r"\.(?!0$)", field):
+            raise line.fault("has a point, but commas mark the decimals. Use one mark throughout.")
+        if decimal == "." and _GROUPED.fullmatch(field.partition(".")[0]):
+            field = field.replace(",", "")
+        try:
+            if not is_number(field):
+                raise ValueError
+            numbers.append(float(field.replace(decimal, ".").lower().replace("d", "e")))
+        except ValueError:
+            raise line.fault(f"holds {field!r}; expected a number. Correct or remove it.") from None
+    return numbers

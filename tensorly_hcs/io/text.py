@@ -1,0 +1,184 @@
+"""Tensors from text files: lists of coordinates, and dense columns of values."""
+
+import math
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..sources.entries import Entries
+from .limits import MAX_SIZE, FormatError, check_declared, check_order
+from .table import Line, Table, read_text
+from .text_header import Header, read_header
+
+_VALUE_NAMES = {"value", "values", "val", "vals", "data", "count", "weight", "rating", "amount"}
+_ROW_LABELS = {"", "unnamed: 0"}
+_MIRRORS: dict[str, Callable[[Any], Any]] = {
+    "symmetric": np.positive,
+    "skew-symmetric": np.negative,
+    "hermitian": np.conj,
+}
+
+Locate = Callable[[int], Line]
+
+
+def read(
+    path: Path,
+    shape: tuple[int, ...] | None,
+    index_base: int | None,
+    variable: str | None,
+    decimal: str | None,
+) -> Any:
+    """A ``sparse.COO``, or a NumPy array for the dense formats."""
+    table = Table(read_text(path), decimal)
+    header = read_header(table)
+    first = header.first
+    if shape is not None and header.shape not in (None, shape):
+        raise FormatError(
+            f"its header gives the shape {header.shape}, but shape={shape}. Drop shape=."
+        )
+    shape = shape or header.shape
+    if first is None and (shape is None or header.is_dense):
+        raise FormatError("it holds no entries. For a tensor of zeros, pass shape=.")
+    if header.is_dense:
+        if index_base is not None or variable is not None:
+            raise FormatError(
+                "it lists every value, without indices or names. Drop index_base= and variable=."
+            )
+        return _dense(table, header)
+    width = (
+        header.width if first and header.shape is None else len(shape or ()) + header.value_columns
+    )
+    index_columns, value_columns = _columns(header, width, variable)
+    check_order(len(index_columns))
+    if shape is not None and len(shape) != len(index_columns):
+        raise FormatError(
+            f"it has {len(index_columns)} index columns, but shape={shape}. Pass one size for each."
+        )
+    rows = table.parse(first, width) if first else np.empty((0, width))
+    _check_count(header.count, len(rows))
+
+    def locate(row: int) -> Line:
+        assert first is not None
+        return table.row(first, row)
+
+    if (
+        table.delimiter
+        and first
+        and index_base is None
+        and first.fields == list(map(str, range(width)))
+    ):
+        warnings.warn(
+            f"{path}: line {first.number} is read as an entry, but may be column numbers. "
+            "Remove it if so; otherwise pass index_base=0.",
+            stacklevel=4,
+        )
+    coords = _whole_numbers(rows.T[index_columns], locate)
+    base = index_base if index_base is not None else _guess_base(path, header, coords, shape)
+    coords -= base
+    shape = shape or tuple(int(size) + 1 for size in coords.max(axis=1))
+    if len(rows) and (coords.min() < 0 or (coords.max(axis=1) >= shape).any()):
+        outside = ((coords < 0) | (coords >= np.array(shape)[:, None])).any(axis=0)
+        raise locate(int(outside.argmax())).fault(
+            f"has an index outside the shape {shape}, counting from {base}. "
+            "Correct it, or pass the right index_base= and shape=."
+        )
+    check_declared(shape)
+    values = _values(rows.T[value_columns])
+    if header.symmetry != "general":
+        off = coords[0] != coords[1]
+        coords = np.hstack([coords, coords[::-1, off]])
+        values = np.concatenate([values, _MIRRORS[header.symmetry](values[off])])
+    return Entries(shape, coords, values).to_coo()
+
+
+def _check_count(promised: int | None, found: int) -> None:
+    if promised not in (None, found):
+        raise FormatError(
+            f"its header promises {promised} entries, but it holds {found}. "
+            "Restore the file if it was cut short, or correct the header."
+        )
+
+
+def _values(columns: NDArray[np.float64]) -> NDArray[Any]:
+    if len(columns) == 0:
+        return np.ones(columns.shape[1])
+    return np.asarray(columns[0] if len(columns) == 1 else columns[0] + 1j * columns[1])
+
+
+def _dense(table: Table, header: Header) -> NDArray[Any]:
+    assert header.first is not None and header.shape is not None
+    shape, columns = header.shape, header.value_columns
+    if (
+        columns == 1
+        and len(shape) == 2
+        and len(header.first.fields) == shape[1] > 1
+        and header.base is None
+    ):
+        # Tensor Toolbox writes a factor matrix row by row.
+        rows = table.parse(header.first, shape[1])
+        _check_count(math.prod(shape), rows.size)
+        return rows
+    values = _values(table.parse(header.first, max(1, columns)).T)
+    if header.symmetry == "general":
+        _check_count(math.prod(shape), len(values))
+        return values.reshape(shape, order="F")
+    skipped = int(header.symmetry == "skew-symmetric")
+    _check_count((shape[0] - skipped) * (shape[0] - skipped + 1) // 2, len(values))
+    matrix, upper = np.zeros(shape, values.dtype), np.triu_indices(shape[0], skipped)
+    matrix[upper] = _MIRRORS[header.symmetry](values)
+    matrix.T[upper] = values
+    return matrix
+
+
+def _columns(header: Header, width: int, variable: str | None) -> tuple[list[int], list[int]]:
+    """Which columns hold indices, and which the value."""
+    # R leaves the column of row labels out of the names; pandas gives it an empty one.
+    names = [""] * (width - len(header.names)) + header.names if header.names else []
+    columns = list(range(1 if names and names[0].lower() in _ROW_LABELS else 0, width))
+    likely = [column for column, name in enumerate(names) if name.lower() in _VALUE_NAMES]
+    if variable is not None:
+        if names.count(variable) != 1:
+            raise FormatError(
+                f"variable={variable!r} is not one of its column names, {names}. Pass one, or none."
+            )
+        likely = [names.index(variable)]
+    if len(likely) > 1:
+        raise FormatError(
+            f"several of its columns {names} could be the values. Name one with variable=."
+        )
+    values = likely or columns[len(columns) - header.value_columns :]
+    return [column for column in columns if column not in values], values
+
+
+def _whole_numbers(indices: NDArray[np.float64], locate: Locate) -> NDArray[np.int64]:
+    with np.errstate(invalid="ignore"):
+        coords = indices.astype(np.int64)
+    if coords.size and not (
+        (coords == indices).all() and coords.min() >= 0 and coords.max() < MAX_SIZE
+    ):
+        bad = ((coords != indices) | (coords < 0) | (coords >= MAX_SIZE)).any(axis=0)
+        raise locate(int(bad.argmax())).fault(
+            "has an index that is no whole number from 0 to 2^53. Correct it; or if the values "
+            "are not in the last column, name theirs with variable=."
+        )
+    return coords
+
+
+def _guess_base(
+    path: Path, header: Header, coords: NDArray[np.int64], shape: tuple[int, ...] | None
+) -> int:
+    if header.base is not None or not coords.size:
+        return header.base or 0
+    if coords.min() == 0:
+        return 0
+    if header.either_base and not (coords.max(axis=1) >= np.array(shape)).any():
+        warnings.warn(
+            f"{path}: no index is 0 or reaches its size, so they may count from 1, as in Tensor "
+            "Toolbox, or from 0, as in GenTen. Reading them from 1; pass index_base= to settle it.",
+            stacklevel=5,
+        )
+    return 1

@@ -1,0 +1,157 @@
+"""What stands before the entries in a text file: titles, column names and format headers."""
+
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+from .limits import FormatError, check_declared, check_order
+from .table import Line, Table, is_number
+
+_LOOK_AHEAD = 200
+_KINDS = ("sptensor", "tensor", "matrix")
+_BANNER = re.compile(r'\s*"?%%MatrixMarket([^\n]*)', re.I)
+
+
+@dataclass
+class Header:
+    """What a file says about itself."""
+
+    #: The first line of entries, if there is one.
+    first: Line | None = None
+    #: The number of columns that most lines of entries have.
+    width: int = 0
+    shape: tuple[int, ...] | None = None
+    count: int | None = None
+    is_dense: bool = False
+    #: The index base that the format prescribes, or None where 0 is common too.
+    base: int | None = None
+    #: Whether both bases are in regular use under this header.
+    either_base: bool = False
+    #: 0 for a pattern, 2 for complex values.
+    value_columns: int = 1
+    symmetry: str = "general"
+    names: list[str] = field(default_factory=list)
+
+
+def _integers(lines: list[Line], count: int | None, what: str) -> list[int]:
+    """Take the next line, which must hold `count` whole numbers."""
+    if not lines:
+        raise FormatError(f"it ends before {what}. Restore the file.")
+    line = lines.pop(0)
+    if not all(re.fullmatch(r"[0-9]{1,30}([.,]0*)?", item) for item in line.fields):
+        raise line.fault(f"should hold {what}, in whole numbers. Correct the header.")
+    if count not in (None, len(line.fields)):
+        raise line.fault(
+            f"has {len(line.fields)} numbers, but {what} take {count}. Correct the header."
+        )
+    return [int(re.split("[.,]", item)[0]) for item in line.fields]
+
+
+def _sizes(lines: list[Line], order: int) -> tuple[int, ...]:
+    check_order(order)
+    return tuple(_integers(lines, order, f"the sizes of {order} modes"))
+
+
+def _is_words(line: Line, width: int) -> bool:
+    """Whether a line is a title or names, and not a row of entries with a slip in it."""
+    numbers = sum(map(is_number, line.fields))
+    if numbers == len(line.fields):
+        return False
+    if line.fields == ["", *map(str, range(width - 1))]:  # pandas, without column names
+        return True
+    if len(line.fields) == width or is_number(line.fields[0]):
+        return 2 * numbers < len(line.fields)
+    return 2 * numbers <= len(line.fields) + 1
+
+
+def read_header(table: Table) -> Header:
+    """Recognise the format, and find where the entries start."""
+    lines = list(itertools.islice(table.lines(), _LOOK_AHEAD))
+    widths = Counter(len(line.fields) for line in lines if all(map(is_number, line.fields)))
+    width = max(widths, key=lambda item: (widths[item], item), default=0)
+    words = []
+    while lines and _is_words(lines[0], width) and _kind(lines[0]) not in _KINDS:
+        words.append(lines.pop(0))
+    if banner := _BANNER.match(table.text):
+        header = _matrix_market(re.findall(r"[a-z-]+", banner[1].lower()), lines)
+    elif lines and _kind(lines[0]) in _KINDS:
+        header = _tensor_toolbox(lines)
+    elif words and len(words[-1].fields) == 1 and width == 1:
+        raise words[-1].fault(
+            f"names a type that is not read. Expected one of {', '.join(_KINDS)}."
+        )
+    else:
+        header = _bare_header(lines)
+    if header.shape is not None:
+        check_declared(header.shape)
+    if (
+        words
+        and header.shape is None
+        and len(words[-1].fields) in (width, width - 1 if table.delimiter else width)
+    ):
+        header.names = words[-1].fields
+    header.first, header.width = lines[0] if lines else None, width
+    return header
+
+
+def _kind(line: Line) -> str | None:
+    first, *rest = (item.lower() for item in line.fields)
+    return first if all(item.startswith("indices-start-at") for item in rest) else None
+
+
+def _tensor_toolbox(lines: list[Line]) -> Header:
+    kind, *options = (item.lower() for item in lines.pop(0).fields)
+    shape = _sizes(lines, _integers(lines, 1, "the order")[0])
+    if kind != "sptensor":
+        return Header(shape=shape, is_dense=True)
+    base = {"indices-start-at-zero": 0, "indices-start-at-one": 1}.get("".join(options))
+    return Header(
+        shape=shape,
+        count=_integers(lines, 1, "the number of entries")[0],
+        base=base,
+        either_base=True,
+    )
+
+
+def _matrix_market(words: list[str], lines: list[Line]) -> Header:
+    columns = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "complex": 2}
+    symmetries = ("general", "symmetric", "skew-symmetric", "hermitian")
+    _, layout, values, symmetry = [*words, "", "", "", ""][:4]
+    if layout not in ("coordinate", "array") or values not in columns or symmetry not in symmetries:
+        raise FormatError(
+            f"the MatrixMarket banner says {' '.join(words)!r}, which is not read. Correct it."
+        )
+    sizes = _integers(lines, None, "the sizes")
+    count = None if layout == "array" else sizes.pop()
+    if symmetry != "general" and (len(sizes) != 2 or sizes[0] != sizes[1]):
+        raise FormatError(
+            f"it is {symmetry} with shape {tuple(sizes)}; expected a square matrix. Correct it."
+        )
+    return Header(
+        shape=tuple(sizes),
+        count=count,
+        is_dense=count is None,
+        base=1,
+        value_columns=columns[values],
+        symmetry=symmetry,
+    )
+
+
+def _bare_header(lines: list[Line]) -> Header:
+    """ParTI's order and sizes, extended FROSTT's order, count and sizes, or nothing."""
+    counts = [len(line.fields) for line in lines[:3]]
+    # Two columns throughout are a vector's entries.
+    if counts[:1] == [1] and set(counts) != {1}:
+        shape = _sizes(lines, _integers(lines, 1, "the order")[0])
+        has_count = bool(lines) and len(lines[0].fields) == 1
+        return Header(
+            shape=shape,
+            count=_integers(lines, 1, "the number of entries")[0] if has_count else None,
+        )
+    if counts[:1] == [2] and set(counts) != {2}:
+        order = lines[0].fields[0]
+        if order == str(counts[1]) or counts[2:] == [counts[1] + 1]:
+            order_and_count = _integers(lines, 2, "the order and the number of entries")
+            return Header(shape=_sizes(lines, order_and_count[0]), count=order_and_count[1])
+    return Header()

@@ -1,0 +1,144 @@
+"""The nonzeros of a sparse tensor, taken from any of the sparse libraries."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import backend
+from .._checks import is_instance
+from ..backend.hashing import Indices
+
+_FEW = 1 << 12
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether `value` is a sparse array of ``sparse``, SciPy or PyTorch."""
+    if is_instance(value, "torch", "Tensor"):
+        return bool(value.layout != sys.modules["torch"].strided)
+    kinds = ("sparse", "SparseArray"), ("scipy.sparse", "sparray"), ("scipy.sparse", "spmatrix")
+    return any(is_instance(value, *kind) for kind in kinds)
+
+
+def starts_of_runs(columns: Sequence[Indices], count: int) -> Indices:
+    """Where any of `columns` changes, with both ends."""
+    changes = np.zeros(count + 1, bool)
+    changes[[0, -1]] = True
+    for column in columns:
+        changes[1:-1] |= column[1:] != column[:-1]
+    return np.flatnonzero(changes)
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """Coordinates within `shape`, and their values. Duplicates add."""
+
+    shape: tuple[int, ...]
+    coords: Indices  # (order, count)
+    values: NDArray[Any]
+
+    @classmethod
+    def of(cls, tensor: Any, dtype: np.dtype[Any]) -> "Entries":
+        """The checked entries of a sparse array, copied only if their types require it."""
+        if is_instance(tensor, "torch", "Tensor"):
+            coords, values = _from_torch(tensor)
+        else:
+            if (fill := getattr(tensor, "fill_value", 0)) != 0:
+                raise ValueError(
+                    f"The sparse tensor has fill value {fill}; expected 0, since only the stored "
+                    "entries are read. Subtract the fill value, or pass tensor.todense()."
+                )
+            listed = tensor.asformat("coo")
+            coords, values = listed.coords, listed.data
+        shape = tuple(map(int, tensor.shape))
+        coords = np.asarray(coords, np.int64).reshape(len(shape), -1)
+        # The kernels trust these indices, and not every library checks them.
+        for mode, size in enumerate(shape):
+            if coords.size and int(coords[mode].view(np.uint64).max()) >= size:
+                raise ValueError(
+                    f"The sparse tensor has an index outside 0 to {size - 1} in mode {mode}. "
+                    "Check how it was built."
+                )
+        return cls(shape, coords, np.asarray(values, dtype))
+
+    def sorted_by(self, modes: Sequence[int]) -> "Entries":
+        """In the stable order of these modes, the first one slowest."""
+        coords, values = self.coords, self.values
+        for mode in reversed(modes):
+            # Counting needs an array as long as the mode, and is worth loading Numba for many.
+            if len(values) > _FEW and self.shape[mode] <= 16 * len(values):
+                from ..backend.cpu.sparse_kernels import sort_by
+
+                unsorted, coords, order = (
+                    coords,
+                    np.empty(coords.shape, np.int64),
+                    np.empty(len(values), np.int64),
+                )
+                sort_by()(unsorted, mode, np.zeros(self.shape[mode] + 1, np.int64), coords, order)
+            else:
+                order = np.argsort(coords[mode], kind="stable")
+                coords = coords.take(order, axis=1)
+            values = values.take(order)
+        return Entries(self.shape, coords, values)
+
+    def merged(self) -> "Entries":
+        """In C order, and without duplicates."""
+        ahead = np.zeros(max(0, len(self.values) - 1), bool)
+        for column in self.coords[::-1]:
+            ahead &= column[1:] >= column[:-1]
+            ahead |= column[1:] > column[:-1]
+        if ahead.all():
+            return self
+        ordered = self.sorted_by(range(len(self.shape)))
+        coords, values = ordered.coords, ordered.values
+        starts = starts_of_runs(list(coords), len(values))[:-1]
+        if len(starts) < len(values):
+            coords, values = coords.take(starts, axis=1), np.add.reduceat(values, starts)
+        return Entries(self.shape, coords, values)
+
+    def occupied(self, mode: int) -> Indices:
+        """The indices of `mode` that have an entry, in order."""
+        if self.shape[mode] > 16 * len(self.values):
+            ordered = np.sort(self.coords[mode])
+            return ordered[starts_of_runs([ordered], len(ordered))[:-1]]
+        present = np.zeros(self.shape[mode], bool)
+        present[self.coords[mode]] = True
+        return np.flatnonzero(present)
+
+    def restricted(self, kept: dict[int, Indices]) -> "Entries":
+        """With only these ordered indices, which hold all entries, left in some modes."""
+        shape, coords = list(self.shape), self.coords.copy()
+        for mode, indices in kept.items():
+            if self.shape[mode] > 16 * len(self.values):
+                coords[mode] = np.searchsorted(indices, coords[mode])
+            else:
+                positions = np.empty(self.shape[mode], np.int64)
+                positions[indices] = np.arange(len(indices))
+                coords[mode] = positions[coords[mode]]
+            shape[mode] = len(indices)
+        return Entries(tuple(shape), coords, self.values)
+
+    def to_coo(self) -> Any:
+        """As a ``sparse.COO``, which cannot sort by itself beyond 2^63 entries."""
+        import sparse
+
+        merged = self.merged()
+        return sparse.COO(
+            merged.coords, merged.values, self.shape, sorted=True, has_duplicates=False
+        )
+
+
+def _from_torch(tensor: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+    tensor = tensor.detach()
+    tensor = tensor if tensor.is_sparse else tensor.to_sparse_coo()
+    # The underscored accessors are the only ones that take an uncoalesced tensor.
+    coords, values = (
+        backend.of(tensor).to_host(part) for part in (tensor._indices(), tensor._values())
+    )
+    if values.ndim > 1:  # A hybrid tensor stores a dense block per index.
+        entry, *inner = np.nonzero(values)
+        coords, values = np.vstack([coords[:, entry], *inner]), values[(entry, *inner)]
+    return coords, values

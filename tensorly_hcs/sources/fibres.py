@@ -1,0 +1,144 @@
+"""A compressed-fibre layout of sparse entries, and the exact products over it."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..backend.cpu.threads import run_split
+from .entries import Entries, starts_of_runs
+
+Array = NDArray[Any]
+
+# Threads that add into copies of one result get this many.
+COPIES = 4
+
+
+class Fibres:
+    """Merged entries, sorted by `modes`. Those that differ in the last alone form a fibre."""
+
+    def __init__(self, entries: Entries, modes: Sequence[int]) -> None:
+        # The entries are in C order, so a trailing run of rising modes needs no sorting.
+        unsorted = max((k + 1 for k in range(len(modes) - 1) if modes[k] > modes[k + 1]), default=0)
+        entries = entries.sorted_by(modes[:unsorted])
+        self._modes, self._shape = list(modes), [entries.shape[mode] for mode in modes]
+        *upper, leaves = (entries.coords[mode] for mode in modes)
+        self._starts = starts_of_runs(upper, len(leaves))
+        self._heads = np.empty((len(upper), len(self._starts) - 1), np.int64)
+        for column, heads in zip(upper, self._heads, strict=True):
+            column.take(self._starts[:-1], out=heads, mode="clip")
+        self._entries = np.ascontiguousarray(leaves), np.ascontiguousarray(entries.values)
+        self._count, self._dtype = len(leaves), entries.values.dtype
+        self._rows: dict[int, tuple[Array, Array]] = {}
+
+    def _group(self, n_kept: int) -> tuple[Array, Array]:
+        """The flat index of each row that the first modes form, and its first fibre.
+
+        Without any such mode there is one row, which is cut into several for the threads.
+        """
+        if n_kept not in self._rows:
+            count = self._heads.shape[1]
+            flat = self._heads[0] if n_kept else np.arange(count) * COPIES // max(1, count)
+            for position in range(1, n_kept):
+                flat = flat * self._shape[position] + self._heads[position]
+            starts = starts_of_runs([flat], count)
+            self._rows[n_kept] = flat[starts[:-1]], starts
+        return self._rows[n_kept]
+
+    def _by_rows(self, n_kept: int, run: Callable[[int, int], None], cost: int) -> None:
+        """Share out ranges of rows that hold about equally many entries."""
+        edges = self._starts[self._group(n_kept)[1]]
+        run_split(lambda *span: run(*edges.searchsorted(span)), self._count, self._count * cost)
+
+    def _in_copies(
+        self, shape: Sequence[int], length: int, run: Callable[[Array, int, int], None]
+    ) -> Array:
+        """Share out ``range(length)`` among threads that each add to a result of their own."""
+
+        def work(first: int, last: int) -> Array:
+            out = np.zeros(shape, self._dtype)
+            run(out, length * first // COPIES, length * last // COPIES)
+            return out
+
+        first, *others = run_split(work, COPIES, 8 * self._count)
+        for other in others:
+            first += other
+        return first
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        """Per index of `mode`, its entries times their rows of the other (size, rank) factors."""
+        from ..backend.cpu.sparse_kernels import over_fibres
+
+        target, last = self._modes.index(mode), len(self._modes) - 1
+        others = [position for position in range(last) if position != target]
+        packed = [np.ascontiguousarray(factors[self._modes[k]].conj()) for k in others]
+        shape = self._shape[target], factors[mode - 1].shape[1]
+        leaf = (
+            np.ones((1, shape[1]), self._dtype)
+            if target == last
+            else factors[self._modes[last]].conj()
+        )
+        kernel = over_fibres("mttkrp", self._dtype)
+        arguments = (
+            self._heads, self._starts, *self._entries,
+            np.array(others, np.int64), np.array([item.ctypes.data for item in packed], np.int64),
+            -1 if target == last else target, np.ascontiguousarray(leaf),
+        )  # fmt: skip
+        if target > 0:
+            return self._in_copies(
+                shape, self._heads.shape[1], lambda *rest: kernel(*arguments, *rest)
+            )
+        out, starts = np.zeros(shape, self._dtype), self._group(1)[1]
+        self._by_rows(
+            1, lambda first, stop: kernel(*arguments, out, starts[first], starts[stop]), 4
+        )
+        return out
+
+    def _prepare(
+        self, name: str, middle: Sequence[Array], operand: Array
+    ) -> Callable[[Array, int, int], None]:
+        """A kernel over rows, which the modes before those with a `middle` factor form."""
+        from ..backend.cpu.sparse_kernels import over_fibres
+
+        kernel, n_kept = over_fibres(name, self._dtype), len(self._heads) - len(middle)
+        shapes = np.array([factor.shape for factor in middle], np.int64).reshape(-1, 2)
+        stacked = np.empty((shapes[:, 0].sum(), shapes[:, 1].max(initial=0)), self._dtype)
+        for factor, stop in zip(middle, shapes[:, 0].cumsum(), strict=True):
+            stacked[stop - len(factor) : stop, : factor.shape[1]] = factor
+        rows, starts = self._group(n_kept)
+        shared = (
+            self._heads[n_kept:],
+            self._starts,
+            *self._entries,
+            stacked,
+            shapes,
+            np.ascontiguousarray(operand),
+        )
+
+        def run(out: Array, first: int, last: int) -> None:
+            kernel(
+                rows[first:last],
+                starts[first:],
+                *shared,
+                out,
+                np.empty(shapes[:, 1].prod(), self._dtype),
+            )
+
+        return run
+
+    def project(self, middle: Sequence[Array], leaf: Array) -> Array:
+        """The product of the last modes with (size, rank) factors, as a matrix by the leaf rank."""
+        n_kept, run = len(self._heads) - len(middle), self._prepare("project", middle, leaf)
+        width = math.prod(factor.shape[1] for factor in middle)
+        n_rows = math.prod(self._shape[:n_kept]) if n_kept else COPIES
+        out = np.zeros((n_rows * width, leaf.shape[1]), self._dtype)
+        self._by_rows(n_kept, lambda first, last: run(out, first, last), 4 + width // 2)
+        return out if n_kept else out.reshape(COPIES, width, -1).sum(axis=0)
+
+    def contract_core(self, middle: Sequence[Array], core: Array) -> Array:
+        """Contract all modes but the leaf with `core`, which is laid out as `project` gives it."""
+        n_kept = len(self._heads) - len(middle)
+        run = self._prepare("contract_core", middle, core if n_kept else np.tile(core, (COPIES, 1)))
+        return self._in_copies((self._shape[-1], core.shape[1]), len(self._group(n_kept)[0]), run)

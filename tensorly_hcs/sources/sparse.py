@@ -1,0 +1,90 @@
+"""A sparse tensor. Its work follows the nonzeros, and is done on the CPU."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .. import backend
+from .._checks import check_fits
+from ..backend import HOST, Placement, Tensor
+from .base import Progress, Source
+from .blocks import inverse
+from .entries import Entries
+from .fibres import COPIES, Fibres
+from .requests import CoreProduct, LargestMagnitude, Mttkrp, Projection, Request, SquaredNorm
+from .sparse_hashing import hash_entries
+
+
+class SparseSource(Source):
+    """Sketches read the entries as they come; exact products sort them once per layout."""
+
+    is_sparse = True
+
+    def __init__(self, entries: Entries, results: Placement) -> None:
+        super().__init__(entries.shape, results, Placement(HOST, results.dtype, None))
+        self.entries, self.n_stored = entries, len(entries.values)
+        self._layouts: dict[tuple[Any, ...], Fibres] = {}
+
+    def scaled(self, factor: float) -> Self:
+        if factor == 1:
+            return self
+        entries = Entries(self.shape, self.entries.coords, self.entries.values * factor)
+        source = type(self)(entries, self.results)
+        source.scale = self.scale * factor
+        return source
+
+    @cached_property
+    def _merged(self) -> Entries:
+        return self.entries.merged()
+
+    def _fibres(self, *modes: int) -> Fibres:
+        if modes not in self._layouts:
+            self._layouts[modes] = Fibres(self._merged, modes)
+        return self._layouts[modes]
+
+    def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
+        with np.errstate(all="ignore"):
+            answers = [self._answer(request) for request in requests]
+        if progress:
+            progress(1.0)
+        return answers
+
+    def _answer(self, request: Request) -> Any:
+        if isinstance(request, SquaredNorm):
+            return HOST.squared_norm(np.ascontiguousarray(self._merged.values))
+        if isinstance(request, LargestMagnitude):
+            return float(abs(self.entries.values).max(initial=0))
+        shape = request.result_shape(self.shape)
+        check_fits(shape, self.placement.dtype.itemsize, "A dense result", "Compress more modes.")
+        if isinstance(request, Mttkrp):
+            # The entries' own order serves every mode whose result is small enough to copy.
+            first = 0 if shape[0] * COPIES * 4 <= self.n_stored else request.mode
+            modes = [first, *(mode for mode in range(len(self.shape)) if mode != first)]
+            return self._fibres(*modes).mttkrp(request.factors, request.mode)
+        if isinstance(request, CoreProduct):
+            return self._contract_core(request)
+        if not any(map(backend.is_tensor, request.maps)):
+            return hash_entries(self.entries, request.maps, shape)
+        return self._project(request, shape)
+
+    def _project(self, request: Projection, shape: Sequence[int]) -> Tensor:
+        maps = request.maps
+        kept = [mode for mode, item in enumerate(maps) if item is None]
+        *middle, leaf = (mode for mode, item in enumerate(maps) if item is not None)
+        flat = self._fibres(*kept, *middle, leaf).project(
+            [maps[mode].T for mode in middle], maps[leaf].T
+        )
+        order = [*kept, *middle, leaf]
+        return flat.reshape([shape[mode] for mode in order]).transpose(inverse(order))
+
+    def _contract_core(self, request: CoreProduct) -> Tensor:
+        maps, leaf = request.maps, request.mode
+        kept = [mode for mode, item in enumerate(maps) if item is None and mode != leaf]
+        middle = [mode for mode, item in enumerate(maps) if item is not None]
+        core = HOST.pack(request.core.transpose(*kept, *middle, leaf), self.placement.dtype).conj()
+        fibres = self._fibres(*kept, *middle, leaf)
+        return fibres.contract_core(
+            [maps[mode].T for mode in middle], core.reshape(-1, core.shape[-1])
+        )
