@@ -73,7 +73,7 @@ def read_npz(path: Path, variable: str | None) -> Any:
     if is_sparse:
         for shape, dtype in headers.values():
             check_fits(shape, dtype.itemsize, "An array", _TOO_LARGE)
-        library = import_module("scipy.sparse" if "format" in headers else "sparse")
+        library = import_module("sparse" if "fill_value" in headers else "scipy.sparse")
         return _coo(library.load_npz(path))
     tensors = [name for name, (shape, dtype) in headers.items() if shape and dtype.kind in "biufcO"]
     name = _choose(tensors, variable)

@@ -136,8 +136,8 @@ def _dense(table: Table, header: Header) -> NDArray[Any]:
 
 def _columns(header: Header, width: int, variable: str | None) -> tuple[list[int], list[int]]:
     """Which columns hold indices, and which the value."""
-    # R leaves the column of row labels out of the names; pandas gives it an empty one.
-    names = [""] * (width - len(header.names)) + header.names if header.names else []
+    names = header.names
+    # Data frames are saved with a first column of row labels.
     columns = list(range(1 if names and names[0].lower() in _ROW_LABELS else 0, width))
     likely = [column for column, name in enumerate(names) if name.lower() in _VALUE_NAMES]
     if variable is not None:

@@ -85,14 +85,29 @@ def read_header(table: Table) -> Header:
         header = _bare_header(lines)
     if header.shape is not None:
         check_declared(header.shape)
-    if (
-        words
-        and header.shape is None
-        and len(words[-1].fields) in (width, width - 1 if table.delimiter else width)
-    ):
-        header.names = words[-1].fields
+    if words and not widths and any(is_number(item) for item in words[-1].fields):
+        row = next(line for line in words[len(words) > 1 :] if any(map(is_number, line.fields)))
+        raise row.fault("mixes numbers and text. Drop the text columns, or number their labels.")
+    if words and lines and header.shape is None:
+        header.names = _column_names(table, words[-1], lines[0], width)
     header.first, header.width = lines[0] if lines else None, width
     return header
+
+
+def _column_names(table: Table, last: Line, first: Line, width: int) -> list[str]:
+    """The names in the last line of words, unless that is a title."""
+    names = last.fields
+    if len(names) == width - 1 and table.text[last.start] == table.text[first.start] == '"':
+        return ["", *names]  # R gives its row labels no name.
+    if (
+        len(names) > width
+        and table.delimiter
+        and table.delimiter in table.text[last.start : first.start]
+    ):
+        raise last.fault(
+            f"names {len(names)} columns, but the rows fill {width}. Fill or remove them."
+        )
+    return names if len(names) == width else []
 
 
 def _kind(line: Line) -> str | None:
