@@ -1,5 +1,7 @@
 """Files larger than the working memory, and Dask. The files go to the temporary folder."""
 
+import contextlib
+import math
 import tempfile
 import threading
 import time
@@ -97,36 +99,43 @@ def on_disk():
 
 
 def on_dask():
-    print("\nTucker of 800^3 at rank 20 on Dask: 16 chunks that the workers hold")
+    print("\nTucker of 800^3 at rank 20 on Dask, with the chunks in the workers' memory")
     passes = watch_scans(DaskSource)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "tensor.npy"
-        write_file(path, (800, 800, 800))
-        expected = decomposition.tucker(np.load(path), 20, random_state=0).core
+    for chunks in ((400, 400, 400), (50, 800, 800)):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "tensor.npy"
+            write_file(path, (800, 800, 800))
+            expected = decomposition.tucker(np.load(path, mmap_mode="r"), 20, random_state=0).core
+            seconds, model = scale_out(path, chunks)
+        difference = np.linalg.norm(model.core - expected) / np.linalg.norm(expected)
+        sizes = ", ".join(f"{size / 1e6:.0f}" for _, size in passes[-3:])
+        print(f"Chunks {chunks}: 1 worker {seconds[0]:.2f} s, 2 workers {seconds[1]:.2f} s")
+        print(f"  the core is off that without Dask by {difference:.1e}; MB to the client: {sizes}")
 
-        def read(block_id=None):
-            return np.array(np.load(path, mmap_mode="r")[50 * block_id[0] :][:50])
 
-        array = dask.array.map_blocks(
-            read, chunks=((50,) * 16, (800,), (800,)), meta=np.empty((0, 0, 0))
-        )
+def scale_out(path, chunks):
+    """The best times of a cluster of one worker and one of two, which take turns."""
+
+    def read(block_info):
+        window = tuple(slice(*span) for span in block_info[None]["array-location"])
+        return np.array(np.load(path, mmap_mode="r")[window])
+
+    layout = dask.array.core.normalize_chunks(chunks, (800, 800, 800))
+    array = dask.array.map_blocks(read, chunks=layout, meta=np.empty((0, 0, 0)))
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with contextlib.ExitStack() as stack:
+        setups, seconds = [], [math.inf] * 2
         for count in (1, 2):
-            options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-            with (
-                distributed.LocalCluster(n_workers=count, **options) as cluster,
-                distributed.Client(cluster),
-            ):
-                held = array.persist()
-                runs = [
-                    timed(lambda x=held: decomposition.tucker(x, 20, random_state=0))
-                    for _ in range(6)
-                ]
-            difference = np.linalg.norm(runs[0][1].core - expected) / np.linalg.norm(expected)
-            sizes = ", ".join(f"{size / 1e6:.0f}" for _, size in passes[-3:])
-            print(
-                f"{count} worker(s): {min(seconds for seconds, _ in runs):.2f} s; its core is off "
-                f"that in memory by {difference:.1e}; MB to client: {sizes}"
-            )
+            cluster = stack.enter_context(distributed.LocalCluster(n_workers=count, **options))
+            client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+            setups.append((client, client.persist(array)))
+        for _ in range(6):
+            for index, (client, held) in enumerate(setups):
+                with dask.config.set(scheduler=client.get), client.as_current():
+                    took, model = timed(lambda x=held: decomposition.tucker(x, 20, random_state=0))
+                seconds[index] = min(seconds[index], took)
+    return seconds, model
 
 
 BENCHMARKS = {"on-disk": on_disk, "dask": on_dask}

@@ -31,14 +31,25 @@ def _top_eigenpairs(gram: Tensor, count: int) -> tuple[Tensor, Tensor, bool]:
     return values, vectors[:, :count], float(values[-1]) > place.epsilon**0.5 * float(values[0])
 
 
+def _by_gram(tall: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
+    nearly = tall @ (vectors / values**0.5)
+    # One Newton-Schulz step restores the orthogonality that the Gram matrix cost.
+    identity = backend.place(tall).eye(len(values))
+    return nearly @ (1.5 * identity - adjoint(nearly) @ nearly / 2)
+
+
+def orthonormalise(tall: Tensor) -> Tensor:
+    """A basis of the columns, however widely their sizes differ."""
+    values, vectors, accurate = _top_eigenpairs(adjoint(tall) @ tall, tall.shape[1])
+    return _by_gram(tall, values, vectors) if accurate else backend.api(tall).qr(tall)[0]
+
+
 def left_vectors(tall: Tensor, count: int, generator: Generator) -> Tensor:
     """Up to `count` leading left singular vectors of a matrix with few columns."""
     count = min(count, *tall.shape)
     values, vectors, accurate = _top_eigenpairs(adjoint(tall) @ tall, count)
     if accurate:
-        nearly = tall @ (vectors / values**0.5)
-        # One Newton-Schulz step restores the orthogonality that the Gram matrix cost.
-        return 1.5 * nearly - nearly @ (adjoint(nearly) @ nearly / 2)
+        return _by_gram(tall, values, vectors)
     # Noise at rounding level turns null directions into dense random ones. Those see any
     # part of the data that a sketch has missed; the coordinate vectors of LAPACK do not.
     place = backend.place(tall)

@@ -56,7 +56,7 @@ class Plan:
         affordable = min(math.prod(self.shape) // 16, self.sketch_entries) // size
         columns = max(
             (2 if self.is_streamed else 4) * width,
-            min(_SKETCH_COLUMNS_PER_RANK * width, affordable) // len(self.views(0)) ** 2,
+            min(_SKETCH_COLUMNS_PER_RANK * width, affordable) // len(self.views(0)) ** 3,
         )
         others = [other for other in range(len(self.shape)) if other != mode]
         sizes = share_buckets(

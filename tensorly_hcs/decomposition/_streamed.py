@@ -7,7 +7,7 @@ from ..backend import Tensor
 from ..sources.dense import multiply_modes, unfolding
 from ..sources.requests import CoreProduct
 from ._hooi import truncate
-from ._linalg import adjoint, leading_vectors, squared_norm
+from ._linalg import adjoint, leading_vectors, orthonormalise, squared_norm
 from ._reader import Bases, Reader
 from ._yardstick import PLAIN_GAIN
 
@@ -83,8 +83,7 @@ class StreamedTuckerFit:
             self.core = multiply_modes(projection, {mode: adjoint(self.factors[mode])})
         else:
             (product,) = reader.scan([CoreProduct(self._maps(mode), mode, self._current_core())])
-            # Columns scale with squared singular values, a spread that only QR takes unharmed.
-            self.factors[mode], self.core = reader.source.placement.backend.tl.qr(product)[0], None
+            self.factors[mode], self.core = orthonormalise(product), None
 
     def _measure(self) -> None:
         explained = squared_norm(self._current_core())

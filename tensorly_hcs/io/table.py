@@ -79,10 +79,14 @@ class Table:
 
     def __init__(self, text: str, decimal: str | None) -> None:
         self.text, self._decimal = text, decimal
-        self.delimiter: str | None = None
         sample = [_COMMENT.sub("", line).strip() for line in text[:_CHUNK].split("\n")]
         rows = [line for line in sample if re.match(r"""["']?[-+.]?[0-9]""", line)][:200]
-        self.delimiter = max((None, ",", ";", "|"), key=lambda item: _count_uses(rows, item))
+        uses = {item: _count_uses(rows, item) for item in (None, ",", ";", "|")}
+        self.delimiter = max(uses, key=uses.__getitem__)
+        if not uses[self.delimiter][0]:
+            # No line is all numbers. The commonest delimiter still gives the clearest error.
+            commonest = max(",;|", key="".join(sample).count)
+            self.delimiter = commonest if commonest in "".join(sample) else None
 
     def lines(self, start: int = 0, number: int = 1, stop: int | None = None) -> Iterator[Line]:
         """The lines that hold something, from a position whose line has this number."""

@@ -85,9 +85,11 @@ def read_header(table: Table) -> Header:
         header = _bare_header(lines)
     if header.shape is not None:
         check_declared(header.shape)
-    if words and not widths and any(is_number(item) for item in words[-1].fields):
-        row = next(line for line in words[len(words) > 1 :] if any(map(is_number, line.fields)))
-        raise row.fault("mixes numbers and text. Drop the text columns, or number their labels.")
+    mixed = [line for line in words[1:] + lines if any(map(is_number, line.fields))]
+    if mixed and not widths:
+        raise mixed[0].fault(
+            "mixes numbers and text. Drop the text columns, or number their labels."
+        )
     if words and lines and header.shape is None:
         header.names = _column_names(table, words[-1], lines[0], width)
     header.first, header.width = lines[0] if lines else None, width
@@ -100,7 +102,7 @@ def _column_names(table: Table, last: Line, first: Line, width: int) -> list[str
     if len(names) == width - 1 and table.text[last.start] == table.text[first.start] == '"':
         return ["", *names]  # R gives its row labels no name.
     if (
-        len(names) > width
+        len(names) > width > 0
         and table.delimiter
         and table.delimiter in table.text[last.start : first.start]
     ):

@@ -14,6 +14,8 @@ Array = NDArray[Any]
 
 # Threads that add into copies of one result get this many.
 COPIES = 4
+# Rows of a projection that is never formed whole are taken this many entries at a time.
+_BLOCK_ENTRIES = 1 << 16
 
 
 class Fibres:
@@ -34,16 +36,12 @@ class Fibres:
         self._rows: dict[int, tuple[Array, Array]] = {}
 
     def _group(self, n_kept: int) -> tuple[Array, Array]:
-        """The flat index of each row that the first modes form, and its first fibre.
-
-        Without any such mode there is one row, which is cut into several for the threads.
-        """
+        """The flat index of each row that the first modes form, and its first fibre."""
         if n_kept not in self._rows:
-            count = self._heads.shape[1]
-            flat = self._heads[0] if n_kept else np.arange(count) * COPIES // max(1, count)
+            flat = self._heads[0]
             for position in range(1, n_kept):
                 flat = flat * self._shape[position] + self._heads[position]
-            starts = starts_of_runs([flat], count)
+            starts = starts_of_runs([flat], len(flat))
             self._rows[n_kept] = flat[starts[:-1]], starts
         return self._rows[n_kept]
 
@@ -97,48 +95,72 @@ class Fibres:
         return out
 
     def _prepare(
-        self, name: str, middle: Sequence[Array], operand: Array
-    ) -> Callable[[Array, int, int], None]:
+        self, name: str, middle: Sequence[Array]
+    ) -> Callable[[Array, int, Array, Array], None]:
         """A kernel over rows, which the modes before those with a `middle` factor form."""
         from ..backend.cpu.sparse_kernels import over_fibres
 
         kernel, n_kept = over_fibres(name, self._dtype), len(self._heads) - len(middle)
         shapes = np.array([factor.shape for factor in middle], np.int64).reshape(-1, 2)
-        stacked = np.empty((shapes[:, 0].sum(), shapes[:, 1].max(initial=0)), self._dtype)
-        for factor, stop in zip(middle, shapes[:, 0].cumsum(), strict=True):
-            stacked[stop - len(factor) : stop, : factor.shape[1]] = factor
-        rows, starts = self._group(n_kept)
-        shared = (
-            self._heads[n_kept:],
-            self._starts,
-            *self._entries,
-            stacked,
-            shapes,
-            np.ascontiguousarray(operand),
-        )
+        if len(middle) == 1:
+            stacked = np.ascontiguousarray(middle[0])
+        else:
+            stacked = np.empty((shapes[:, 0].sum(), shapes[:, 1].max(initial=0)), self._dtype)
+            for factor, stop in zip(middle, shapes[:, 0].cumsum(), strict=True):
+                stacked[stop - len(factor) : stop, : factor.shape[1]] = factor
+        starts = self._group(n_kept)[1]
+        shared = self._heads[n_kept:], self._starts, *self._entries, stacked, shapes
 
-        def run(out: Array, first: int, last: int) -> None:
-            kernel(
-                rows[first:last],
-                starts[first:],
-                *shared,
-                out,
-                np.empty(shapes[:, 1].prod(), self._dtype),
-            )
+        def run(slots: Array, first: int, operand: Array, out: Array) -> None:
+            """Work on the rows from `first` on, which have these `slots` in the core or result."""
+            weights = np.empty(shapes[:, 1].prod(), self._dtype)
+            kernel(slots, starts[first:], *shared, operand, out, weights)
 
         return run
 
+    def _by_blocks(
+        self, shape: Sequence[int], width: int, run: Callable[[Array, int, Array], None]
+    ) -> Array:
+        """Add up ``run(out, first, indices)`` over blocks of the first mode's occupied indices."""
+        rows, step = self._group(1)[0], max(1, _BLOCK_ENTRIES // width)
+
+        def work(out: Array, first: int, last: int) -> None:
+            for start in range(first, last, step):
+                run(out, start, rows[start : min(last, start + step)])
+
+        return self._in_copies(shape, len(rows), work)
+
     def project(self, middle: Sequence[Array], leaf: Array) -> Array:
-        """The product of the last modes with (size, rank) factors, as a matrix by the leaf rank."""
-        n_kept, run = len(self._heads) - len(middle), self._prepare("project", middle, leaf)
-        width = math.prod(factor.shape[1] for factor in middle)
-        n_rows = math.prod(self._shape[:n_kept]) if n_kept else COPIES
-        out = np.zeros((n_rows * width, leaf.shape[1]), self._dtype)
-        self._by_rows(n_kept, lambda first, last: run(out, first, last), 4 + width // 2)
-        return out if n_kept else out.reshape(COPIES, width, -1).sum(axis=0)
+        """The product of the last modes with (size, rank) factors, flattened in C order."""
+        n_kept, leaf = len(self._heads) - len(middle), np.ascontiguousarray(leaf)
+        # With no mode kept, BLAS does the first one: it is many times faster per fibre.
+        inner = middle if n_kept else middle[1:]
+        run, rank = self._prepare("project", inner), leaf.shape[1]
+        width = math.prod(factor.shape[1] for factor in inner)
+        if n_kept:
+            rows = self._group(n_kept)[0]
+            out = np.zeros((math.prod(self._shape[:n_kept]) * width, rank), self._dtype)
+            self._by_rows(n_kept, lambda a, b: run(rows[a:b], a, leaf, out), 4 + width // 2)
+            return out
+
+        def add_block(core: Array, first: int, indices: Array) -> None:
+            block = np.zeros((len(indices) * width, rank), self._dtype)
+            run(np.arange(len(indices)), first, leaf, block)
+            core += middle[0][indices].T @ block.reshape(len(indices), -1)
+
+        return self._by_blocks((middle[0].shape[1], width * rank), width * rank, add_block)
 
     def contract_core(self, middle: Sequence[Array], core: Array) -> Array:
-        """Contract all modes but the leaf with `core`, which is laid out as `project` gives it."""
-        n_kept = len(self._heads) - len(middle)
-        run = self._prepare("contract_core", middle, core if n_kept else np.tile(core, (COPIES, 1)))
-        return self._in_copies((self._shape[-1], core.shape[1]), len(self._group(n_kept)[0]), run)
+        """Contract all modes but the leaf with `core`, a matrix with the leaf's rank as columns."""
+        n_kept, shape = len(self._heads) - len(middle), (self._shape[-1], core.shape[1])
+        run = self._prepare("contract_core", middle if n_kept else middle[1:])
+        if n_kept:
+            rows = self._group(n_kept)[0]
+            return self._in_copies(shape, len(rows), lambda out, a, b: run(rows[a:b], a, core, out))
+        unfolded = core.reshape(middle[0].shape[1], -1)
+
+        def add_block(out: Array, first: int, indices: Array) -> None:
+            block = (middle[0][indices] @ unfolded).reshape(-1, shape[1])
+            run(np.arange(len(indices)), first, block, out)
+
+        return self._by_blocks(shape, unfolded.shape[1], add_block)

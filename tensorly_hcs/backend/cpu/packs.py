@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.extending import models, register_model
 
 from .jit import intrinsic
-from .vectors import I32, I64, Vectors
+from .vectors import CACHE_LINE, I32, I64, Vectors
 
 PACK_BYTES = 128
 
@@ -124,3 +124,16 @@ def multiply_add(typing_context: Any, factor: Any, pack: Any, total: Any) -> Any
         return emit.multiply_add(imaginary, turned, emit.multiply_add(real, right, result))
 
     return pack(factor, pack, total), generate
+
+
+@intrinsic
+def prefetch_row(typing_context: Any, matrix: Any, row: Any) -> Any:
+    """Ask for the first pack of a row, ahead of its use."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        emit, address, _ = _locate(context, builder, matrix, [*values, I64(0)])
+        for offset in (0, CACHE_LINE, PACK_BYTES - 1):
+            emit.prefetch(builder.add(address, I64(offset)))
+        return context.get_dummy_value()
+
+    return numba.void(matrix, numba.int64), generate

@@ -13,10 +13,12 @@ import numba
 import numpy as np
 
 from .jit import array_type, compile_kernel
-from .packs import PACK_BYTES, load, load_at, multiply_add, store, zeros
+from .packs import PACK_BYTES, load, load_at, multiply_add, prefetch_row, store, zeros
 
 #: A code holds a flat bucket above this many bits, and a count of negative signs in them.
 SIGN_BITS = 7
+# The rows of long factors are far apart, so they are fetched this many fibres early.
+_AHEAD = 8
 
 
 def _scatter(
@@ -115,6 +117,10 @@ def _project(
     for row in range(len(rows)):
         first = rows[row] * len(weights)
         for fibre in range(row_starts[row], row_starts[row + 1]):
+            ahead = min(fibre + _AHEAD, middles.shape[1] - 1)
+            prefetch_row(leaf_factor, leaves[fibre_starts[ahead]])
+            if len(shapes):
+                prefetch_row(stacked, middles[0, ahead])
             _kronecker_row(stacked, shapes, middles, fibre, weights)
             for column in range(0, out.shape[1], PACK_BYTES // out.itemsize):
                 line = zeros(out)
@@ -139,6 +145,10 @@ def _contract_core(
     for row in range(len(rows)):
         first = rows[row] * len(weights)
         for fibre in range(row_starts[row], row_starts[row + 1]):
+            ahead = min(fibre + _AHEAD, middles.shape[1] - 1)
+            prefetch_row(out, leaves[fibre_starts[ahead]])
+            if len(shapes):
+                prefetch_row(stacked, middles[0, ahead])
             _kronecker_row(stacked, shapes, middles, fibre, weights)
             for column in range(0, out.shape[1], PACK_BYTES // out.itemsize):
                 line = zeros(out)
