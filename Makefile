@@ -4,7 +4,7 @@ TENSORLY_TESTS := tensorly.tenalg.tests tensorly.tests.test_cp_tensor \
 	tensorly.tests.test_tucker_tensor tensorly.decomposition.tests.test_cp \
 	tensorly.decomposition.tests.test_tucker
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test lint doc benchmark clean
 
 demo: .venv/installed-examples
 	MPLBACKEND=Agg $(BIN)/python examples/plot_tucker_indian_pines.py
@@ -23,12 +23,15 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+doc: .venv/installed-dev
+	$(BIN)/python -m sphinx -q -W doc doc/_build
+
 # The two variables would pin OpenBLAS to a slow kernel, and flatter the ratios.
 benchmark: .venv/installed-benchmarks
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ONLY)
 
 clean:
-	rm -rf .venv build dist *.egg-info
+	rm -rf .venv build dist *.egg-info doc/_build doc/auto_examples
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -126,7 +126,7 @@ def plot(experiment):
     """Time, memory and error against the compression ratio of one repeat."""
     exact, order, sides, methods = experiment()
     ratios = [exact.size / side**order for side in sides]
-    _, axes = plt.subplots(1, 3, figsize=(10, 3.3), layout="constrained")
+    figure, axes = plt.subplots(1, 3, figsize=(10, 3.3), layout="constrained")
     for name, compress in methods.items():
         rows = []
         for side in sides:
@@ -144,5 +144,5 @@ def plot(experiment):
         axis.set(xlabel="compression ratio of one repeat", ylabel=label)
         axis.set_xticks(ratios, [f"{ratio:.0f}" for ratio in ratios])
         axis.set_xticks([], minor=True)
-    axes[2].legend()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     plt.show()
