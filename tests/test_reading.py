@@ -51,6 +51,14 @@ FORMATS = {
     "pandas": ",i,j,k,x\n" + "".join(f"{n},{row}\n" for n, row in enumerate(CSV.split())),
     "r": '"i" "j" "k" "x"\n' + "".join(f'"{n}" {row}\n' for n, row in enumerate(ROWS.splitlines())),
     "title with commas": "Sales, Europe, all years\n" + CSV,
+    "pandas, tabs": "\ti\tj\tk\tx\n"
+    + "".join(f"{n}\t{row}\n" for n, row in enumerate(CSV.replace(",", "\t").splitlines())),
+    "r, unquoted": "i j k value\n"
+    + "".join(f"{n} {row}\n" for n, row in enumerate(ROWS.splitlines())),
+    "title of four words": "Flight count per day\n" + ROWS,
+    "title with a year": "2013 flights\n" + ROWS,
+    "late banner": "% note\n%%MatrixMarket tensor coordinate real general\n2 3 4 3\n" + ROWS,
+    "indented with tabs": "".join(f"\t{row}\n" for row in ROWS.replace(" ", "\t\t").splitlines()),
     "comma and space": ROWS.replace(" ", ", "),
     "quoted": "".join('"' + row.replace(";", '","') + '"\n' for row in SEMICOLONS.split()),
     "semicolons": "Título;;;\ni;j;k;Wert\n" + SEMICOLONS + ";;;\n",
@@ -93,6 +101,8 @@ def test_options(read):
     assert read("1 1 1,234\n", decimal=",")[0, 0] == 1.234
     assert read("1 1 1,234\n", decimal=".")[0, 0] == 1234
     assert read("%%MatrixMarket matrix coordinate pattern general\n2 2 1\n2 1\n")[1, 0] == 1
+    assert read("1;1;1.234\n", decimal=",")[0, 0] == read("1\t1\t1\xa0234\n")[0, 0] == 1234
+    assert read("matrix\n2\n2 3\n0\n1\n2\n3\n4\n5\n").tolist() == [[0, 1, 2], [3, 4, 5]]
     assert read("3 1.5\n1 2\n").todense().tolist() == [2, 0, 1.5]
 
 
@@ -144,7 +154,13 @@ def test_a_long_file_with_a_late_slip(read):
         ("1 1 1,234\n", {}, "line 1 .* decimal=','"),
         ("1;1;1.234,5\n", {}, "groups digits"),
         ("1;1;1,5\n1;2;1.234\n", {}, "line 2 .* one mark"),
-        ("count,i,value\n1,2,3\n", {}, "variable="),
+        ("val,i,value\n1,2,3\n", {}, "variable="),
+        ("user id\trating\tday\n1\t5\t3\n", {}, "variable="),
+        ("i\tj\tvalue\n1\t1\t\n", {}, "names 3 columns"),
+        ("1,1,2\n#REF!,2,3\n3,3,4\n", {}, "line 2 .* '#REF!'"),
+        ("NA,NA,5\n2,2,3\n", {}, "line 1 .* 'NA'"),
+        ("1,1,1\n1,2,5%\n", {}, "line 2 .* '5%'"),
+        ("1;1;1.234\n2;2;987\n", {}, "line 1 .* decimal='.'"),
         ("i,j,k,value\n1,2,3,\n", {}, "line 1 .* names 4 columns"),
         ("i,j,value,note\n1,2,3,ok\n", {}, "line 2"),
         ("from,to,value\nJFK,LAX,3\n", {}, "line 2 .* mixes numbers and text"),
@@ -240,3 +256,11 @@ def test_hdf5_and_zarr_open_lazily(tmp_path):
     for tensor in opened:
         assert isinstance(tensor, h5py.Dataset | zarr.Array)
         assert error(data, tucker(tensor, 2)) < 1e-10
+
+
+def test_packed_arrays_are_refused(tmp_path):
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file["x"], file["link"] = np.ones((2, 2), "i2"), h5py.SoftLink("/x")
+        file["x"].attrs["scale_factor"] = 0.001
+    with pytest.raises(ValueError, match="packed with a scale_factor"):
+        read_tensor(tmp_path / "a.nc", variable="link")

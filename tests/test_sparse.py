@@ -132,13 +132,18 @@ def test_threaded_kernels_on_many_entries():
         )
 
 
-def test_exact_products_of_sparse_matrices_stay_sparse():
+def test_exact_products_of_sparse_matrices_stay_sparse(backend):
     a, b = thinned((6, 5), 0.3), thinned((5, 5), 0.3, 1)
     operands = [scipy.sparse.csr_array(a), scipy.sparse.coo_matrix(b)]
     assert_close(hcs.tenalg.kronecker(operands).todense(), np.kron(a, b))
     assert_close(hcs.tenalg.tensordot(*operands, 1).todense(), a @ b)
     assert_close(hcs.tenalg.outer(operands).todense(), np.multiply.outer(a, b))
-    assert_close(hcs.tenalg.khatri_rao(operands).todense(), tl.tenalg.khatri_rao([a, b]))
+    columns = (a[:, None] * b * b[0]).reshape(30, 5)
+    assert_close(hcs.tenalg.khatri_rao(operands, native(b[0])).todense(), columns)
+    batched = hcs.tenalg.tensordot(operands[0], native(b), 0, batched_modes=([1], [0]))
+    assert_close(batched.todense(), a[:, :, None] * b)
+    assert_close(hcs.tenalg.mode_dot(*operands, -1), a @ b.T)
+    assert_close(hcs.tenalg.multi_mode_dot(native(a), operands[1:], [1]), a @ b.T)
     assert float(hcs.tenalg.inner(operands[0], a)) == pytest.approx(np.sum(a * a))
 
 
@@ -217,3 +222,16 @@ def test_bad_sparse_input():
         hcs.sketch(sparse.COO([[0], [7]], [1.0], (3, 3), sorted=True, has_duplicates=False), 2)
     with pytest.raises(TypeError, match="set_backend"):
         hcs.sketch(torch.eye(3).to_sparse(), 2)
+
+
+def test_contractions_follow_the_nonzeros():
+    small = thinned((9, 8, 4), 0.3)
+    coords = np.argwhere(small).T * np.array([[10**7], [10**10], [1]])
+    huge = sparse.COO(
+        coords, small[small != 0], (10**8, 10**11, 4), sorted=True, has_duplicates=False
+    )
+    modes, exact = ([0, 1], [0, 1]), np.tensordot(small, small, ([0, 1], [0, 1]))
+    assert hcs.tenalg.inner(huge, huge) == pytest.approx(np.sum(small**2))
+    assert_close(hcs.tenalg.tensordot(huge, huge, modes).todense(), exact)
+    sketched = hcs.tenalg.tensordot(huge, huge, modes, sketch_shape=3, random_state=0)
+    assert_close(sketched.values, oracle_sketch(sketched.operator, exact))

@@ -20,7 +20,7 @@ _OVERHEAD = 400_000
 # The search may cost as much as this many sweeps on the data.
 _BUDGET_SWEEPS = 120
 _MAX_SWEEPS = 300
-_MAX_FAILURES = 9
+_MAX_FAILURES = 17
 # A further start runs only until it slows down, unless it turns out to be the best.
 _TRIAL_GAIN, _FINAL_GAIN = 1e-4, 1e-5
 # Errors this close count as the same minimum.

@@ -58,7 +58,8 @@ class Sweeps:
         with ExitStack() as stack:
             place, width = source.placement, max(plan.widths.values())
             if place.backend is HOST and (
-                source.is_sparse or products.serves(place.dtype, width, math.prod(plan.shape))
+                source.is_sparse
+                or products.outdoes_threaded_blas(place.dtype, width, math.prod(plan.shape))
             ):
                 stack.enter_context(threads.blas_at_rest())
             if self.verbose:

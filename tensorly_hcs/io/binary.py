@@ -45,6 +45,8 @@ def _choose(names: Iterable[str], variable: str | None, others: Iterable[str] = 
 def _coo(matrix: Any) -> Any:
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
+    if (fill := getattr(matrix, "fill_value", 0)) != 0:
+        raise FormatError(f"its fill value is {fill}; expected 0. Open it with sparse.load_npz.")
     return Entries.of(matrix, np.result_type(matrix.dtype, np.float32)).to_coo()
 
 
@@ -172,12 +174,23 @@ def _is_numeric(node: Any) -> bool:
     return bool(getattr(node, "shape", None)) and node.dtype.kind in "biufc"
 
 
+def _unpacked(array: Any) -> Any:
+    """`array`, unless its stored numbers are not yet its values, as netCDF and xarray allow."""
+    for name, neutral in (("scale_factor", 1), ("add_offset", 0)):
+        if np.any(array.attrs.get(name, neutral) != neutral):
+            raise FormatError(
+                f"its array is packed with a {name}. Open it with xarray, and pass that."
+            )
+    return array
+
+
 def read_hdf5(path: Path, variable: str | None) -> Any:
     """An ``h5py.Dataset``, which keeps its file open for reading."""
     file, names = _optional("h5py", "hdf5").File(path, "r"), []
     try:
         file.visititems(lambda name, node: names.append(name) if _is_numeric(node) else None)
-        return file[_choose(names, variable)]
+        linked = [variable.lstrip("/")] if variable and _is_numeric(file.get(variable)) else []
+        return _unpacked(file[_choose(names, variable, linked)])
     except BaseException:
         file.close()
         raise
@@ -193,5 +206,7 @@ def read_zarr(path: Path, variable: str | None) -> Any:
     if not hasattr(root, "members"):
         if variable is not None:
             raise FormatError("it holds one unnamed array. Drop variable=.")
-        return root
-    return root[_choose([name for name, node in root.members(None) if _is_numeric(node)], variable)]
+        return _unpacked(root)
+    return _unpacked(
+        root[_choose([name for name, node in root.members(None) if _is_numeric(node)], variable)]
+    )

@@ -26,8 +26,10 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _NUMBER = re.compile(r"[-+]?(([0-9][0-9.,]*|[.,][0-9]+)([ed][-+]?[0-9]+)?|nan|inf|infinity)", re.I)
-_COMMENT = re.compile(r'"?[#%].*|//.*')
+# A spreadsheet's error cells and percentages are bad values, not comments.
+_COMMENT = re.compile(r'"?#(?!(REF|VALUE|DIV/0|NUM|NULL)!|N/A|NAME\?).*|(?<![^\s])"?(%|//).*')
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+")
+_GROUPED_BY_POINTS = re.compile(r"[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+")
 
 
 def read_text(path: Path) -> str:
@@ -53,6 +55,7 @@ def read_text(path: Path) -> str:
     if "\r" in text:
         text = re.sub("\r*\n|\r", "\n", text)
     if not text.isascii():
+        text = re.sub("(?<=[0-9])[\xa0\u202f](?=[0-9]{3}(?![0-9]))", "", text)
         text = text.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None})
     return text.rstrip("\x1a")
 
@@ -79,9 +82,9 @@ class Table:
 
     def __init__(self, text: str, decimal: str | None) -> None:
         self.text, self._decimal = text, decimal
-        sample = [_COMMENT.sub("", line).strip() for line in text[:_CHUNK].split("\n")]
-        rows = [line for line in sample if re.match(r"""["']?[-+.]?[0-9]""", line)][:200]
-        uses = {item: _count_uses(rows, item) for item in (None, ",", ";", "|")}
+        sample = [_COMMENT.sub("", line).strip(" ") for line in text[:_CHUNK].split("\n")]
+        rows = [line for line in sample if re.match(r"""\s*["']?[-+.]?[0-9]""", line)][:200]
+        uses = {item: _count_uses(rows, item) for item in ("\t", None, ",", ";", "|")}
         self.delimiter = max(uses, key=uses.__getitem__)
         if not uses[self.delimiter][0]:
             # No line is all numbers. The commonest delimiter still gives the clearest error.
@@ -114,9 +117,9 @@ class Table:
             block = self._parse_quickly(chunk, width, decimal)
             if block is None:
                 lines = self.lines(start, number, end)
-                block = np.array([_numbers(line, width, decimal) for line in lines]).reshape(
-                    -1, width
-                )
+                block = np.array(
+                    [_numbers(line, width, decimal, self._decimal is not None) for line in lines]
+                ).reshape(-1, width)
             blocks.append(block)
             start, number = end, number + chunk.count("\n")
         return np.concatenate(blocks, dtype=np.float64)
@@ -136,14 +139,31 @@ class Table:
                     np.int64 if is_whole else np.float64,
                     delimiter=self.delimiter,
                     quotechar='"',
+                    comments=None,
                     ndmin=2,
                 )
         except ValueError:
             return None
         return block if block.shape[1] == width else None
 
+    def _check_points(self, first: Line) -> None:
+        """Semicolons go with locales in which a point separates thousands."""
+        doubtful = None
+        for line in self.lines(first.start, first.number) if "." in self.text else ():
+            for field in filter(lambda field: "." in field, line.fields):
+                if not _GROUPED_BY_POINTS.fullmatch(field):
+                    return
+                doubtful = doubtful or line
+        if doubtful:
+            raise doubtful.fault(
+                "has a point that may mark decimals or thousands. "
+                "Pass decimal='.' for the first, or decimal=',' for the second."
+            )
+
     def _find_decimal(self, first: Line) -> str:
         """A comma, if numbers hold one that cannot be a thousands separator."""
+        if self.delimiter == ";" and self.text.find(",", first.start) < 0:
+            self._check_points(first)
         if "," not in self.text or (self.delimiter == "," and '"' not in self.text):
             return "."
         doubtful = None
@@ -166,7 +186,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None or delimiter not in line:
         fields = [field.strip("\"'") for field in line.split()]
     else:
-        cells = next(csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True))
+        cells = next(csv.reader([line.strip(" \n")], delimiter=delimiter, skipinitialspace=True))
         fields = [cell.strip().strip("'") for cell in cells]
     # Spreadsheets pad short lines with empty cells.
     while fields and not fields[-1]:
@@ -182,11 +202,13 @@ def _count_uses(rows: list[str], delimiter: str | None) -> tuple[int, int]:
     return len(widths), max(Counter(widths).values(), default=0)
 
 
-def _numbers(line: Line, width: int, decimal: str) -> list[float]:
+def _numbers(line: Line, width: int, decimal: str, is_given: bool) -> list[float]:
     if len(line.fields) != width:
         raise line.fault(f"has {len(line.fields)} columns; expected {width}. Correct or remove it.")
     numbers = []
     for field in line.fields:
+        if decimal == "," and is_given and _GROUPED_BY_POINTS.fullmatch(field.partition(",")[0]):
+            field = field.replace(".", "")
         if decimal == "," and re.search(r"\.(?!0$)", field):
             raise line.fault("has a point, but commas mark the decimals. Use one mark throughout.")
         if decimal == "." and _GROUPED.fullmatch(field.partition(".")[0]):

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from ..sources.entries import Entries
 from .limits import MAX_SIZE, FormatError, check_declared, check_order
 from .table import Line, Table, read_text
-from .text_header import Header, read_header
+from .text_header import VALUE_NAMES, Header, read_header
 
-_VALUE_NAMES = {"value", "values", "val", "vals", "data", "count", "weight", "rating", "amount"}
+# These often name the values, but may as well name a mode.
+_POSSIBLE_NAMES = {"count", "weight", "rating", "amount", "score"}
 _ROW_LABELS = {"", "unnamed: 0"}
 _MIRRORS: dict[str, Callable[[Any], Any]] = {
     "symmetric": np.positive,
@@ -52,7 +53,7 @@ def read(
     width = (
         header.width if first and header.shape is None else len(shape or ()) + header.value_columns
     )
-    index_columns, value_columns = _columns(header, width, variable)
+    index_columns, value_columns = _columns(header, width, variable, table.delimiter is not None)
     check_order(len(index_columns))
     if shape is not None and len(shape) != len(index_columns):
         raise FormatError(
@@ -112,16 +113,10 @@ def _values(columns: NDArray[np.float64]) -> NDArray[Any]:
 def _dense(table: Table, header: Header) -> NDArray[Any]:
     assert header.first is not None and header.shape is not None
     shape, columns = header.shape, header.value_columns
-    if (
-        columns == 1
-        and len(shape) == 2
-        and len(header.first.fields) == shape[1] > 1
-        and header.base is None
-    ):
-        # Tensor Toolbox writes a factor matrix row by row.
-        rows = table.parse(header.first, shape[1])
+    if header.by_rows:
+        rows = table.parse(header.first, len(header.first.fields))
         _check_count(math.prod(shape), rows.size)
-        return rows
+        return rows.reshape(shape)
     values = _values(table.parse(header.first, max(1, columns)).T)
     if header.symmetry == "general":
         _check_count(math.prod(shape), len(values))
@@ -134,12 +129,20 @@ def _dense(table: Table, header: Header) -> NDArray[Any]:
     return matrix
 
 
-def _columns(header: Header, width: int, variable: str | None) -> tuple[list[int], list[int]]:
+def _columns(
+    header: Header, width: int, variable: str | None, is_delimited: bool
+) -> tuple[list[int], list[int]]:
     """Which columns hold indices, and which the value."""
     names = header.names
     # Data frames are saved with a first column of row labels.
     columns = list(range(1 if names and names[0].lower() in _ROW_LABELS else 0, width))
-    likely = [column for column, name in enumerate(names) if name.lower() in _VALUE_NAMES]
+    likely = [column for column, name in enumerate(names) if name.lower() in VALUE_NAMES]
+    if not likely and variable is None and is_delimited and names:
+        possible = [name.lower() in _POSSIBLE_NAMES for name in names]
+        if any(possible) and not possible[-1]:
+            raise FormatError(
+                f"the values may not be the last of {names}. Name their column with variable=."
+            )
     if variable is not None:
         if names.count(variable) != 1:
             raise FormatError(

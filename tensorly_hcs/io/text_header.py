@@ -10,7 +10,11 @@ from .table import Line, Table, is_number
 
 _LOOK_AHEAD = 200
 _KINDS = ("sptensor", "tensor", "matrix")
-_BANNER = re.compile(r'\s*"?%%MatrixMarket([^\n]*)', re.I)
+_BANNER = re.compile(r'^\s*"?%%MatrixMarket([^\n]*)', re.I | re.M)
+_MISSING = {"", "na", "n/a", "null", "none", "?", "-"}
+
+#: Column names that settle which column holds the values.
+VALUE_NAMES = {"value", "values", "val", "vals"}
 
 
 @dataclass
@@ -24,6 +28,8 @@ class Header:
     shape: tuple[int, ...] | None = None
     count: int | None = None
     is_dense: bool = False
+    #: Whether dense values have the last index fastest, and not the first.
+    by_rows: bool = False
     #: The index base that the format prescribes, or None where 0 is common too.
     base: int | None = None
     #: Whether both bases are in regular use under this header.
@@ -60,8 +66,12 @@ def _is_words(line: Line, width: int) -> bool:
         return False
     if line.fields == ["", *map(str, range(width - 1))]:  # pandas, without column names
         return True
-    if len(line.fields) == width or is_number(line.fields[0]):
+    if numbers and all(is_number(item) or item.lower() in _MISSING for item in line.fields):
+        return False
+    if len(line.fields) == width:
         return 2 * numbers < len(line.fields)
+    if is_number(line.fields[0]):
+        return 2 * numbers <= len(line.fields)
     return 2 * numbers <= len(line.fields) + 1
 
 
@@ -73,7 +83,7 @@ def read_header(table: Table) -> Header:
     words = []
     while lines and _is_words(lines[0], width) and _kind(lines[0]) not in _KINDS:
         words.append(lines.pop(0))
-    if banner := _BANNER.match(table.text):
+    if banner := _BANNER.search(table.text, 0, lines[0].start if lines else len(table.text)):
         header = _matrix_market(re.findall(r"[a-z-]+", banner[1].lower()), lines)
     elif lines and _kind(lines[0]) in _KINDS:
         header = _tensor_toolbox(lines)
@@ -99,7 +109,8 @@ def read_header(table: Table) -> Header:
 def _column_names(table: Table, last: Line, first: Line, width: int) -> list[str]:
     """The names in the last line of words, unless that is a title."""
     names = last.fields
-    if len(names) == width - 1 and table.text[last.start] == table.text[first.start] == '"':
+    is_quoted = table.text[last.start] == table.text[first.start] == '"'
+    if len(names) == width - 1 and (is_quoted or names[-1].lower() in VALUE_NAMES):
         return ["", *names]  # R gives its row labels no name.
     if (
         len(names) > width > 0
@@ -121,7 +132,7 @@ def _tensor_toolbox(lines: list[Line]) -> Header:
     kind, *options = (item.lower() for item in lines.pop(0).fields)
     shape = _sizes(lines, _integers(lines, 1, "the order")[0])
     if kind != "sptensor":
-        return Header(shape=shape, is_dense=True)
+        return Header(shape=shape, is_dense=True, by_rows=kind == "matrix")
     base = {"indices-start-at-zero": 0, "indices-start-at-one": 1}.get("".join(options))
     return Header(
         shape=shape,

@@ -11,7 +11,9 @@ from .._checks import RandomState, as_list, check_count, check_modes, is_integer
 from ..sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
 from ..sketching.sketched import SketchedTensor, check_same_hashes, common_placement
 from ..sketching.vector import SketchedVector
-from ._exact import check_product_fits, for_tensorly
+from ..sources.entries import is_sparse
+from . import _sparse
+from ._exact import check_product_fits
 from ._product import Product, is_exact
 
 SketchShape = int | Sequence[int | None] | None
@@ -83,10 +85,13 @@ def tensordot(
         taken = check_modes(summed[side] + shared[side], orders[side], "modes with batched_modes")
         free.append([mode for mode in range(orders[side]) if mode not in taken])
     kept = sorted(shared[0] + free[0])
+    if product is None and (is_sparse(tensor1) or is_sparse(tensor2)):
+        first, second = map(_sparse.entries_of, (tensor1, tensor2))
+        return _sparse.result_of(_sparse.tensordot(first, second, summed, shared))
     if product is None:
         shape = [shapes[0][mode] for mode in kept] + [shapes[1][mode] for mode in free[1]]
         check_product_fits(shape, [tensor1, tensor2])
-        return core_tenalg.tensordot(*for_tensorly([tensor1, tensor2]), summed, shared)
+        return core_tenalg.tensordot(tensor1, tensor2, summed, shared)
 
     legs = [(0, mode) for mode in kept] + [(1, mode) for mode in free[1]]
     for leg, wish in zip(legs, product.wishes(sketch_shape, len(legs)), strict=True):
@@ -94,8 +99,8 @@ def tensordot(
             product.batch([leg, (1, shared[1][shared[0].index(leg[1])])], wish)
         else:
             product.free([leg], wish)
-    for first, second in zip(*summed, strict=True):
-        product.contract((0, first), (1, second))
+    for mode1, mode2 in zip(*summed, strict=True):
+        product.contract((0, mode1), (1, mode2))
     product.check_fits()
     left, right = (sketch.values for sketch in product.sketches())
     library = product.placement.backend
@@ -142,11 +147,15 @@ def inner(
         A scalar is the mean over the repeats, which is unbiased.
     """
     if is_exact([tensor1, tensor2], sketch_shape, n_repeats, random_state):
+        if is_sparse(tensor1) or is_sparse(tensor2):
+            return tensordot(
+                tensor1, tensor2, max(tensor1.ndim, tensor2.ndim) if n_modes is None else n_modes
+            )
         if n_modes:
             check_product_fits(
                 [*tensor1.shape[:-n_modes], *tensor2.shape[n_modes:]], [tensor1, tensor2]
             )
-        return core_tenalg.inner(*for_tensorly([tensor1, tensor2]), n_modes)
+        return core_tenalg.inner(tensor1, tensor2, n_modes)
     if n_modes is not None:
         count = check_count(n_modes, "n_modes", minimum=0)
         return tensordot(
@@ -213,8 +222,10 @@ def outer(
     if not tensors:
         raise ValueError("There are no operands; expected at least one. Pass a list of tensors.")
     if is_exact(tensors, sketch_shape, n_repeats, random_state):
+        if any(map(is_sparse, tensors)):
+            return _sparse.outer(tensors).to_coo()
         check_product_fits([size for tensor in tensors for size in tensor.shape], tensors)
-        return core_tenalg.outer(for_tensorly(tensors))
+        return core_tenalg.outer(tensors)
     product = Product(tensors, n_repeats, random_state)
     legs = [
         (index, mode) for index, shape in enumerate(product.shapes) for mode in range(len(shape))

@@ -12,12 +12,12 @@ import numpy as np
 from tensorly.tenalg import core_tenalg
 
 from .. import backend
-from .._checks import check_fits, is_integer
+from .._checks import check_fits, check_mode, check_modes, is_integer
 from ..backend import Tensor
 from ..backend.base import floating_dtype
 from ..sources import Source, as_source
 from ..sources.dense import DenseSource
-from ..sources.entries import Entries, is_sparse
+from ..sources.entries import is_sparse
 from ..sources.requests import Mttkrp
 
 # Below this, copying an unfolding costs less than setting up a scan.
@@ -25,21 +25,27 @@ MIN_ENTRIES = 1 << 17
 
 
 def check_product_fits(shape: Sequence[int], operands: Sequence[Any]) -> None:
-    """Refuse an exact dense product that is larger than memory."""
-    if any(map(is_sparse, operands)):
-        return
+    """Refuse an exact product that is larger than memory."""
     itemsize = max(getattr(getattr(item, "dtype", None), "itemsize", 8) for item in operands)
     check_fits(shape, itemsize, "The exact product", "Pass sketch_shape= to get its sketch.")
 
 
-def for_tensorly(operands: Sequence[Any]) -> list[Any]:
-    """The operands, with sparse ones as ``sparse.COO``, on which TensorLy's code stays sparse."""
-    if any(map(is_sparse, operands)) and backend.active() is not backend.HOST:
-        raise TypeError(
-            "This exact product takes sparse operands under the NumPy backend only. "
-            "Pass sketch_shape=, or call tl.set_backend('numpy')."
+def as_dense(operand: Any) -> Any:
+    """A sparse matrix or vector as a dense one. Beside a tensor, it is no more than a factor."""
+    if not is_sparse(operand):
+        return operand
+    source = as_source(operand, keep_grad=True)
+    return source.deliver(source.to_tensor())
+
+
+def refuse_sparse(tensor: Any, others: Sequence[Any]) -> None:
+    """A sparse tensor is left over only if the operands do not fit it."""
+    if is_sparse(tensor):
+        shapes = [tuple(np.shape(item)) for item in others]
+        raise ValueError(
+            f"The sparse tensor of shape {tuple(tensor.shape)} and the operands of shapes {shapes} "
+            "are not aligned. Pass one matrix or vector of the right size for each mode."
         )
-    return [Entries.of(item, item.dtype).to_coo() if is_sparse(item) else item for item in operands]
 
 
 def _source(tensor: Any, small: Sequence[Any]) -> Source | None:
@@ -80,6 +86,9 @@ def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: boo
     if not (backend.is_tensor(tensor) or is_sparse(tensor)):
         return None
     shape, seen = list(tensor.shape), set()
+    if is_sparse(tensor):
+        modes = check_modes([mode for mode, _ in pairs], len(shape))
+        pairs = [(mode, item) for mode, (_, item) in zip(modes, pairs, strict=True)]
     for mode, item in pairs:
         if (
             not (is_integer(mode) and 0 <= mode < len(shape))
@@ -111,7 +120,9 @@ def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: boo
 def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
     """The MTTKRP."""
     weights, factors = cp_tensor
+    factors = [as_dense(factor) for factor in factors]
     source, order = None, len(factors)
+    mode = check_mode(mode, order) if is_sparse(tensor) else mode
     # Of a dense matrix it is one plain product.
     if (order > 2 or (order == 2 and is_sparse(tensor))) and is_integer(mode) and 0 <= mode < order:
         others = [factor for index, factor in enumerate(factors) if index != mode]
@@ -124,4 +135,5 @@ def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
             moved.insert(mode, moved[0])  # Never read.
             product = backend.move(source.scan([Mttkrp(moved, mode)])[0], source.results)
             return product if weights is None else product * source.results.tensor(weights).conj()
-    return core_tenalg.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
+    refuse_sparse(tensor, factors)
+    return core_tenalg.unfolding_dot_khatri_rao(tensor, (weights, factors), mode)

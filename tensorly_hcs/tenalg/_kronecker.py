@@ -9,8 +9,10 @@ from tensorly.tenalg import core_tenalg
 from .._checks import RandomState
 from ..backend import Tensor
 from ..sketching.operator import small_operand
+from ..sources.entries import is_sparse
+from . import _sparse
 from ._contraction import SketchShape
-from ._exact import check_product_fits, for_tensorly
+from ._exact import check_product_fits
 from ._product import Product, is_exact
 
 # Repeats are transformed in groups whose spectra stay in the cache.
@@ -114,9 +116,12 @@ def kronecker(
         [(index, len(shape) - back) for index, shape in enumerate(shapes) if len(shape) >= back]
         for back in range(order, 0, -1)
     ]
+    if product is None and any(map(is_sparse, operands)):
+        groups = [[sum(map(len, shapes[:index])) + mode for index, mode in legs] for legs in modes]
+        return _sparse.merge_modes(_sparse.outer(operands), groups).to_coo()
     if product is None:
         check_product_fits([math.prod(shapes[i][k] for i, k in legs) for legs in modes], operands)
-        return core_tenalg.kronecker(for_tensorly(operands))
+        return core_tenalg.kronecker(operands)
     for legs, wish in zip(modes, product.wishes(sketch_shape, order), strict=True):
         product.free(legs, wish)
     return product.finish(_convolve(product, batched_last=False))
@@ -153,9 +158,11 @@ def khatri_rao(
     """
     operands = _without(matrices, skip_matrix)
     if is_exact(operands, sketch_shape, n_repeats, random_state):
+        if any(map(is_sparse, operands)):
+            return _sparse.khatri_rao(operands, weights, mask).to_coo()
         rows = math.prod(item.shape[0] for item in operands)
         check_product_fits([rows, *operands[0].shape[1:]], operands)
-        return core_tenalg.khatri_rao(for_tensorly(operands), weights=weights, mask=mask)
+        return core_tenalg.khatri_rao(operands, weights=weights, mask=mask)
     if mask is not None:
         raise ValueError(
             "mask cannot be applied to a sketch, whose rows are mixed. "

@@ -46,12 +46,11 @@ def mode_dot(
     # Here, unlike in multi_mode_dot, TensorLy leaves a vector unconjugated.
     adjoint = transpose and len(getattr(matrix_or_vector, "shape", ())) != 1
     if is_exact([tensor, matrix_or_vector], sketch_shape, n_repeats, random_state):
-        result = _exact.multi_mode_dot(tensor, [(mode, matrix_or_vector)], adjoint)
-        return (
-            core_tenalg.mode_dot(tensor, matrix_or_vector, mode, transpose)
-            if result is None
-            else result
-        )
+        operand = _exact.as_dense(matrix_or_vector)
+        if (result := _exact.multi_mode_dot(tensor, [(mode, operand)], adjoint)) is not None:
+            return result
+        _exact.refuse_sparse(tensor, [operand])
+        return core_tenalg.mode_dot(tensor, operand, mode, transpose)
     product = Product([tensor, matrix_or_vector], n_repeats, random_state)
     return _multiply(product, [mode], adjoint, sketch_shape)
 
@@ -94,12 +93,12 @@ def multi_mode_dot(
     pairs = [pair for index, pair in enumerate(ordered) if index != skip]
     operands = [tensor, *(item for _, item in pairs)]
     if is_exact(operands, sketch_shape, n_repeats, random_state):
-        result = _exact.multi_mode_dot(tensor, pairs, transpose)
-        return (
-            core_tenalg.multi_mode_dot(tensor, items, modes, skip, transpose)
-            if result is None
-            else result
-        )
+        pairs = [(mode, _exact.as_dense(item)) for mode, item in pairs]
+        if (result := _exact.multi_mode_dot(tensor, pairs, transpose)) is not None:
+            return result
+        modes, items = [mode for mode, _ in pairs], [item for _, item in pairs]
+        _exact.refuse_sparse(tensor, items)
+        return core_tenalg.multi_mode_dot(tensor, items, modes, None, transpose)
     if len(modes) != len(items):
         raise ValueError(f"There are {len(items)} operands for {len(modes)} modes. Pass one each.")
     product = Product(operands, n_repeats, random_state)

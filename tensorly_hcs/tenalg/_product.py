@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from .. import backend
 from .._checks import RandomState, check_count, check_fits, draw_seed, is_integer
 from ..backend import Placement, Tensor
@@ -14,7 +16,10 @@ from ..sketching.mode_hash import Digit, ModeHash
 from ..sketching.operator import HigherOrderCountSketch, check_sketch_shape, prepare
 from ..sketching.sketched import SketchedTensor, common_placement
 from ..sketching.vector import SketchedVector
+from ..sources import Source
 from ..sources.dense import DenseSource
+from ..sources.entries import Entries
+from ..sources.sparse import SparseSource
 
 #: An operand's number, and one of its modes.
 Leg = tuple[int, int]
@@ -158,8 +163,33 @@ class Product:
             known.pop() if known else buckets and self._fresh(self.size(first), buckets, first[1])
         )
         self._hashes[first] = self._hashes[second] = shared or None
+        if not shared:
+            self._drop_empty_indices([first, second])
         self._used += _keys(shared or None)
         self._spent.update(_keys(shared or None))
+
+    def _drop_empty_indices(self, legs: Sequence[Leg]) -> None:
+        """Keep only those indices of contracted modes at which each sparse operand has entries."""
+        items = [self._operands[index] for index, _ in legs]
+        found = [
+            item.entries.occupied(mode)
+            for item, (_, mode) in zip(items, legs, strict=True)
+            if isinstance(item, SparseSource)
+        ]
+        if not found or not all(isinstance(item, SparseSource | DenseSource) for item in items):
+            return
+        kept = np.union1d(np.intersect1d(found[0], found[-1]), [0])
+        for item, (index, mode) in zip(items, legs, strict=True):
+            if isinstance(item, SparseSource):
+                entries, inside = item.entries, np.isin(item.entries.coords[mode], kept)
+                entries = Entries(entries.shape, entries.coords[:, inside], entries.values[inside])
+                if not np.isfinite(item.entries.values).all():
+                    item.largest_magnitude()
+                narrowed: Source = SparseSource(entries.restricted({mode: kept}), item.results)
+            else:
+                data = item.data[(slice(None),) * mode + (backend.place(item.data).indices(kept),)]
+                narrowed = DenseSource(data, item.results, item.placement)
+            self._operands[index], self.shapes[index] = narrowed, narrowed.shape
 
     def sketches(self) -> list[SketchedTensor]:
         """All operands as sketches of one type. An axis of repeats may have length one."""

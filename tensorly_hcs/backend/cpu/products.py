@@ -43,6 +43,11 @@ def serves(dtype: np.dtype[Any], rows: int, entries: int) -> bool:
     return product_kernel.AVAILABLE
 
 
+def outdoes_threaded_blas(dtype: np.dtype[Any], rows: int, entries: int) -> bool:
+    """Whether BLAS needs no threads for this work: it is small, or the kernel takes it."""
+    return (entries < _MIN_ENTRIES and rows <= _MAX_ROWS) or serves(dtype, rows, entries)
+
+
 def thin_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> NDArray[Any]:
     """Multiply `mode` of a C-contiguous array by a (rows, size) matrix of the same type."""
     from .product_kernel import add_products

@@ -1,0 +1,111 @@
+"""Exact products with a sparse operand, at a cost that follows the nonzeros."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import backend
+from ..backend.hashing import Indices
+from ..sources import as_source
+from ..sources.entries import Entries, is_sparse, starts_of_runs
+from ..sources.sparse import SparseSource
+
+Pairs = tuple[Sequence[int], Sequence[int]]
+
+
+def entries_of(operand: Any) -> Entries:
+    """The nonzeros of a sparse or dense operand."""
+    source = as_source(operand, keep_grad=is_sparse(operand))
+    if isinstance(source, SparseSource):
+        return source.entries
+    if backend.is_tensor(operand) and backend.of(operand).needs_grad(operand):
+        raise ValueError(
+            "An operand requires grad, but the exact product with a sparse tensor records none. "
+            "Detach it, or pass sketch_shape=."
+        )
+    dense = source.placement.backend.to_host(source.to_tensor())
+    return Entries(source.shape, np.array(dense.nonzero()), dense[dense != 0])
+
+
+def _label(coords: Indices, sizes: Sequence[int]) -> tuple[Indices, Indices]:
+    """The distinct columns of `coords`, and which of them each column is."""
+    count = coords.shape[1]
+    ordered = Entries(tuple(sizes), coords, np.arange(count)).sorted_by(range(len(sizes)))
+    starts, labels = starts_of_runs(list(ordered.coords), count), np.empty(count, np.int64)
+    labels[ordered.values] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    return ordered.coords[:, starts[:-1]], labels
+
+
+def tensordot(first: Entries, second: Entries, summed: Pairs, shared: Pairs = ((), ())) -> Entries:
+    """One sparse matrix product, over the combinations of indices that occur."""
+    from scipy.sparse import csr_array
+
+    joined = [[*summed[side], *shared[side]] for side in (0, 1)]
+    sizes = [first.shape[mode] for mode in joined[0]]
+    if sizes != [second.shape[mode] for mode in joined[1]]:
+        raise ValueError(
+            f"The shapes {first.shape} and {second.shape} are not aligned in modes {joined[0]} "
+            f"and {joined[1]}. Pair modes of equal size."
+        )
+    keys, inner = _label(np.hstack([first.coords[joined[0]], second.coords[joined[1]]]), sizes)
+    shape, labelled, matrices = [], [], []
+    sides = (
+        (first, summed[0], inner[: len(first.values)]),
+        (second, joined[1], inner[len(first.values) :]),
+    )
+    for entries, gone, columns in sides:
+        kept = [mode for mode in range(len(entries.shape)) if mode not in gone]
+        distinct, rows = _label(entries.coords[kept], [entries.shape[mode] for mode in kept])
+        shape += [entries.shape[mode] for mode in kept]
+        labelled.append(distinct)
+        matrices.append(
+            csr_array((entries.values, (rows, columns)), (distinct.shape[1], keys.shape[1]))
+        )
+    product = (matrices[0] @ matrices[1].T).tocoo()
+    coords = np.vstack([labelled[0][:, product.row], labelled[1][:, product.col]])
+    return Entries(tuple(shape), coords, product.data)
+
+
+def merge_modes(entries: Entries, groups: Sequence[Sequence[int]]) -> Entries:
+    """Each group of modes as one, the first of them slowest."""
+    sizes = [[entries.shape[mode] for mode in group] for group in groups]
+    shape = tuple(map(math.prod, sizes))
+    if max(shape) >= 1 << 63:
+        raise ValueError(
+            f"The product has shape {shape}, beyond 64-bit indices. Pass sketch_shape=."
+        )
+    coords = [
+        np.ravel_multi_index(tuple(entries.coords[list(g)]), s)
+        for g, s in zip(groups, sizes, strict=True)
+    ]
+    return Entries(shape, np.array(coords, np.int64), entries.values)
+
+
+def result_of(entries: Entries) -> Any:
+    """A ``sparse.COO``, or a number if no mode is left."""
+    return entries.to_coo() if entries.shape else entries.values.sum()
+
+
+def outer(operands: Sequence[Any]) -> Entries:
+    """The outer product."""
+    result, *others = map(entries_of, operands)
+    for other in others:
+        result = tensordot(result, other, ((), ()))
+    return result
+
+
+def khatri_rao(operands: Sequence[Any], weights: Any, mask: Any) -> Entries:
+    """The Kronecker product of each column."""
+    result, *others = map(entries_of, operands)
+    if any(len(item.shape) != 2 for item in (result, *others)):
+        raise ValueError("A sparse Khatri-Rao product takes matrices. Reshape vectors to columns.")
+    for other in others:
+        result = merge_modes(tensordot(result, other, ((), ()), ([1], [1])), [[0, 2], [1]])
+    for mode, scales in ((1, weights), (0, mask)):
+        if scales is not None:
+            vector = entries_of(scales)
+            vector = merge_modes(vector, [range(len(vector.shape))])
+            result = tensordot(result, vector, ((), ()), ([mode], [0]))
+    return result
