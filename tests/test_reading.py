@@ -165,7 +165,7 @@ def test_a_long_file_with_a_late_slip(read):
         ("i,j,value,note\n1,2,3,ok\n", {}, "line 2"),
         ("from,to,value\nJFK,LAX,3\n", {}, "line 2 .* mixes numbers and text"),
         ("# nothing\n", {}, "no entries"),
-        (gzip.compress(ROWS.encode())[:-9], {}, "truncated"),
+        (gzip.compress(ROWS.encode(), mtime=0)[:-9], {}, "truncated"),
         (b"\x80\x04\x95\x00\x00\x00", {}, "binary"),
     ],
 )

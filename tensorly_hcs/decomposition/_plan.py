@@ -20,7 +20,7 @@ _VIEW_ENTRIES = 1 << 23
 # A sketch with c columns raises the error by about rank / (2 c).
 _SKETCH_COLUMNS_PER_RANK = 300
 # Exact sweeps follow the sketch of sparse data, and it must not cost more than they do.
-_SPARSE_SKETCH_ENTRIES = 1 << 17
+_SPARSE_SKETCH_ENTRIES = 1 << 16
 
 
 @dataclass(frozen=True)

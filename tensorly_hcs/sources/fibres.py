@@ -14,8 +14,16 @@ Array = NDArray[Any]
 
 # Threads that add into copies of one result get this many.
 COPIES = 4
+_CACHE_LINE = 64
 # Rows of a projection that is never formed whole are taken this many entries at a time.
 _BLOCK_ENTRIES = 1 << 16
+
+
+def _aligned_zeros(shape: Sequence[int], dtype: np.dtype[Any]) -> Array:
+    """Zeros that start on a cache line, so that a row of a factor straddles as few as it can."""
+    n_bytes = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(n_bytes + _CACHE_LINE, np.uint8)
+    return raw[-raw.ctypes.data % _CACHE_LINE :][:n_bytes].view(dtype).reshape(shape)
 
 
 class Fibres:
@@ -56,7 +64,7 @@ class Fibres:
         """Share out ``range(length)`` among threads that each add to a result of their own."""
 
         def work(first: int, last: int) -> Array:
-            out = np.zeros(shape, self._dtype)
+            out = _aligned_zeros(shape, self._dtype)
             run(out, length * first // COPIES, length * last // COPIES)
             return out
 
@@ -78,6 +86,9 @@ class Fibres:
             if target == last
             else factors[self._modes[last]].conj()
         )
+        if leaf.size < self._count:
+            leaf, unaligned = _aligned_zeros(leaf.shape, self._dtype), leaf
+            leaf[:] = unaligned
         kernel = over_fibres("mttkrp", self._dtype)
         arguments = (
             self._heads, self._starts, *self._entries,
@@ -88,7 +99,7 @@ class Fibres:
             return self._in_copies(
                 shape, self._heads.shape[1], lambda *rest: kernel(*arguments, *rest)
             )
-        out, starts = np.zeros(shape, self._dtype), self._group(1)[1]
+        out, starts = _aligned_zeros(shape, self._dtype), self._group(1)[1]
         self._by_rows(
             1, lambda first, stop: kernel(*arguments, out, starts[first], starts[stop]), 4
         )

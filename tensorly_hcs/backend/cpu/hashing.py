@@ -113,7 +113,11 @@ def hash_modes(
     elif last is not None and not any(buckets[:-1]) and array.size >= 16 * array.shape[-1]:
         rows, target = array.reshape(-1, array.shape[-1]), result.reshape(-1, last.n_buckets)
         kernel, groups = matrix_kernels.gather_columns(dtype), _by_bucket(last, dtype)
-        run_split(lambda a, b: kernel(rows[a:b], *groups, target[a:b]), len(rows), array.size)
+        run_split(
+            lambda a, b: kernel(rows[a:b], *groups, target[a:b]),
+            len(rows),
+            array.size * len(last.buckets),
+        )
     else:
         squared_norm = _add_hashed(array, tables, buckets, result)
     if out is not None and result is not out:
@@ -154,5 +158,5 @@ def _add_hashed(
             *arguments, *(filled[at // per_bucket] * per_bucket + at % per_bucket for at in span)
         )
 
-    squares = run_split(work, (len(filled) - 1) * per_bucket, array.size * reads // 4)
+    squares = run_split(work, (len(filled) - 1) * per_bucket, array.size * reads // 2)
     return sum(squares) / reads

@@ -121,6 +121,7 @@ def run_split(work: Callable[[int, int], Result], length: int, entries: int) -> 
     n_pieces = min(length, entries // _PIECE_ENTRIES, _MAX_PIECES)
     if n_pieces < 2:
         return [work(0, length)]
+    n_pieces -= n_pieces % 2  # An odd one out would leave a thread idle.
     results: list[Any] = [None] * n_pieces
     pending = iter(range(n_pieces))
 
