@@ -11,7 +11,7 @@ from ..backend import Tensor
 from ..sources.dense import DenseSource
 from ..sources.mttkrp import khatri_rao_rows
 from ._als import Als, balance, gram, normalise
-from ._hooi import truncate
+from ._hooi import leading_corner, truncate
 from ._linalg import squared_norm
 from ._reader import Bases, Reader
 
@@ -35,7 +35,7 @@ def search_core(
     place, total = reader.source.placement, reader.squared_norm
     source = DenseSource(place.backend.pack(core, place.dtype))
     # No model within these bases does better than their leading corner, or not by much.
-    bound = total - squared_norm(core[(slice(rank),) * len(core.shape)])
+    bound = total - squared_norm(leading_corner(core, dict.fromkeys(widths, rank)))
 
     def cost(shape: tuple[int, ...]) -> int:
         return len(shape) * (math.prod(shape) * rank + _OVERHEAD)

@@ -23,6 +23,11 @@ def truncate(
     return tensor, bases
 
 
+def leading_corner(core: Tensor, ranks: Mapping[int, int]) -> Tensor:
+    """The part of an oversampled core that belongs to the first `ranks` basis vectors."""
+    return core[tuple(slice(ranks.get(mode)) for mode in range(len(core.shape)))]
+
+
 class Hooi:
     """HOOI on a tensor in memory. Each basis starts with its mode's factor."""
 
@@ -83,7 +88,7 @@ class TuckerFit:
             self._offer(reader.project(maps), self._bases)
         elif reader.plan.is_direct:
             core, self._bases = truncate(self._data, widths, self._generator)
-            self._offer(self._leading_corner(core), self._bases)
+            self._offer(leading_corner(core, self._ranks), self._bases)
         else:
             self._bases = reader.sketch_bases()
             self.sweep()
@@ -125,7 +130,7 @@ class TuckerFit:
         # Sketches find the subspaces, but rank the directions within them poorly.
         if loss == math.inf or self._is_matrix_like(compressed):
             core, bases = truncate(view, widths, self._generator)
-            loss = reader.squared_norm - squared_norm(self._leading_corner(core))
+            loss = reader.squared_norm - squared_norm(leading_corner(core, self._ranks))
         hooi = Hooi(view, ranks, bases, self._fixed, self._generator)
         for _ in range(_MAX_INNER_SWEEPS):
             core = hooi.sweep()
@@ -150,9 +155,6 @@ class TuckerFit:
             for mode, rank in self._ranks.items()
             if mode not in compressed
         )
-
-    def _leading_corner(self, core: Tensor) -> Tensor:
-        return core[tuple(slice(self._ranks.get(mode)) for mode in range(len(core.shape)))]
 
     def _offer(self, core: Tensor, bases: Bases) -> None:
         loss = self.reader.squared_norm - squared_norm(core)

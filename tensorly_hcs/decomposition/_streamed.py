@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from ..backend import Tensor
 from ..sources.dense import multiply_modes, unfolding
 from ..sources.requests import CoreProduct
-from ._hooi import truncate
+from ._hooi import leading_corner, truncate
 from ._linalg import adjoint, leading_vectors, orthonormalise, squared_norm
 from ._reader import Bases, Reader
 from ._yardstick import PLAIN_GAIN
@@ -35,7 +35,7 @@ class StreamedTuckerFit:
             wide = StreamedTuckerFit(reader, widths, None, ())
             wide.sweep()
             core, rotations = truncate(wide.core, widths, reader.generator)
-            self.core = core[tuple(slice(ranks.get(mode)) for mode in range(len(core.shape)))]
+            self.core = leading_corner(core, ranks)
             self.factors = {
                 k: wide.factors[k] @ rotations[k][:, :rank] for k, rank in ranks.items()
             }

@@ -1,7 +1,7 @@
 """Exact products of plain tensors, on the kernels that copy no unfolding.
 
-Anything that the kernels would not speed up goes to TensorLy's own code, and so does bad
-input: the results and errors of the "hcs" backend are then those of the default one.
+Dense operands that the kernels would not speed up go to TensorLy's own code, and so do bad
+ones: the results and errors of the "hcs" backend are then those of the default one.
 """
 
 import math
@@ -19,6 +19,7 @@ from ..sources import Source, as_source
 from ..sources.dense import DenseSource
 from ..sources.entries import is_sparse
 from ..sources.requests import Mttkrp
+from ._sparse import refuse_gradients
 
 # Below this, copying an unfolding costs less than setting up a scan.
 MIN_ENTRIES = 1 << 17
@@ -51,11 +52,7 @@ def refuse_sparse(tensor: Any, others: Sequence[Any]) -> None:
 def _source(tensor: Any, small: Sequence[Any]) -> Source | None:
     """`tensor` as a source: if it is sparse, or if all operands are alike and need no gradient."""
     if is_sparse(tensor) and all(backend.is_tensor(item) and not is_sparse(item) for item in small):
-        if any(backend.of(item).needs_grad(item) for item in small):
-            raise ValueError(
-                "An operand requires grad, but the exact product with a sparse tensor records "
-                "none. Detach it, or pass sketch_shape=."
-            )
+        refuse_gradients(small)
         dtypes = [backend.result_placement(item).dtype for item in small]
         own = (
             backend.place(tensor).dtype

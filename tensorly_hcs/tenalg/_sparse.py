@@ -15,16 +15,21 @@ from ..sources.sparse import SparseSource
 Pairs = tuple[Sequence[int], Sequence[int]]
 
 
+def refuse_gradients(operands: Sequence[Any]) -> None:
+    """Raise if autograd would lose track of an operand."""
+    if any(backend.is_tensor(item) and backend.of(item).needs_grad(item) for item in operands):
+        raise ValueError(
+            "An operand requires grad, but the exact product with a sparse tensor records none. "
+            "Detach it, or pass sketch_shape=."
+        )
+
+
 def entries_of(operand: Any) -> Entries:
     """The nonzeros of a sparse or dense operand."""
     source = as_source(operand, keep_grad=is_sparse(operand))
     if isinstance(source, SparseSource):
         return source.entries
-    if backend.is_tensor(operand) and backend.of(operand).needs_grad(operand):
-        raise ValueError(
-            "An operand requires grad, but the exact product with a sparse tensor records none. "
-            "Detach it, or pass sketch_shape=."
-        )
+    refuse_gradients([operand])
     dense = source.placement.backend.to_host(source.to_tensor())
     return Entries(source.shape, np.array(dense.nonzero()), dense[dense != 0])
 
