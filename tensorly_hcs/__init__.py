@@ -1,5 +1,8 @@
 """Fast tensor decompositions and sketched tensor algebra for TensorLy."""
 
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
 from . import decomposition, tenalg
 from .decomposition._recovery import estimate_error
 from .io.reading import read_tensor
@@ -30,3 +33,10 @@ __all__ = [
     "sketch_vector",
     "tenalg",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # ``nn`` needs PyTorch, so it is imported on first use and left out of ``__all__``.
+    if name == "nn":
+        return _import_module(".nn", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -4,6 +4,7 @@ import math
 import os
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from numbers import Integral
 from typing import Any
 
@@ -115,10 +116,22 @@ def check_unmasked(array: Any) -> None:
     if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
         raise ValueError(
             "The tensor is a masked array with hidden cells; expected complete data. "
-            "Fill them with tensor.filled(value)."
+            "Fill them with tensor.filled(value). Only tucker, parafac and their non-negative "
+            "forms take missing values, and for data on disk they need mask=."
         )
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
     """``isinstance`` for a class of an optional library, which it does not import."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def require(module: str, extra: str, feature: str) -> Any:
+    """Import an optional library, or name the extra that brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{feature} needs {module}, which is not installed. "
+            f"Install it with: pip install 'tensorly-hcs[{extra}]'"
+        ) from error

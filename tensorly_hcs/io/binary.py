@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_fits
+from .._checks import check_fits, require
 from ..sources.entries import Entries
 from .limits import FormatError, check_declared
 
@@ -17,13 +17,6 @@ _NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 _TOO_LARGE = "Store it as .npy, HDF5 or Zarr, which are read in blocks."
-
-
-def _optional(module: str, extra: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise ImportError(f"This file needs {module}. Install tensorly-hcs[{extra}].") from error
 
 
 def _choose(names: Iterable[str], variable: str | None, others: Iterable[str] = ()) -> str:
@@ -149,7 +142,7 @@ def read_mat_hdf5(path: Path, variable: str | None) -> Any:
     """A MATLAB file of version 7.3."""
     import scipy.sparse
 
-    h5py = _optional("h5py", "hdf5")
+    h5py = require("h5py", "hdf5", "This file")
     with h5py.File(path, "r") as file:
 
         def is_tensor(node: Any) -> bool:
@@ -186,7 +179,7 @@ def _unpacked(array: Any) -> Any:
 
 def read_hdf5(path: Path, variable: str | None) -> Any:
     """An ``h5py.Dataset``, which keeps its file open for reading."""
-    file, names = _optional("h5py", "hdf5").File(path, "r"), []
+    file, names = require("h5py", "hdf5", "This file").File(path, "r"), []
     try:
         file.visititems(lambda name, node: names.append(name) if _is_numeric(node) else None)
         linked = [variable.lstrip("/")] if variable and _is_numeric(file.get(variable)) else []
@@ -202,7 +195,7 @@ def read_zarr(path: Path, variable: str | None) -> Any:
         raise FormatError(
             "it is a folder, but no Zarr store. Pass a file, or a store's own folder."
         )
-    root = _optional("zarr", "zarr").open(path, mode="r")
+    root = require("zarr", "zarr", "This file").open(path, mode="r")
     if not hasattr(root, "members"):
         if variable is not None:
             raise FormatError("it holds one unnamed array. Drop variable=.")

@@ -1,0 +1,111 @@
+"""The higher-order count sketch as a module."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._checks import RandomState, draw_seed
+from ..backend.base import along
+from ..sketching.operator import HigherOrderCountSketch
+
+
+def layer_seed(random_state: RandomState) -> int:
+    """One seed. None draws from PyTorch's global state, so ``torch.manual_seed`` fixes it."""
+    if random_state is None:
+        return int(torch.randint(1 << 62, (), device="cpu"))
+    return draw_seed(random_state)
+
+
+class Sketch(torch.nn.Module):
+    """Sketch each sample of a batch with fixed hashes.
+
+    It has no parameters. Its hashes are buffers, equal to those of a
+    :class:`~tensorly_hcs.HigherOrderCountSketch` with the same seed.
+
+    Parameters
+    ----------
+    input_shape : sequence of int
+        The shape of one sample. Inputs have a batch axis before it.
+    sketch_shape : int or sequence of int or None
+        The number of buckets per mode. None leaves a mode unhashed.
+    random_state : None, int, RandomState or Generator
+        None follows ``torch.manual_seed``.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import tensorly_hcs as hcs
+    >>> layer = hcs.nn.Sketch((64, 7, 7), (16, None, None), random_state=0)
+    >>> tuple(layer(torch.ones(5, 64, 7, 7)).shape)
+    (5, 16, 7, 7)
+    """
+
+    sizes: torch.Tensor
+
+    def __init__(
+        self,
+        input_shape: Sequence[int],
+        sketch_shape: int | Sequence[int | None],
+        *,
+        random_state: RandomState = None,
+    ) -> None:
+        super().__init__()
+        operator = HigherOrderCountSketch(
+            input_shape, sketch_shape, random_state=layer_seed(random_state)
+        )
+        self.input_shape, self.sketch_shape = operator.shape, operator.sketch_shape
+        hashed = [mode for mode, item in enumerate(operator._hashes) if item]
+        # The last mode is the slow one to scatter, so it waits for the smallest tensor.
+        self._modes = sorted(
+            hashed,
+            key=lambda k: (k == len(operator.shape) - 1, self.sketch_shape[k] / operator.shape[k]),
+        )
+        # Integer buffers, which a change of the module's floating type leaves alone.
+        self.register_buffer("sizes", torch.tensor(self.sketch_shape))
+        for mode in hashed:
+            buckets, signs = operator._locate(mode, np.arange(self.input_shape[mode]))
+            self.register_buffer(f"buckets_{mode}", torch.tensor(buckets[0], dtype=torch.int64))
+            self.register_buffer(f"signs_{mode}", torch.tensor(signs[0], dtype=torch.int8))
+
+    def forward(self, batch: torch.Tensor) -> torch.Tensor:
+        """Map ``(batch, *input_shape)`` to ``(batch, *sketch_shape)``."""
+        if not isinstance(batch, torch.Tensor):
+            raise TypeError(
+                f"The input is a {type(batch).__name__}; expected a torch.Tensor. "
+                "Convert it with torch.as_tensor."
+            )
+        if tuple(batch.shape[1:]) != self.input_shape:
+            raise ValueError(
+                f"The input has shape {tuple(batch.shape)}; expected a batch axis and then "
+                f"{self.input_shape}. For one sample, pass sample[None]."
+            )
+        is_inexact = batch.is_floating_point() or batch.is_complex()
+        dtype = batch.dtype if is_inexact else torch.get_default_dtype()
+        # Sums in half precision would lose the smaller terms of a full bucket.
+        batch = batch.to(torch.promote_types(dtype, torch.float32))
+        for mode in self._modes:
+            batch = self._hash(batch, mode, mode + 1)
+        return batch.to(dtype)
+
+    def _hash(self, tensor: torch.Tensor, mode: int, axis: int) -> torch.Tensor:
+        """Apply the hash of `mode` along `axis`."""
+        if mode not in self._modes:
+            return tensor
+        signed = tensor * along(getattr(self, f"signs_{mode}"), axis, tensor.ndim)
+        shape = (*tensor.shape[:axis], self.sketch_shape[mode], *tensor.shape[axis + 1 :])
+        return tensor.new_zeros(shape).index_add(axis, getattr(self, f"buckets_{mode}"), signed)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        # The hashes have one length whatever their range, so PyTorch cannot see a mismatch.
+        sizes = state_dict.get(prefix + "sizes")
+        if sizes is not None and not sizes.is_meta and tuple(sizes.tolist()) != self.sketch_shape:
+            raise RuntimeError(
+                f"The saved hashes have sketch_shape {tuple(sizes.tolist())}; expected "
+                f"{self.sketch_shape}. Build the layer with the saved sketch_shape."
+            )
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def extra_repr(self) -> str:
+        return f"input_shape={self.input_shape}, sketch_shape={self.sketch_shape}"
