@@ -40,7 +40,6 @@ def test_every_keyword_of_tensorly_is_known(name):
     ("decompose", "name", "value"),
     [
         (tucker, "svd", "randomized_svd"),
-        (tucker, "mask", np.ones((3, 3))),
         (partial_tucker, "svd_mask_repeats", 2),
         (parafac, "orthogonalise", True),
         (parafac, "sparsity", 0.1),

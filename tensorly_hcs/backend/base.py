@@ -16,6 +16,9 @@ from .hashing import HashTable
 Tensor = Any
 DType = np.dtype[Any]
 
+#: Passes over the columns in one non-negative update. They cost little beside its product.
+HALS_SWEEPS = 4
+
 
 @cache
 def floating_dtype(dtype: Any) -> DType:
@@ -194,6 +197,38 @@ class Backend(ABC):
         else:
             product = matrix[None] @ tensor.reshape(before, size, after)
         return product.reshape(*tensor.shape[:mode], matrix.shape[0], *tensor.shape[mode + 1 :])
+
+    def contract_others(self, left: Tensor, right: Tensor, mode: int) -> Tensor:
+        """The unfolding of `left` along `mode`, times the adjoint of that of `right`."""
+        axes = [mode, *(axis for axis in self.storage_order(left) if axis != mode)]
+        left, right = (self.permute(t, axes).reshape(t.shape[mode], -1) for t in (left, right))
+        return left @ right.conj().T
+
+    def clip(self, tensor: Tensor) -> Tensor:
+        """A real tensor with its negative entries set to zero."""
+        return (tensor + abs(tensor)) / 2
+
+    def non_negative_update(self, factor: Tensor, product: Tensor, gram: Tensor) -> Tensor:
+        """HALS: move `factor` towards the best non-negative solution of ``x @ gram = product``."""
+        factor = self.clip(factor)
+        for column in list(range(len(gram))) * HALS_SWEEPS:
+            weight = gram[column, column]
+            slope = product[:, column] - factor @ gram[:, column]
+            factor[:, column] = self.clip(
+                factor[:, column] + slope * (weight > 0) / (weight + (weight <= 0))
+            )
+        return factor
+
+    def blend(
+        self, data: Tensor, observed: Tensor, model: Tensor, step: float, scale: float, out: Tensor
+    ) -> float:
+        """Write `model`, plus `step` times its residual on the `observed` cells, to `out`.
+
+        Returns the squared norm of `scale` times that residual. All tensors are packed.
+        """
+        residual = self.tl.where(observed, data, model) - model
+        out[...] = model + step * residual
+        return float(self.squared_norm(residual * scale))
 
     def hash_modes(
         self, tensor: Tensor, tables: Sequence[HashTable | None], out: Tensor | None = None

@@ -13,7 +13,7 @@ from .base import Backend, DType, Tensor
 _WITHOUT_NUMPY_TYPE = (torch.bfloat16, torch.complex32)
 _DTYPES = {
     np.dtype(name): getattr(torch, name)
-    for name in ("float32", "float64", "complex64", "complex128", "int64")
+    for name in ("float32", "float64", "complex64", "complex128", "int64", "bool")
 }
 
 

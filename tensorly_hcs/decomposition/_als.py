@@ -1,6 +1,7 @@
 """Alternating least squares for CP, with extrapolation."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import reduce
 from operator import mul
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..backend import Tensor
 from ..sources import Source
+from ..sources.factorised import Model
 from ._yardstick import Yardstick
 
 # Plain sweeps first: they settle which minimum is approached.
@@ -39,8 +41,69 @@ def balance(factors: Sequence[Tensor]) -> list[Tensor]:
     return [unit * weights ** (1 / len(units)) for unit in units]
 
 
-class Als:
-    """A CP model on a source, and the momentum of its last steps."""
+def cp_model(factors: Sequence[Tensor], free_modes: Sequence[int], scale: float) -> Model:
+    """The model of the data before it was scaled. Fixed factors come back unchanged."""
+    factors = [factor * 1 for factor in factors]
+    for mode, factor in zip(free_modes, balance([factors[k] for k in free_modes]), strict=True):
+        factors[mode] = factor * scale ** (-1 / len(free_modes))
+    return Model.of_factors(factors)
+
+
+class Descent(ABC):
+    """The parts of a model on a source, improved in sweeps, and the momentum of the last ones."""
+
+    def __init__(
+        self,
+        source: Source,
+        yardstick: Yardstick,
+        parts: Sequence[Tensor],
+        extrapolate: bool = True,
+    ) -> None:
+        """`yardstick` is that of the whole data, of which `source` may be a compression."""
+        self._source, self._yardstick = source, yardstick
+        self._extrapolate, self._momentum = extrapolate, 0.5
+        self._previous = self.factors = list(parts)
+        self.loss, self.n_sweeps = math.inf, 0
+
+    @abstractmethod
+    def _sweep_from(self, parts: list[Tensor]) -> tuple[list[Tensor], float]:
+        """Update every free part once, and return the parts with their loss."""
+
+    def resume(self, source: Source, yardstick: Yardstick, loss: float) -> None:
+        """Go on with other data, on which the model has this loss."""
+        self._source, self._yardstick, self.loss = source, yardstick, loss
+
+    def step(self) -> None:
+        """One sweep from an extrapolated point; if that does not pay, one from the model."""
+        if (
+            self._extrapolate
+            and self.n_sweeps >= _PLAIN_SWEEPS
+            and self.loss > self._yardstick.resolution
+        ):
+            self.n_sweeps += 1
+            pairs = zip(self.factors, self._previous, strict=True)
+            factors, loss = self._sweep_from(
+                [new + self._momentum * (new - old) for new, old in pairs]
+            )
+            if loss < self.loss:
+                self._previous, self.factors, self.loss = self.factors, factors, loss
+                self._momentum = min(1.0, self._momentum * 1.1)
+                return
+            self._momentum /= 1.5
+        self._previous, self.n_sweeps = self.factors, self.n_sweeps + 1
+        self.factors, self.loss = self._sweep_from(list(self.factors))
+
+    def run(self, max_sweeps: int, gain: float, patience: int = 1) -> None:
+        """Step until `patience` steps in a row take less than `gain` off the error."""
+        stalled = 0
+        while self.n_sweeps < max_sweeps and stalled < patience:
+            before = self.loss
+            self.step()
+            stalled = stalled + 1 if self._yardstick.has_stalled(before, self.loss, gain) else 0
+
+
+class Als(Descent):
+    """A CP model."""
 
     def __init__(
         self,
@@ -50,13 +113,11 @@ class Als:
         *,
         modes: Sequence[int] | None = None,
         extrapolate: bool = True,
+        non_negative: bool = False,
     ) -> None:
-        """`yardstick` is that of the whole data, of which `source` may be a compression."""
-        self._source, self._yardstick = source, yardstick
+        super().__init__(source, yardstick, factors, extrapolate)
         self._modes = range(len(factors)) if modes is None else modes
-        self._extrapolate, self._momentum = extrapolate, 0.5
-        self._previous = self.factors = list(factors)
-        self.loss, self.n_sweeps = math.inf, 0
+        self._non_negative = non_negative
         place, rank = source.placement, factors[0].shape[1]
         self._solve = place.backend.tl.solve
         self._negligible = place.epsilon**0.6
@@ -75,47 +136,22 @@ class Als:
         overlap = factor.reshape(-1).conj() @ product.reshape(-1)
         return self._yardstick.squared_norm + float((grams.sum() - 2 * overlap).real)
 
-    def _sweep_from(self, factors: list[Tensor]) -> tuple[list[Tensor], float]:
-        self.n_sweeps += 1
-        grams = [gram(factor) for factor in factors]
-        for mode, product in self._source.mttkrps(factors, self._modes):
+    def _sweep_from(self, parts: list[Tensor]) -> tuple[list[Tensor], float]:
+        library, grams = self._source.placement.backend, [gram(factor) for factor in parts]
+        update = library.non_negative_update if self._non_negative else self._least_squares
+        for mode, product in self._source.mttkrps(parts, self._modes):
             others = reduce(mul, grams[:mode] + grams[mode + 1 :])
-            # Damping the correction keeps a singular system finite, and biases no solution.
-            inverse = self._solve(others * self._damping + self._floor, self._identity)
-            # On a long mode, the direct form saves two passes, if the damping has no effect.
-            if (
-                len(product) > _LONG_MODE
-                and float(abs(self._identity - others @ inverse).max()) < self._negligible
-            ):
-                factors[mode] = product @ inverse
-            else:
-                factors[mode] = factors[mode] + (product - factors[mode] @ others) @ inverse
-            grams[mode] = gram(factors[mode])
-        return factors, self._loss(factors[mode], product, others * grams[mode])
+            parts[mode] = update(parts[mode], product, others)
+            grams[mode] = gram(parts[mode])
+        return parts, self._loss(parts[mode], product, others * grams[mode])
 
-    def step(self) -> None:
-        """One sweep from an extrapolated point; if that does not pay, one from the model."""
+    def _least_squares(self, factor: Tensor, product: Tensor, others: Tensor) -> Tensor:
+        # Damping the correction keeps a singular system finite, and biases no solution.
+        inverse = self._solve(others * self._damping + self._floor, self._identity)
+        # On a long mode, the direct form saves two passes, if the damping has no effect.
         if (
-            self._extrapolate
-            and self.n_sweeps >= _PLAIN_SWEEPS
-            and self.loss > self._yardstick.resolution
+            len(product) > _LONG_MODE
+            and float(abs(self._identity - others @ inverse).max()) < self._negligible
         ):
-            pairs = zip(self.factors, self._previous, strict=True)
-            factors, loss = self._sweep_from(
-                [new + self._momentum * (new - old) for new, old in pairs]
-            )
-            if loss < self.loss:
-                self._previous, self.factors, self.loss = self.factors, factors, loss
-                self._momentum = min(1.0, self._momentum * 1.1)
-                return
-            self._momentum /= 1.5
-        self._previous = self.factors
-        self.factors, self.loss = self._sweep_from(list(self.factors))
-
-    def run(self, max_sweeps: int, gain: float, patience: int = 1) -> None:
-        """Step until `patience` steps in a row take less than `gain` off the error."""
-        stalled = 0
-        while self.n_sweeps < max_sweeps and stalled < patience:
-            before = self.loss
-            self.step()
-            stalled = stalled + 1 if self._yardstick.has_stalled(before, self.loss, gain) else 0
+            return product @ inverse
+        return factor + (product - factor @ others) @ inverse

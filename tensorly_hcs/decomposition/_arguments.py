@@ -2,23 +2,23 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from tensorly.cp_tensor import validate_cp_rank
-from tensorly.tucker_tensor import validate_tucker_rank
+from tensorly.cp_tensor import CPTensor, validate_cp_rank
+from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from .. import backend
-from .._checks import as_list, check_count, is_integer
+from .._checks import as_list, check_choice, check_count, check_modes, is_integer
 from ..backend import Placement, Tensor
+from ..sources.factorised import Model
 
 _VIA_TENSORLY = "Drop it, or pass this function's result as init= to TensorLy's own solver."
 
 # TensorLy's keywords without a counterpart here: the values that ask for nothing, and a remedy.
 _REFUSED: dict[str, tuple[tuple[Any, ...], str]] = {
     "svd": (("truncated_svd",), "Sketches replace the SVD of the unfoldings. Drop it."),
-    "mask": ((None,), "Fill the missing cells, or use TensorLy's own solver."),
     "svd_mask_repeats": ((5,), "There is no masked SVD to repeat. Drop it."),
     "orthogonalise": ((False, None), _VIA_TENSORLY),
     "sparsity": ((None, 0), _VIA_TENSORLY),
@@ -105,11 +105,11 @@ def given_tensor(value: Any, name: str, shape: tuple[int, ...], place: Placement
         raise TypeError(f"{name} is complex, but the tensor is real. Make the tensor complex too.")
     value = backend.move(backend.of(value).detach(value), place)
     if not place.backend.is_finite(value):
-        raise ValueError(f"{name} holds NaN or inf; expected finite values. Use another start.")
+        raise ValueError(f"{name} holds NaN or inf; expected finite values. Remove them.")
     return value
 
 
-def given_factors(
+def _given_factors(
     factors: Any, shapes: Sequence[tuple[int, int]], place: Placement
 ) -> list[Tensor]:
     """The factors of ``init``."""
@@ -122,3 +122,61 @@ def given_factors(
         given_tensor(factor, f"Factor {index} of init", shape, place)
         for index, (factor, shape) in enumerate(zip(factors, shapes, strict=True))
     ]
+
+
+def given_tucker(
+    init: Any, shape: Sequence[int], ranks: Mapping[int, int], place: Placement
+) -> Model | None:
+    """The model in ``init``, or None for a name. Without a usable core, its centre is None."""
+    if isinstance(init, str):
+        check_choice(init, "init", ("svd", "random"))
+        return None
+    if isinstance(init, TuckerTensor) or (
+        isinstance(init, tuple | list) and len(init) == 2 and isinstance(init[1], list | tuple)
+    ):
+        core, factors = init
+    elif isinstance(init, list):
+        core, factors = None, init
+    else:
+        raise TypeError(
+            f"init is a {type(init).__name__}. "
+            "Pass 'svd', 'random', a TuckerTensor, a (core, factors) tuple or a list of factors."
+        )
+    factors = _given_factors(factors, [(shape[mode], rank) for mode, rank in ranks.items()], place)
+    by_mode = dict(zip(ranks, factors, strict=True))
+    try:
+        sizes = tuple(ranks.get(mode, size) for mode, size in enumerate(shape))
+        core = given_tensor(core, "The core of init", sizes, place)
+    except (TypeError, ValueError):  # Orthogonal iteration needs the factors alone.
+        core = None
+    return Model(False, core, [by_mode.get(mode) for mode in range(len(shape))], place)
+
+
+def given_cp(
+    init: Any, shape: Sequence[int], rank: int, weighted_mode: int, place: Placement
+) -> Model | None:
+    """The model in ``init`` with its weights in one factor, or None for a name."""
+    if isinstance(init, str):
+        check_choice(init, "init", ("svd", "random"))
+        return None
+    if not isinstance(init, CPTensor | tuple | list) or len(init) != 2:
+        raise TypeError(
+            f"init is a {type(init).__name__} that is no CP model. "
+            "Pass 'svd', 'random', a CPTensor or a (weights, factors) pair."
+        )
+    weights, factors = init[0], _given_factors(init[1], [(size, rank) for size in shape], place)
+    if weights is not None:
+        weights = given_tensor(weights, "The weight vector of init", (rank,), place)
+        factors[weighted_mode] = factors[weighted_mode] * weights
+    return Model.of_factors(factors)
+
+
+def free_cp_modes(fixed_modes: Any, order: int, init: Any) -> tuple[list[int], list[int]]:
+    """The fixed modes and the free ones. With all fixed, the last still carries the weights."""
+    fixed = [] if fixed_modes is None else check_modes(fixed_modes, order, "fixed_modes")
+    if fixed and isinstance(init, str):
+        raise ValueError(
+            f"fixed_modes is {fixed}, but init={init!r} has no factors to keep. "
+            "Pass a CPTensor as init."
+        )
+    return fixed, [mode for mode in range(order) if mode not in fixed] or [order - 1]

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._checks import RandomState, check_choice, check_modes, draw_seed
-from ..backend import Tensor
+from .._checks import RandomState, check_choice, draw_seed
+from ..sources import Source
+from ..sources.factorised import Model
 from ._als import normalise
-from ._arguments import cp_rank, given_factors, given_tensor, refuse_unsupported
+from ._arguments import cp_rank, free_cp_modes, given_cp, refuse_unsupported
 from ._cp_fit import CPFit
 from ._plan import make_plan
 from ._problem import Problem, as_problem
@@ -50,7 +51,7 @@ def parafac(
     rank : int, float or "same"
         The number of components. A float is the ratio of parameters to entries, and "same"
         is 1.0.
-    n_iter_max, tol, random_state, verbose, return_errors, callback
+    n_iter_max, tol, random_state, verbose, return_errors, mask, callback
         As in :func:`tucker`.
     init : "svd", "random", CPTensor or (weights, factors)
         The start. "svd" searches the compressed tensor, first from its singular vectors.
@@ -62,7 +63,7 @@ def parafac(
         Modes whose factors stay as `init` gives them.
     linesearch : bool
         Extrapolate along the last step, where that lowers the error.
-    svd, orthogonalise, sparsity, l2_reg, mask, svd_mask_repeats
+    svd, orthogonalise, sparsity, l2_reg, svd_mask_repeats
         Only TensorLy's defaults are accepted.
 
     Returns
@@ -84,65 +85,47 @@ def parafac(
         orthogonalise=orthogonalise,
         sparsity=sparsity,
         l2_reg=l2_reg,
-        mask=mask,
         svd_mask_repeats=svd_mask_repeats,
     )
     check_choice(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
-    problem = as_problem(tensor)
+    problem = as_problem(tensor, mask)
     rank, order = cp_rank(rank, problem.shape), len(problem.shape)
-    fixed = [] if fixed_modes is None else check_modes(fixed_modes, order, "fixed_modes")
-    if fixed and isinstance(init, str):
-        raise ValueError(
-            f"fixed_modes is {fixed}, but init={init!r} has no factors to keep. "
-            "Pass a CPTensor as init."
-        )
-    free = [mode for mode in range(order) if mode not in fixed]
-    sweeps = Sweeps(n_iter_max if free else 0, tol, callback, verbose)
-    seed = draw_seed(random_state)
-    # With every mode fixed, one still has to carry the weights.
-    free = free or [order - 1]
-    start = _starting_factors(init, problem, rank, free[-1], seed)
+    fixed, free = free_cp_modes(fixed_modes, order, init)
+    sweeps = Sweeps(n_iter_max if len(fixed) < order else 0, tol, callback, verbose)
+    seed, place = draw_seed(random_state), problem.placement
+    given = given_cp(init, problem.shape, rank, free[-1], place)
     ranks = dict.fromkeys(range(order), rank)
-    source = problem.source(ranks, fixed, start is not None)
-    start = start and [problem.lower(factor, mode) for mode, factor in enumerate(start)]
-    plan = make_plan(source, ranks, use_views=not fixed)
-
-    def result() -> CPTensor:
-        place = source.placement
-        factors = fit.model()
-        weights = place.tensor(np.ones(rank))
-        if normalize_factors:
-            weights, factors = normalise(factors)
-        return CPTensor(
-            (
-                source.deliver(place.tensor(weights)),
-                [source.deliver(problem.lift(factor, mode)) for mode, factor in enumerate(factors)],
-            )
-        )
-
-    with sweeps.reading("parafac", source, plan, seed) as reader:
-        fit = CPFit(reader, rank, start, free, bool(linesearch), isinstance(init, str))
-        errors = sweeps.run(fit, problem, result, slow_sweeps=None if start else 2)
-    return (result(), errors) if return_errors else result()
-
-
-def _starting_factors(
-    init: Any, problem: Problem, rank: int, weighted_mode: int, seed: int
-) -> list[Tensor] | None:
-    place, shapes = problem.placement, [(size, rank) for size in problem.shape]
-    if isinstance(init, str):
-        check_choice(init, "init", ("svd", "random"))
-        if init == "svd":
-            return None
+    is_random, factors = given is None and init == "random", given.factors if given else []
+    if is_random:
         generator = np.random.default_rng([seed, 1])
-        return [place.normal(generator, shape) for shape in shapes]
-    if not isinstance(init, CPTensor | tuple | list) or len(init) != 2:
-        raise TypeError(
-            f"init is a {type(init).__name__} that is no CP model. "
-            "Pass 'svd', 'random', a CPTensor or a (weights, factors) pair."
+        factors = [place.normal(generator, (size, rank)) for size in problem.shape]
+        given = Model(True, None, factors, place)
+    source = problem.source(ranks, fixed, given)
+    start = [problem.lower(factor, mode) for mode, factor in enumerate(factors)] or None
+    plan = make_plan(source, ranks, use_views=not fixed)
+    with sweeps.reading("parafac", source, plan, seed) as reader:
+        fit = problem.begin(
+            reader, lambda on: CPFit(on, rank, start, free, bool(linesearch), is_random)
         )
-    weights, factors = init[0], given_factors(init[1], shapes, place)
-    if weights is not None:
-        weights = given_tensor(weights, "The weight vector of init", (rank,), place)
-        factors[weighted_mode] = factors[weighted_mode] * weights
-    return factors
+        model, errors = sweeps.run(
+            fit,
+            problem,
+            lambda found: as_cp_tensor(found, problem, source, normalize_factors),
+            slow_sweeps=None if start else 2,
+        )
+    return (model, errors) if return_errors else model
+
+
+def as_cp_tensor(
+    model: Model, problem: Problem, source: Source, normalize_factors: bool = False
+) -> CPTensor:
+    """A model of the source, as the user's result."""
+    weights, factors = (
+        normalise(model.factors) if normalize_factors else (model.centre, model.factors)
+    )
+    return CPTensor(
+        (
+            source.deliver(source.placement.tensor(weights * 1)),
+            [source.deliver(problem.lift(f * 1, mode)) for mode, f in enumerate(factors)],
+        )
+    )

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from ..backend import Tensor
 from ..sources import Source
 from ..sources.dense import DenseSource
-from ._als import Als, balance, normalise
+from ..sources.factorised import Model
+from ._als import Als, balance, cp_model, normalise
 from ._cp_start import search_core
+from ._fit import Fit
 from ._linalg import adjoint, extend, left_vectors
 from ._reader import Bases, Reader
 from ._yardstick import PLAIN_GAIN
@@ -17,7 +19,7 @@ _MAX_INNER_SWEEPS = 20
 _VIEW_GAIN = 2.5e-3
 
 
-class CPFit:
+class CPFit(Fit):
     """The best CP model so far, and the bases for the next pass."""
 
     def __init__(
@@ -152,9 +154,11 @@ class CPFit:
             span = left_vectors(normalise([factor])[1][0], self._rank, generator)
             self._bases[mode] = extend(span, widths[mode], self._bases.get(mode), generator)
 
-    def model(self) -> list[Tensor]:
-        """Factors for the data as the user gave it. Fixed ones come back unchanged."""
-        free, factors = self._free_modes, [factor * 1 for factor in self.factors]
-        for mode, factor in zip(free, balance([factors[mode] for mode in free]), strict=True):
-            factors[mode] = factor * self.reader.source.scale ** (-1 / len(free))
-        return factors
+    def resume(self, loss: float) -> None:
+        reader, self.loss = self.reader, loss
+        if reader.plan.is_direct:
+            source = reader.source if reader.plan.is_streamed else DenseSource(reader.load())
+            self._als.resume(source, reader.yardstick, loss)
+
+    def model(self) -> Model:
+        return cp_model(self.factors, self._free_modes, self.reader.source.scale)

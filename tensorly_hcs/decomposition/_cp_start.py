@@ -5,11 +5,9 @@ from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import mul
 
-import numpy as np
-
 from ..backend import Tensor
+from ..sources import Source
 from ..sources.dense import DenseSource
-from ..sources.mttkrp import khatri_rao_rows
 from ._als import Als, balance, gram, normalise
 from ._hooi import leading_corner, truncate
 from ._linalg import squared_norm
@@ -28,7 +26,12 @@ _SAME = 2e-3
 
 
 def search_core(
-    reader: Reader, tensor: Tensor, rank: int, widths: Mapping[int, int], extrapolate: bool
+    reader: Reader,
+    tensor: Tensor,
+    rank: int,
+    widths: Mapping[int, int],
+    extrapolate: bool,
+    effort: float = 1.0,
 ) -> tuple[list[Tensor], Bases, float]:
     """Fit CP to a compression of `tensor`. Returns its factors, the bases and the squared error."""
     core, bases = truncate(tensor, widths, reader.generator)
@@ -40,7 +43,7 @@ def search_core(
     def cost(shape: tuple[int, ...]) -> int:
         return len(shape) * (math.prod(shape) * rank + _OVERHEAD)
 
-    budget = _BUDGET_SWEEPS * cost(reader.plan.shape) // cost(source.shape)
+    budget = int(effort * _BUDGET_SWEEPS * cost(reader.plan.shape)) // cost(source.shape)
 
     def run_from(factors: list[Tensor], gain: float) -> Als:
         nonlocal budget
@@ -65,7 +68,7 @@ def search_core(
         _FINAL_GAIN,
     )
     # Slow convergence marks a landscape with many minima, and asks for more evidence.
-    agreements_needed, failures, mend = 1 if first.n_sweeps < 16 else 2, 0, rank > 1
+    agreements_needed, failures, mending = 1 if first.n_sweeps < 16 else 2, 0, rank > 1
     agreements = 0
     while (
         beats(bound, best.loss)
@@ -74,13 +77,13 @@ def search_core(
         and agreements < agreements_needed
     ):
         run = run_from(
-            _mend(reader, source, best.factors) if mend else random_factors(), _TRIAL_GAIN
+            mend(reader, source, best.factors) if mending else random_factors(), _TRIAL_GAIN
         )
         if beats(run.loss, best.loss):
-            agreements, mend = 0, rank > 1
+            agreements, mending = 0, rank > 1
         else:
-            agreements += not mend and not beats(best.loss, run.loss)
-            failures, mend = failures + 1, rank > 1 and not mend
+            agreements += not mending and not beats(best.loss, run.loss)
+            failures, mending = failures + 1, rank > 1 and not mending
         best = min(best, run, key=lambda item: item.loss)
     if best is not first:
         best.run(best.n_sweeps + min(_MAX_SWEEPS, max(budget, best.n_sweeps // 2)), _FINAL_GAIN, 3)
@@ -91,20 +94,27 @@ def search_core(
     )
 
 
-def _mend(reader: Reader, core: DenseSource, factors: Sequence[Tensor]) -> list[Tensor]:
+def mend(
+    reader: Reader, source: Source, factors: Sequence[Tensor], non_negative: bool = False
+) -> list[Tensor]:
     """Swap the component that the others could best stand in for with one from the residual.
 
     The commonest false minimum fits one true component twice, and misses another.
     """
-    place, (weights, units) = core.placement, normalise(factors)
+    place, (weights, units) = source.placement, normalise(factors)
     identity = place.eye(len(weights))
     overlap = reduce(mul, map(gram, units)) + place.epsilon**0.5 * identity
     importance = weights**2 / abs(place.backend.tl.solve(overlap, identity) * identity).sum(0)
-    chosen = (importance == importance.min()) * place.tensor(np.ones(len(weights)))
-    residual = core.data - (factors[0] @ khatri_rao_rows(factors[1:]).conj()).reshape(core.shape)
-    start = [place.normal(reader.generator, (size, 1)) for size in core.shape]
-    largest = Als(DenseSource(residual), reader.yardstick, start, extrapolate=False)
+    chosen = place.eye(len(weights))[int(float(place.backend.tl.argmax(-importance, axis=0)))]
+    columns = [place.normal(reader.generator, (size, 1)) for size in source.shape]
+    columns = [abs(column) for column in columns] if non_negative else columns
+    # Power iteration on the residual, which is never formed.
     for _ in range(6):
-        largest.step()
-    pairs = zip(factors, balance(largest.factors), strict=True)
-    return [factor * (1 - chosen) + column * chosen for factor, column in pairs]
+        for mode, product in source.mttkrps(columns, range(len(columns))):
+            shares = (factors[k].T @ columns[k].conj() for k in range(len(columns)) if k != mode)
+            found = product - factors[mode] @ reduce(mul, shares)
+            size, (columns[mode],) = normalise(
+                [place.backend.clip(found) if non_negative else found]
+            )
+    pairs = zip(factors, columns, strict=True)
+    return [f * (1 - chosen) + column * size ** (1 / len(factors)) * chosen for f, column in pairs]

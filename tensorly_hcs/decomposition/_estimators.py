@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 from ._cp import parafac
+from ._samples import rows_of, samples_of
 from ._tucker import tucker
 
 
@@ -29,7 +30,8 @@ class _Estimator:
         return {item.name: item.default for item in parameters if item.kind is item.KEYWORD_ONLY}
 
     def _options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._defaults()}
+        # An object that an earlier release pickled lacks the newer options.
+        return {name: getattr(self, name, value) for name, value in self._defaults().items()}
 
     def fit(self, tensor: Any) -> Self:
         """Decompose `tensor`, set ``decomposition_`` and ``errors_``, and return this object."""
@@ -42,6 +44,32 @@ class _Estimator:
         self.fit(tensor)
         if self._options()["return_errors"]:
             return self.decomposition_, self.errors_
+        return self.decomposition_
+
+    def transform(self, tensor: Any, mode: int = 0) -> Any:
+        """Map new samples onto the fitted model, by least squares.
+
+        Parameters
+        ----------
+        tensor : tensor
+            Of the fitted shape, but of any length along `mode`. It is read once.
+        mode : int
+            The mode along which the samples lie.
+
+        Returns
+        -------
+        tensor of shape (n_samples, rank)
+            One new row of that mode's factor per sample, with all else as it was fitted.
+        """
+        return rows_of(self._fitted(), tensor, mode)
+
+    def inverse_transform(self, rows: Any, mode: int = 0) -> Any:
+        """The dense samples that `rows` of the factor of `mode` stand for."""
+        return samples_of(self._fitted(), rows, mode)
+
+    def _fitted(self) -> Any:
+        if not hasattr(self, "decomposition_"):
+            raise ValueError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self.decomposition_
 
     def __repr__(self) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from ..backend import Tensor
 from ..sources.dense import multiply_modes, unfolding
+from ..sources.factorised import Model
+from ._fit import Fit
 from ._linalg import Generator, adjoint, extend, leading_vectors, squared_norm
 from ._reader import Bases, Reader
 from ._yardstick import PLAIN_GAIN
@@ -67,7 +69,19 @@ class Hooi:
         return tensor
 
 
-class TuckerFit:
+class OrthonormalFit(Fit):
+    """A Tucker model whose core is the data's projection on its factors."""
+
+    core: Tensor
+    factors: Bases
+
+    def model(self) -> Model:
+        source = self.reader.source
+        factors = [self.factors.get(mode) for mode in range(len(source.shape))]
+        return Model(False, self.core / source.scale, factors, source.placement)
+
+
+class TuckerFit(OrthonormalFit):
     """The best Tucker model so far, and the bases for the next pass."""
 
     def __init__(
@@ -105,6 +119,11 @@ class TuckerFit:
         return stalled(self._previous_loss, 3 * PLAIN_GAIN) or (
             stalled(self._previous_loss, 0.1) and stalled(self.loss + self._lean, 3 * PLAIN_GAIN)
         )
+
+    def resume(self, loss: float) -> None:
+        self.loss = loss
+        if self.reader.plan.is_direct:
+            self._data = self.reader.load()
 
     def sweep(self) -> None:
         self._previous_loss, self._lean = self.loss, 0.0

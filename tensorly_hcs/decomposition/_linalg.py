@@ -70,6 +70,33 @@ def extend(basis: Tensor, width: int, hint: Tensor | None, generator: Generator)
     return backend.api(basis).concatenate([basis, extra], axis=1)
 
 
+def _by_deflation(wide: Tensor, width: int, generator: Generator) -> Tensor:
+    """Leading vectors of a matrix with few rows, from Gram matrices.
+
+    Directions that squaring drowns are found again in the part of the matrix that they span.
+    """
+    place = backend.place(wide)
+    found: list[Tensor] = []
+    span, missing, floor = None, width, None
+    while missing:
+        negated, vectors = place.backend.tl.eigh(-(wide @ adjoint(wide)))
+        largest = -float(negated[0])
+        floor = (30 * place.epsilon) ** 2 * largest if floor is None else floor
+        if not largest > floor:
+            break
+        count = min(
+            missing, int(float((-negated > max(floor, place.epsilon**0.5 * largest)).sum()))
+        )
+        span = vectors if span is None else span @ vectors
+        found.append(span[:, :count])
+        if missing := missing - count:
+            span, wide = span[:, count:], adjoint(vectors[:, count:]) @ wide
+    if not found:
+        return orthonormalise(place.normal(generator, (len(wide), width)))
+    basis = found[0] if len(found) == 1 else place.backend.tl.concatenate(found, axis=1)
+    return extend(basis, width, None, generator)
+
+
 def leading_vectors(
     matrix: Tensor, width: int, generator: Generator, guess: Tensor | None = None
 ) -> Tensor:
@@ -82,16 +109,20 @@ def leading_vectors(
     small = max(64, 3 * width)
     if columns <= min(rows, small):
         return extend(left_vectors(matrix, width, generator), width, guess, generator)
-    steps = 1 if guess is not None and math.prod(matrix.shape) > 1 << 20 else 2
     if rows <= small:
-        _, guess, accurate = _top_eigenpairs(matrix @ adjoint(matrix), width)
-        if accurate:
-            return guess
-        steps = 2
-    elif guess is None:
+        return _by_deflation(matrix, width, generator)
+    steps = 1 if guess is not None and math.prod(matrix.shape) > 1 << 20 else 2
+    if guess is None:
         guess = backend.place(matrix).normal(generator, (rows, width))
     for _ in range(steps):
         coefficients = multiply_modes(matrix, {0: adjoint(guess)})
         right = left_vectors(adjoint(coefficients), width, generator)
         guess = left_vectors(multiply_modes(matrix, {1: right.T}), width, generator)
     return extend(guess, width, None, generator)
+
+
+def pseudo_inverse(matrix: Tensor, cutoff: float | None = None) -> Tensor:
+    """Directions below `cutoff` times the largest are dropped, by default those of rounding."""
+    left, values, right = backend.api(matrix).svd(matrix, full_matrices=False)
+    lost = values <= (cutoff or 30 * backend.place(matrix).epsilon) * values[0]
+    return adjoint(right) @ (adjoint(left) * ((lost == 0) / (values + lost))[:, None])

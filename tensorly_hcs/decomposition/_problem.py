@@ -1,6 +1,6 @@
 """What a solver is given for each kind of input, and how its answer returns to the user."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,23 +12,34 @@ from ..backend.hashing import Indices
 from ..sketching.sketched import SketchedTensor
 from ..sketching.streaming import StreamingSketch
 from ..sources import Source, as_source
+from ..sources.compressed import CompressedSource
 from ..sources.dense import DenseSource
-from ..sources.factorised import as_model
+from ..sources.factorised import Model, as_model
+from ..sources.masked import MaskedData, as_masked, has_hidden_cells
 from ..sources.sparse import SparseSource
+from ._fit import Fit
+from ._imputation import Gaps, ImputingFit
 from ._linalg import adjoint
+from ._reader import Reader
 from ._recovery import check_not_empty, estimate, recover
 
 
 class Problem:
     """A tensor whose source is decomposed as it is."""
 
+    has_gaps = False
+
     def __init__(self, source: Source) -> None:
         self._source = source
         self.shape, self.placement = source.shape, source.placement
 
-    def source(self, ranks: Mapping[int, int], fixed: Sequence[int], has_start: bool) -> Source:
-        """What the solver runs on, for a model with these ranks and fixed modes."""
+    def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
+        """What the solver runs on, for a model with these ranks, fixed modes and start."""
         return self._source
+
+    def begin(self, reader: Reader, make_fit: Callable[[Reader], Fit]) -> Fit:
+        """The solver, at its first model."""
+        return make_fit(reader)
 
     def lower(self, factor: Tensor, mode: int) -> Tensor:
         """A factor of the tensor, as one of the source."""
@@ -39,8 +50,24 @@ class Problem:
         return factor
 
     def error(self, found: float, model: Any) -> float:
-        """The relative error on the tensor, given that on the source and a way to the model."""
+        """The relative error on the tensor, from that on the source and the result or its maker."""
         return found
+
+
+class MaskedProblem(Problem):
+    """A tensor with missing cells: the solver sees them filled in by its own last model."""
+
+    has_gaps = True
+
+    def __init__(self, data: MaskedData) -> None:
+        self._data, self.shape, self.placement = data, data.shape, data.placement
+
+    def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
+        self._gaps, self._may_restart = Gaps(self._data), start is None
+        return self._gaps.first_source(None if start is None or start.centre is None else start)
+
+    def begin(self, reader: Reader, make_fit: Callable[[Reader], Fit]) -> Fit:
+        return ImputingFit(reader, self._gaps, make_fit, self._may_restart)
 
 
 class SparseProblem(Problem):
@@ -48,7 +75,7 @@ class SparseProblem(Problem):
 
     _source: SparseSource
 
-    def source(self, ranks: Mapping[int, int], fixed: Sequence[int], has_start: bool) -> Source:
+    def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
         entries = self._source.entries
         self._kept: dict[int, Indices] = {}
         for mode, rank in ranks.items():
@@ -59,7 +86,7 @@ class SparseProblem(Problem):
                 "Lower the rank.",
             )
         # A given factor may have rows that matter at other indices too.
-        for mode in () if has_start else ranks:
+        for mode in () if start else ranks:
             if self.shape[mode] * ranks[mode] <= len(entries.values):
                 continue  # Its factor costs less than the search would.
             indices = entries.occupied(mode)
@@ -84,12 +111,13 @@ class SparseProblem(Problem):
 class StreamProblem(Problem):
     """A stream: the solver runs on the core that is recovered from it."""
 
-    def __init__(self, stream: StreamingSketch) -> None:
+    def __init__(self, stream: StreamingSketch, needs_entries: bool) -> None:
+        """With `needs_entries`, the solver sees the whole recovered tensor instead."""
         check_not_empty(stream)
-        self._stream = stream
+        self._stream, self._needs_entries = stream, needs_entries
         self.shape, self.placement = stream.shape, stream._placement
 
-    def source(self, ranks: Mapping[int, int], fixed: Sequence[int], has_start: bool) -> Source:
+    def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
         stream = self._stream
         if fixed or len(ranks) < len(self.shape):
             raise ValueError(
@@ -103,6 +131,8 @@ class StreamProblem(Problem):
                     "Lower it, or sketch the data again with a higher rank."
                 )
         self._model = recover(stream)
+        if self._needs_entries:
+            return CompressedSource(self._model.centre, self._model.factors, self._results())
         return DenseSource(self._model.centre, self._results(), self.placement)
 
     def _results(self) -> Placement:
@@ -110,28 +140,54 @@ class StreamProblem(Problem):
         return place if place.backend is backend.active() else backend.host_placement(place.dtype)
 
     def lower(self, factor: Tensor, mode: int) -> Tensor:
-        return adjoint(self._model.factors[mode]) @ factor
+        return factor if self._needs_entries else adjoint(self._model.factors[mode]) @ factor
 
     def lift(self, factor: Tensor, mode: int) -> Tensor:
-        return self._model.factors[mode] @ factor
+        return factor if self._needs_entries else self._model.factors[mode] @ factor
 
     def error(self, found: float, model: Any) -> float:
-        return estimate(self._stream, as_model(model()))
+        return estimate(self._stream, as_model(model() if callable(model) else model))
 
 
-def as_problem(tensor: Any) -> Problem:
-    """Check what is to be decomposed."""
+def as_problem(
+    tensor: Any,
+    mask: Any = None,
+    *,
+    needs_entries: bool = False,
+    refuse_mask_for: str | None = None,
+) -> Problem:
+    """Check what is to be decomposed.
+
+    A solver `needs_entries` if a change of basis would break its constraint.
+    `refuse_mask_for` names a feature that takes complete data only.
+    """
+    is_masked = mask is not None or has_hidden_cells(tensor)
+    if is_masked and refuse_mask_for:
+        raise ValueError(
+            f"{refuse_mask_for} is not supported with mask= or a masked array: the error on the "
+            "observed cells falls with every rank. Fit each rank, and compare on held-out cells."
+        )
     if isinstance(tensor, StreamingSketch):
-        return StreamProblem(tensor)
+        if is_masked:
+            raise ValueError(
+                "mask is not supported for a StreamingSketch, in which all cells are mixed "
+                "already. Drop it, or pass the tensor."
+            )
+        return StreamProblem(tensor, needs_entries)
     if isinstance(tensor, SketchedTensor):
         raise TypeError(
             "The tensor is a SketchedTensor, whose entries are too noisy to decompose. "
             "Pass the data itself, or a StreamingSketch of it."
         )
-    source = as_source(tensor)
-    if len(source.shape) < 2:
+    problem: Problem
+    if is_masked:
+        problem = MaskedProblem(as_masked(tensor, mask))
+    else:
+        source = as_source(tensor)
+        problem = SparseProblem(source) if isinstance(source, SparseSource) else Problem(source)
+    if len(problem.shape) < 2:
         raise ValueError(
-            f"The tensor has shape {source.shape}; a decomposition needs at least two modes. "
+            f"The tensor has shape {problem.shape}; a decomposition needs at least two modes. "
             "Reshape it first."
         )
-    return SparseProblem(source) if isinstance(source, SparseSource) else Problem(source)
+    return problem

@@ -1,8 +1,9 @@
 """The passes over the data that Tucker and CP share."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from ..backend import Tensor
 from ..backend.hashing import EvenHash, derive_key
 from ..sources import Source
 from ..sources.base import Progress
-from ..sources.dense import unfolding
-from ..sources.requests import Projection, Request
+from ..sources.dense import DenseSource, unfolding
+from ..sources.requests import Projection, Request, SquaredNorm
 from ._linalg import adjoint, leading_vectors
 from ._plan import SMALL_ENTRIES, Plan
 from ._yardstick import Yardstick
@@ -40,10 +41,21 @@ class Reader:
         assert self._squared_norm is not None
         return self._squared_norm
 
-    @cached_property
+    @property
     def yardstick(self) -> Yardstick:
         """What progress on this data is measured by."""
         return Yardstick(self.squared_norm, self.source.placement.epsilon)
+
+    def restarted(self) -> "Reader":
+        """A reader of the same data for another solver, which begins with the first pass."""
+        twin = copy.copy(self)
+        twin._turn = 0
+        return twin
+
+    def renew(self, source: Source) -> None:
+        """Go on with other data of the same shape and magnitude."""
+        self.source = source.scaled(self.source.scale)
+        self._squared_norm = self.source.scan([SquaredNorm()])[0]
 
     def scan(self, requests: Sequence[Request]) -> list[Any]:
         """One pass."""
@@ -113,3 +125,9 @@ class Reader:
         # In C order where a copy is cheap, for the same reason as the views.
         is_small = math.prod(self.plan.shape) <= SMALL_ENTRIES
         return place.backend.pack(tensor, place.dtype) if is_small else tensor
+
+    def exact_source(self) -> Source:
+        """The vetted source for plain sweeps: a loaded copy, if that is small."""
+        _ = self.squared_norm
+        is_small = math.prod(self.plan.shape) <= SMALL_ENTRIES
+        return DenseSource(self.load()) if is_small else self.source

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from .. import backend
-from ..backend import Placement, Tensor
+from ..backend import Tensor
 from ..sketching.operator import HigherOrderCountSketch
 from ..sketching.sizes import FACTOR_LAYERS
 from ..sketching.sketched import SketchedTensor, magnitude
 from ..sketching.streaming import StreamingSketch
 from ..sources.dense import DenseSource, multiply_modes, unfolding
 from ..sources.factorised import Model, as_model, is_model
-from ._linalg import adjoint, leading_vectors, squared_norm
+from ._linalg import adjoint, leading_vectors, pseudo_inverse, squared_norm
 
 # A hashed basis of sound sizes has a condition number near 3.
 _MAX_CONDITION = 100
@@ -69,7 +69,7 @@ def recover(stream: StreamingSketch) -> Model:
 
 
 def _pseudo_inverse(matrix: Tensor, mode: int) -> Tensor:
-    left, values, right = backend.api(matrix).svd(matrix, full_matrices=False)
+    values = backend.api(matrix).svd(matrix, full_matrices=False)[1]
     if not float(values[-1]) * _MAX_CONDITION > float(values[0]):
         warnings.warn(
             f"The recovery is ill-conditioned: the hashes of mode {mode} nearly merge some of its "
@@ -77,8 +77,7 @@ def _pseudo_inverse(matrix: Tensor, mode: int) -> Tensor:
             stacklevel=6,
         )
     # Directions that the hash has lost are dropped, not amplified.
-    lost = values <= backend.place(matrix).epsilon ** 0.5 * values[0]
-    return adjoint(right) @ (adjoint(left) * ((lost == 0) / (values + lost))[:, None])
+    return pseudo_inverse(matrix, backend.place(matrix).epsilon ** 0.5)
 
 
 def _unhashed(model: Model) -> SketchedTensor:
@@ -87,17 +86,12 @@ def _unhashed(model: Model) -> SketchedTensor:
     )
 
 
-def _moved(model: Model, place: Placement) -> Model:
-    parts = [backend.move(backend.of(p).detach(p), place) for p in (model.centre, *model.factors)]
-    return Model(model.is_cp, parts[0], parts[1:], place)
-
-
 def estimate(stream: StreamingSketch, model: Model) -> float:
     """`estimate_error`, for a checked model."""
     place = stream._placement.with_dtype(
         np.result_type(stream._placement.dtype, model.placement.dtype)
     )
-    model, hashes = _moved(model, place), stream._requests[-1].maps
+    model, hashes = model.moved(place), stream._requests[-1].maps
     hashed = [_hashed(factor, item) for factor, item in zip(model.factors, hashes, strict=True)]
     fitted = _unhashed(replace(model, factors=hashed)).values[0]
     seen = place.tensor(stream._parts[-1])

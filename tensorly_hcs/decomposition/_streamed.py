@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from ..backend import Tensor
 from ..sources.dense import multiply_modes, unfolding
 from ..sources.requests import CoreProduct
-from ._hooi import leading_corner, truncate
+from ._hooi import OrthonormalFit, leading_corner, truncate
 from ._linalg import adjoint, leading_vectors, orthonormalise, squared_norm
 from ._reader import Bases, Reader
 from ._yardstick import PLAIN_GAIN
@@ -18,7 +18,7 @@ _PROJECTION_PER_ENTRY, _SMALL_PROJECTION = 16, 1 << 22
 _SMALL_CORE = 1 << 13
 
 
-class StreamedTuckerFit:
+class StreamedTuckerFit(OrthonormalFit):
     """HOOI with one or two passes per mode."""
 
     def __init__(
@@ -27,8 +27,7 @@ class StreamedTuckerFit:
         """Begin from sketches, or from the orthonormal factors in `start`."""
         self.reader, self._ranks = reader, ranks
         self._free = sorted(set(ranks) - set(fixed), key=lambda mode: -reader.plan.shape[mode])
-        self.core: Tensor = None
-        self.factors: Bases = dict(start or {})
+        self.core, self.factors = None, dict(start or {})
         widths = reader.plan.widths
         if start is None and ranks != widths and self._is_affordable(widths):
             # Sketches rank the directions poorly, and HOOI would keep a wrong choice of them.

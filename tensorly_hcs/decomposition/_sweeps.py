@@ -5,32 +5,19 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Protocol
+from typing import Any
 
 from .._checks import check_count
 from ..backend import HOST
 from ..backend.cpu import products, threads
 from ..sources import Source
+from ..sources.factorised import Model
+from ._fit import Fit
 from ._plan import Plan
 from ._problem import Problem
 from ._reader import Reader
 
 _DEFAULT_SWEEPS = 100
-
-
-class Fit(Protocol):
-    """A model that improves sweep by sweep."""
-
-    reader: Reader
-    #: The squared error of the model, on the reader's source.
-    loss: float
-
-    @property
-    def is_settled(self) -> bool:
-        """Whether the last sweep shows that another one would gain next to nothing."""
-
-    def sweep(self) -> None:
-        """Improve the model with the data."""
 
 
 @dataclass
@@ -75,14 +62,14 @@ class Sweeps:
         self._bar.update(min(done, self._bar.total) - self._bar.n)
 
     def run(
-        self, fit: Fit, problem: Problem, result: Callable[[], Any], slow_sweeps: int | None
-    ) -> list[float]:
-        """Refine `fit`, and return the relative error after each sweep, or else the start's.
+        self, fit: Fit, problem: Problem, finish: Callable[[Model], Any], slow_sweeps: int | None
+    ) -> tuple[Any, list[float]]:
+        """Refine `fit`. Returns the result, and the error after each sweep or else the start's.
 
-        `slow_sweeps` is the default limit for data that is not in memory, where the start
-        allows one.
+        `finish` turns a model into the user's result. `slow_sweeps` is the default limit for
+        data that is not in memory, where the start allows one.
         """
-        reader, source, plan = fit.reader, fit.reader.source, fit.reader.plan
+        source, plan = fit.reader.source, fit.reader.plan
         history: list[float] = []
         limit = self.n_iter_max
         if limit is None:
@@ -91,20 +78,23 @@ class Sweeps:
             )
             limit = (
                 _DEFAULT_SWEEPS
-                if is_cheap or self.tol != "auto"
+                if is_cheap or problem.has_gaps or self.tol != "auto"
                 else slow_sweeps or _DEFAULT_SWEEPS
             )
         reported: list[float] = []
 
+        def result() -> Any:
+            return finish(fit.model())
+
         def report() -> bool:
             """Record the error, and return whether the callback asks to stop."""
-            history.append(math.sqrt(max(fit.loss, 0) / (reader.squared_norm or 1)))
+            history.append(math.sqrt(max(fit.loss, 0) / (fit.squared_norm or 1)))
             reported.append(problem.error(history[-1], result))
             if self._bar is not None:
                 self._bar.set_postfix_str(f"error {reported[-1]:.4g}")
             return self.callback is not None and bool(self.callback(result(), reported[-1]))
 
-        stop = report() or reader.squared_norm == 0
+        stop = report() or fit.squared_norm == 0
         while not stop and len(history) <= limit:
             fit.sweep()
             if self._bar is not None and plan.is_direct:
@@ -114,4 +104,4 @@ class Sweeps:
                 stop = stop or fit.is_settled
             elif self.tol:
                 stop = stop or history[-2] - history[-1] < self.tol
-        return reported[1:] or reported
+        return result(), reported[1:] or reported

@@ -7,17 +7,19 @@ import numpy as np
 from tensorly.tucker_tensor import TuckerTensor
 
 from .. import backend
-from .._checks import RandomState, check_choice, check_modes, draw_seed
+from .._checks import RandomState, check_modes, draw_seed
 from ..backend import Tensor
 from ..backend.base import along
+from ..sources import Source
 from ..sources.dense import multiply_modes
-from ._arguments import given_factors, refuse_unsupported, tucker_ranks
-from ._hooi import TuckerFit
+from ..sources.factorised import Model
+from ._arguments import given_tucker, refuse_unsupported, tucker_ranks
+from ._compress import begin_tucker
 from ._linalg import adjoint
+from ._max_error import BoundedFit, check_max_error, first_ranks, shrink_recovered
 from ._plan import make_plan
-from ._problem import Problem, as_problem
+from ._problem import Problem, StreamProblem, as_problem
 from ._reader import Bases
-from ._streamed import StreamedTuckerFit
 from ._sweeps import Sweeps
 
 
@@ -25,6 +27,7 @@ def tucker(
     tensor: Any,
     rank: Any = None,
     *,
+    max_error: float | None = None,
     fixed_factors: Sequence[int] | None = None,
     n_iter_max: int | None = None,
     init: Any = "svd",
@@ -50,6 +53,9 @@ def tucker(
         The shape of the core. A float is the ratio of parameters to entries, "same" is
         1.0, and None keeps the tensor's shape. A rank above its mode's size is clipped,
         with a warning.
+    max_error : float, optional
+        In place of `rank`: choose small ranks whose relative Frobenius error is at most this.
+        For a stream it is the estimated error, and a bound beyond its reach is refused.
     fixed_factors : sequence of int, optional
         Modes whose factors stay as `init` gives them.
     n_iter_max : int, optional
@@ -61,13 +67,17 @@ def tucker(
     return_errors : bool
         Also return the relative error after each sweep, or without any, that of the start.
         Errors come from differences of norms: below 1e-7, or 1e-3 in float32, they are noise.
-    svd, mask
-        Only TensorLy's defaults are accepted.
+    svd : str
+        Only TensorLy's default is accepted.
     tol : float, "auto" or None
         Stop when a sweep changes the relative error by less than this. "auto" stops when a
         sweep removes a negligible share of it. None and 0 run all `n_iter_max` sweeps.
     random_state : None, int, RandomState or Generator
         The same seed gives the same result.
+    mask : tensor, optional
+        Of the tensor's shape: 1 or True where a cell is observed, 0 where it is missing. What
+        missing cells hold never matters, and errors are those on the observed ones. The hidden
+        cells of a NumPy masked array are missing too.
     verbose : bool
         Show a progress bar.
     callback : callable, optional
@@ -88,8 +98,17 @@ def tucker(
     >>> bool(tl.norm(data - model.to_tensor()) < 1e-10 * tl.norm(data))
     True
     """
-    refuse_unsupported(svd=svd, mask=mask)
-    problem = as_problem(tensor)
+    refuse_unsupported(svd=svd)
+    sweeps = Sweeps(n_iter_max, tol, callback, verbose)
+    if max_error is not None:
+        _refuse_beside_max_error(rank, init, fixed_factors)
+        bound, problem = (
+            check_max_error(max_error),
+            as_problem(tensor, mask, refuse_mask_for="max_error"),
+        )
+        model, errors = _decompose_within(problem, bound, sweeps, draw_seed(random_state))
+        return (model, errors) if return_errors else model
+    problem = as_problem(tensor, mask)
     modes = range(len(problem.shape))
     fixed = [] if fixed_factors is None else check_modes(fixed_factors, len(modes), "fixed_factors")
     if (
@@ -102,7 +121,6 @@ def tucker(
         factors, others = init if isinstance(init, list) else init[1], iter(rank)
         rank = [factors[mode].shape[1] if mode in fixed else next(others) for mode in modes]
     ranks = tucker_ranks(rank, problem.shape, modes)
-    sweeps = Sweeps(n_iter_max, tol, callback, verbose)
     model, errors = _decompose(problem, ranks, init, fixed, sweeps, random_state, TuckerTensor)
     return (model, errors) if return_errors else model
 
@@ -144,8 +162,8 @@ def partial_tucker(
     errors : list of float
         The relative error after each sweep.
     """
-    refuse_unsupported(svd=svd, mask=mask, svd_mask_repeats=svd_mask_repeats)
-    problem = as_problem(tensor)
+    refuse_unsupported(svd=svd, svd_mask_repeats=svd_mask_repeats)
+    problem = as_problem(tensor, mask)
     order = len(problem.shape)
     modes = range(order) if modes is None else check_modes(modes, order)
     if not modes:
@@ -153,30 +171,6 @@ def partial_tucker(
     ranks = tucker_ranks(rank, problem.shape, modes)
     sweeps = Sweeps(n_iter_max, tol, callback, verbose)
     return _decompose(problem, ranks, init, [], sweeps, random_state, tuple)
-
-
-def _starting_factors(
-    init: Any, problem: Problem, ranks: Mapping[int, int], seed: int
-) -> Bases | None:
-    shapes = [(problem.shape[mode], rank) for mode, rank in ranks.items()]
-    if isinstance(init, str):
-        check_choice(init, "init", ("svd", "random"))
-        if init == "svd":
-            return None
-        generator = np.random.default_rng([seed, 1])
-        factors = [problem.placement.normal(generator, shape) for shape in shapes]
-    elif isinstance(init, TuckerTensor) or (
-        isinstance(init, tuple | list) and len(init) == 2 and isinstance(init[1], list | tuple)
-    ):
-        factors = given_factors(init[1], shapes, problem.placement)
-    elif isinstance(init, list):
-        factors = given_factors(init, shapes, problem.placement)
-    else:
-        raise TypeError(
-            f"init is a {type(init).__name__}. "
-            "Pass 'svd', 'random', a TuckerTensor, a (core, factors) tuple or a list of factors."
-        )
-    return dict(zip(ranks, factors, strict=True))
 
 
 def _decompose(
@@ -193,38 +187,77 @@ def _decompose(
             f"fixed_factors is {fixed}, but init={init!r} has no factors to keep. "
             "Pass a TuckerTensor as init."
         )
-    seed = draw_seed(random_state)
-    given = _starting_factors(init, problem, ranks, seed) or {}
-    source = problem.source(ranks, fixed, bool(given))
-    start = {
-        mode: backend.api(factor).qr(problem.lower(factor, mode))[0]
-        for mode, factor in given.items()
-    }
+    seed, place, shape = draw_seed(random_state), problem.placement, problem.shape
+    given = given_tucker(init, shape, ranks, place)
+    if given is None and init == "random":
+        generator = np.random.default_rng([seed, 1])
+        factors = [place.normal(generator, (shape[mode], rank)) for mode, rank in ranks.items()]
+        given = given_tucker(factors, shape, ranks, place)
+    source = problem.source(ranks, fixed, given)
+    kept = {mode: given.factors[mode] for mode in ranks} if given else {}
+    start = {mode: place.backend.tl.qr(problem.lower(kept[mode], mode))[0] for mode in kept}
     # A fixed factor need not be orthonormal: the core makes up for the difference.
-    corrections = {mode: _coordinates(given[mode], start[mode], mode) for mode in fixed}
+    corrections = {mode: _coordinates(kept[mode], start[mode], mode) for mode in fixed}
 
-    def result() -> Any:
-        core, factors = _with_tensorlys_signs(fit.core, fit.factors, fit.reader.source.scale)
+    def finish(model: Model) -> Any:
+        core, factors = _with_tensorlys_signs(model)
         core = multiply_modes(core, {mode: corrections[mode] @ factors[mode] for mode in fixed})
-        factors |= {mode: given[mode] * 1 for mode in fixed}
-        return result_type(
-            (
-                backend.move(core, source.results),
-                [source.deliver(problem.lift(factors[mode], mode)) for mode in ranks],
-            )
-        )
+        factors |= {mode: kept[mode] * 1 for mode in fixed}
+        return result_type(_delivered(core, {k: factors[k] for k in ranks}, problem, source))
 
     with sweeps.reading("tucker", source, make_plan(source, ranks), seed) as reader:
-        solver = StreamedTuckerFit if reader.plan.is_streamed else TuckerFit
-        fit: TuckerFit | StreamedTuckerFit = solver(reader, ranks, start or None, fixed)
-        errors = sweeps.run(fit, problem, result, slow_sweeps=None if given else 1)
-    return result(), errors
+        fit = problem.begin(reader, lambda on: begin_tucker(on, ranks, start or None, fixed))
+        return sweeps.run(fit, problem, finish, slow_sweeps=None if given else 1)
 
 
-def _with_tensorlys_signs(core: Tensor, factors: Bases, scale: float) -> tuple[Tensor, Bases]:
-    """The model of the unscaled data, with the largest entry of each column positive."""
-    place, signed, correction = backend.place(core), {}, 1 / scale
-    for mode, factor in factors.items():
+def _refuse_beside_max_error(rank: Any, init: Any, fixed_factors: Any) -> None:
+    given = {"rank": rank, "fixed_factors": fixed_factors}
+    given["init"] = None if isinstance(init, str) and init == "svd" else init
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} is not supported with max_error, which chooses the ranks and the start "
+                "itself. Drop one of them."
+            )
+
+
+def _decompose_within(
+    problem: Problem, bound: float, sweeps: Sweeps, seed: int
+) -> tuple[TuckerTensor, list[float]]:
+    def finish(model: Model) -> TuckerTensor:
+        return TuckerTensor(_delivered(*_with_tensorlys_signs(model), problem, source))
+
+    source = problem.source(dict.fromkeys(range(len(problem.shape)), 1), (), None)
+    if isinstance(problem, StreamProblem):
+        model, error = shrink_recovered(
+            source.to_tensor(), problem.shape, bound, lambda m: problem.error(0, finish(m))
+        )
+        if sweeps.callback is not None:
+            sweeps.callback(finish(model), error)
+        return finish(model), [error]
+    ranks = first_ranks(source.shape)
+    while True:
+        with sweeps.reading("tucker", source, make_plan(source, ranks), seed) as reader:
+            fit = BoundedFit(reader, ranks, bound, problem.shape)
+            if (wider := fit.wider_ranks()) is None:
+                return sweeps.run(fit, problem, finish, slow_sweeps=1)
+        ranks = wider
+        del fit  # Its core may be large.
+
+
+def _delivered(
+    core: Tensor, factors: Bases, problem: Problem, source: Source
+) -> tuple[Tensor, list[Tensor]]:
+    lifted = [source.deliver(problem.lift(factor, mode)) for mode, factor in factors.items()]
+    return backend.move(core, source.results), lifted
+
+
+def _with_tensorlys_signs(model: Model) -> tuple[Tensor, Bases]:
+    """The core and the factors, with the largest entry of each column positive."""
+    core, place, signed, correction = model.centre, model.placement, {}, 1
+    for mode, factor in enumerate(model.factors):
+        if factor is None:
+            continue
         rows = place.backend.tl.argmax(abs(factor), axis=0)
         peaks = factor[rows, place.indices(np.arange(factor.shape[1]))]
         phases = peaks / abs(peaks)

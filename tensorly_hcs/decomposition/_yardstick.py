@@ -1,5 +1,6 @@
 """Judging progress from squared errors, here called losses."""
 
+import math
 from dataclasses import dataclass
 
 #: The share of the error that a plain sweep must remove to earn another.
@@ -17,6 +18,10 @@ class Yardstick:
     def resolution(self) -> float:
         """The loss that drowns in rounding, since losses are differences of squared norms."""
         return 4 * self.epsilon * self.squared_norm
+
+    def relative_error(self, loss: float) -> float:
+        """The error that users see."""
+        return math.sqrt(max(loss, 0) / (self.squared_norm or 1))
 
     def has_stalled(self, before: float, after: float, gain: float) -> bool:
         """Whether going from one loss to the next took less than `gain` off the error."""

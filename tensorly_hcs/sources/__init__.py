@@ -13,7 +13,29 @@ from .dense import DenseSource
 from .entries import Entries, is_sparse
 from .sparse import SparseSource
 
-__all__ = ["Source", "as_source", "wrap"]
+__all__ = ["Source", "as_array", "as_source", "wrap"]
+
+
+def as_array(value: Any, name: str = "The tensor") -> Any:
+    """Something with a shape, a type and slicing, or a sparse tensor."""
+    if is_instance(value, "xarray", "DataArray"):
+        value = value.data
+    if isinstance(value, list | tuple):
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise TypeError(
+                f"{name} is a sequence of unequal parts; expected an array. If it is a model, "
+                "wrap it in TensorLy's TuckerTensor or CPTensor."
+            ) from error
+    if not is_sparse(value) and not all(
+        hasattr(value, attribute) for attribute in ("shape", "dtype", "__getitem__")
+    ):
+        raise TypeError(
+            f"{name} is a {type(value).__name__}; expected an array: something with shape, "
+            "dtype and slicing. Convert it with tl.tensor, or open a file with read_tensor."
+        )
+    return value
 
 
 def as_source(tensor: Any, *, keep_grad: bool = False, dtype: Any = None) -> Source:
@@ -22,23 +44,7 @@ def as_source(tensor: Any, *, keep_grad: bool = False, dtype: Any = None) -> Sou
     With `keep_grad`, operations on it are recorded for autograd. `dtype` is the type to
     compute in, if not the tensor's own.
     """
-    if is_instance(tensor, "xarray", "DataArray"):
-        tensor = tensor.data
-    if isinstance(tensor, list | tuple):
-        try:
-            tensor = np.asarray(tensor)
-        except ValueError as error:
-            raise TypeError(
-                "The tensor is a sequence of unequal parts; expected an array. If it is a model, "
-                "wrap it in TensorLy's TuckerTensor or CPTensor."
-            ) from error
-    if not is_sparse(tensor) and not all(
-        hasattr(tensor, name) for name in ("shape", "dtype", "__getitem__")
-    ):
-        raise TypeError(
-            f"The tensor is a {type(tensor).__name__}; expected an array: something with shape, "
-            "dtype and slicing. Convert it with tl.tensor, or open a file with read_tensor."
-        )
+    tensor = as_array(tensor)
     _check_shape(tuple(tensor.shape or ()))
     is_tensor = backend.is_tensor(tensor)
     results = (

@@ -18,6 +18,7 @@ from .requests import (
     Mttkrp,
     Projection,
     Request,
+    SquaredDistance,
     SquaredNorm,
     TensorRequest,
     Window,
@@ -83,6 +84,9 @@ class Block:
             return self._squared_norm
         if isinstance(request, LargestMagnitude):
             return abs(self._data).max()
+        if isinstance(request, SquaredDistance):
+            fitted = request.model.permuted(self._order).at(self._window).to_tensor()
+            return self._library.squared_norm(self._data - fitted)
         if isinstance(request, Projection):
             return self._project([request.maps[mode] for mode in self._order], out)
         if isinstance(request, Mttkrp):
@@ -92,12 +96,7 @@ class Block:
     def _contract_core(self, request: CoreProduct) -> Tensor:
         window = tuple(self._window[axis] for axis in inverse(self._order))
         projection = self.answer(Projection(request.maps))
-        axes = [request.mode, *(mode for mode in self._order if mode != request.mode)]
-        left, right = (
-            self._library.permute(tensor, axes).reshape(tensor.shape[request.mode], -1)
-            for tensor in (projection, request.core_at(window))
-        )
-        return left @ right.conj().T
+        return self._library.contract_others(projection, request.core_at(window), request.mode)
 
     def _mttkrp(self, request: Mttkrp) -> Tensor:
         spans = zip(self._order, self._window, strict=True)
@@ -189,7 +188,7 @@ def combine(request: Request, total: Any, share: Any) -> Any:
     """Fold a block's share into the running answer to a request for a float."""
     if total is None:
         return share
-    if isinstance(request, SquaredNorm):
+    if isinstance(request, SquaredNorm | SquaredDistance):
         return total + share
     return float(np.maximum(_as_float(total), _as_float(share)))
 

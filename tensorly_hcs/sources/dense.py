@@ -9,7 +9,7 @@ from ..backend import Placement, Tensor
 from .base import Progress, Source
 from .blocks import Totals, windows
 from .mttkrp import mttkrps
-from .requests import LargestMagnitude, Mttkrp, Projection, Request, SquaredNorm, Window, whole
+from .requests import Mttkrp, Projection, Request, SquaredNorm, TensorRequest, Window, whole
 
 # Blocks that are converted stay in the last-level cache, and small beside the input.
 _CONVERTED_ENTRIES = (1 << 17, 1 << 21)
@@ -56,7 +56,7 @@ class DenseSource(Source):
         if (
             self._packed
             and self.scale == 1
-            and not any(isinstance(r, LargestMagnitude) for r in main)
+            and all(isinstance(request, TensorRequest) for request in main)
         ):
             if len(main) <= 1 and all(self._is_one_step(request) for request in main):
                 return [whole(self.shape)]

@@ -12,7 +12,8 @@ from ..backend import Backend, Tensor
 
 
 @lru_cache(maxsize=256)
-def _cut(shape: tuple[int, ...]) -> int:
+def balanced_cut(shape: tuple[int, ...]) -> int:
+    """How many modes go to the left group, so that both groups are small."""
     return min(range(1, len(shape)), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
 
 
@@ -40,7 +41,7 @@ def mttkrps(
     library: Backend, tensor: Tensor, factors: Sequence[Tensor], modes: Sequence[int]
 ) -> Iterator[tuple[int, Tensor]]:
     """Yield each of `modes` with its MTTKRP, from `factors` as they are at that moment."""
-    cut, order = _cut(tuple(tensor.shape)), len(tensor.shape)
+    cut, order = balanced_cut(tuple(tensor.shape)), len(tensor.shape)
     matrix = tensor.reshape(math.prod(tensor.shape[:cut]), -1)
     for first, last in ((0, cut), (cut, order)):
         wanted = [mode for mode in range(first, last) if mode in modes]

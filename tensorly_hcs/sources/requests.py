@@ -7,6 +7,7 @@ from typing import Any
 from .. import backend
 from ..backend import Tensor
 from ..backend.hashing import ShiftedHash
+from .factorised import Model
 
 #: A block's place in the whole tensor: one slice per mode, with start and stop.
 Window = tuple[slice, ...]
@@ -78,12 +79,19 @@ class SquaredNorm:
     """The sum of the squared magnitudes, as a float."""
 
 
+@dataclass(frozen=True, eq=False)
+class SquaredDistance:
+    """The squared norm of the residual of `model`, summed cell by cell, as a float."""
+
+    model: Model
+
+
 class LargestMagnitude:
     """The largest absolute value, as a float: NaN if there is any NaN."""
 
 
 TensorRequest = Projection | Mttkrp | CoreProduct
-Request = TensorRequest | SquaredNorm | LargestMagnitude
+Request = TensorRequest | SquaredNorm | SquaredDistance | LargestMagnitude
 
 
 def restrict(requests: Sequence[Request], window: Window) -> list[Request]:
@@ -107,6 +115,8 @@ def restrict(requests: Sequence[Request], window: Window) -> list[Request]:
         if isinstance(request, Mttkrp):
             pairs = zip(request.factors, window, strict=True)
             return Mttkrp([factor[span] for factor, span in pairs], request.mode)
+        if isinstance(request, SquaredDistance):
+            return SquaredDistance(request.model.at(window))
         return request
 
     return [narrow(request) for request in requests]

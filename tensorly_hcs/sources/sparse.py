@@ -11,9 +11,18 @@ from .._checks import check_fits
 from ..backend import HOST, Placement, Tensor
 from .base import Progress, Source
 from .blocks import inverse
+from .dense import DenseSource
 from .entries import Entries
 from .fibres import COPIES, Fibres
-from .requests import CoreProduct, LargestMagnitude, Mttkrp, Projection, Request, SquaredNorm
+from .requests import (
+    CoreProduct,
+    LargestMagnitude,
+    Mttkrp,
+    Projection,
+    Request,
+    SquaredDistance,
+    SquaredNorm,
+)
 from .sparse_hashing import hash_entries
 
 
@@ -56,6 +65,8 @@ class SparseSource(Source):
             return HOST.squared_norm(np.ascontiguousarray(self._merged.values))
         if isinstance(request, LargestMagnitude):
             return float(abs(self.entries.values).max(initial=0))
+        if isinstance(request, SquaredDistance):
+            return DenseSource(self.to_tensor()).scan([request])[0]
         shape = request.result_shape(self.shape)
         check_fits(shape, self.placement.dtype.itemsize, "A dense result", "Compress more modes.")
         if isinstance(request, Mttkrp):

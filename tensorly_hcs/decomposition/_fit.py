@@ -1,0 +1,36 @@
+"""What the refinement loop asks of a solver."""
+
+from abc import ABC, abstractmethod
+
+from ..sources.factorised import Model
+from ._reader import Reader
+
+
+class Fit(ABC):
+    """A model that improves sweep by sweep."""
+
+    reader: Reader
+    #: The squared error of the model, on the reader's source.
+    loss: float
+
+    @property
+    def squared_norm(self) -> float:
+        """What `loss` is relative to."""
+        return self.reader.squared_norm
+
+    @property
+    @abstractmethod
+    def is_settled(self) -> bool:
+        """Whether the last sweep shows that another one would gain next to nothing."""
+
+    @abstractmethod
+    def sweep(self) -> None:
+        """Improve the model with the data."""
+
+    @abstractmethod
+    def model(self) -> Model:
+        """The model of the source, without the scale that the reader gave it."""
+
+    def resume(self, loss: float) -> None:
+        """Go on with the reader's new data, on which the model has this loss."""
+        self.loss = loss

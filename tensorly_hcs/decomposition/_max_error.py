@@ -1,0 +1,236 @@
+"""Tucker at the smallest ranks that keep the error within a bound.
+
+A generous model is grown until it is within the bound. What truncating its core loses is
+then known exactly, without the data.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .. import backend
+from .._checks import check_fits
+from ..backend import Tensor
+from ..sketching.sketched import magnitude
+from ..sources import Source
+from ..sources.dense import multiply_modes
+from ..sources.factorised import Model
+from ..sources.requests import SquaredDistance
+from ._compress import begin_tucker
+from ._fit import Fit
+from ._hooi import Hooi, leading_corner, truncate
+from ._linalg import Generator, squared_norm
+from ._reader import Bases, Reader
+
+_FIRST_CORE, _FIRST_RANK = 1 << 15, 26
+_STREAM_TRIALS = 20
+# HOOI on a larger core costs more than a pass, and gains little at such ranks.
+_POLISHED_CORE = 1 << 21
+# The most that is formed for sparse data, as a core or to measure a tiny residual.
+_SPARSE_ENTRIES = 1 << 26
+# In units of epsilon: how far rounding moves a difference of squared norms, and a model.
+_LOSS_ROUNDING, _MODEL_ROUNDING = 64, 8
+
+
+def check_max_error(max_error: Any) -> float:
+    """The bound as a float."""
+    if isinstance(max_error, bool) or not isinstance(max_error, Real):
+        raise TypeError(f"max_error is {max_error!r}; expected a number. Pass one such as 0.05.")
+    if not 0 < float(max_error) < 1:
+        raise ValueError(
+            f"max_error is {max_error}; expected a relative error above 0 and below 1. "
+            "Pass 0.05 for 5%."
+        )
+    return float(max_error)
+
+
+def first_ranks(shape: Sequence[int]) -> dict[int, int]:
+    """The ranks to try first: a pass costs little more than at rank one."""
+    ranks = dict.fromkeys(range(len(shape)), 1)
+    for rank in range(2, _FIRST_RANK + 1):
+        larger = {mode: min(size, rank) for mode, size in enumerate(shape)}
+        if math.prod(larger.values()) > _FIRST_CORE:
+            break
+        ranks = larger
+    return ranks
+
+
+def n_parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
+    """The entries of a Tucker model's core and factors."""
+    return math.prod(ranks) + sum(size * rank for size, rank in zip(shape, ranks, strict=True))
+
+
+def _last_slice(core: Tensor, mode: int) -> float:
+    return squared_norm(core[(slice(None),) * mode + (slice(core.shape[mode] - 1, None),)])
+
+
+def _drop_slices(core: Tensor, shape: Sequence[int], allowance: float) -> tuple[Tensor, float]:
+    """Drop the last slices that lose least per parameter. Returns the rest and what was lost."""
+    lost = 0.0
+    while True:
+        entries, offers = math.prod(core.shape), []
+        for mode, rank in enumerate(core.shape):
+            if rank > 1 and lost + (energy := _last_slice(core, mode)) <= allowance:
+                offers.append((energy / (shape[mode] + entries // rank), energy, mode))
+        if not offers:
+            return core, lost
+        _, energy, mode = min(offers)
+        core, lost = leading_corner(core, {mode: core.shape[mode] - 1}), lost + energy
+
+
+def shrink(
+    wide: Tensor, shape: Sequence[int], allowance: float, generator: Generator, is_ordered: bool
+) -> tuple[Tensor, Bases, float]:
+    """A small Tucker model of the core `wide`, and its loss, which is within `allowance`.
+
+    `shape` is the data's. `is_ordered` says that the axes are singular vectors already.
+    """
+    place = backend.place(wide)
+    core, bases = wide, {mode: place.eye(size) for mode, size in enumerate(wide.shape)}
+    if not is_ordered:
+        core, bases = truncate(wide, dict(enumerate(wide.shape)), generator)
+    core, loss = _drop_slices(core, shape, allowance)
+    while True:
+        ranks = dict(enumerate(core.shape))
+        bases = {mode: bases[mode][:, :rank] for mode, rank in ranks.items()}
+        if math.prod(wide.shape) > _POLISHED_CORE:
+            return core, bases, loss
+        # Factors that are fitted at the smaller ranks lose less, which may free another slice.
+        hooi = Hooi(wide, ranks, dict(bases), (), generator)
+        polished = hooi.sweep()
+        least = squared_norm(wide - multiply_modes(polished, hooi.bases))
+        if not least < loss:
+            return core, bases, loss
+        core, more = _drop_slices(polished, shape, allowance - least)
+        bases, loss = hooi.bases, least + more
+        if tuple(core.shape) == tuple(polished.shape):
+            return core, bases, loss
+
+
+def shrink_recovered(
+    wide: Tensor, shape: Sequence[int], bound: float, estimate: Callable[[Model], float]
+) -> tuple[Model, float]:
+    """The smallest model of a stream's core whose estimated error is within `bound`."""
+    place, generator, unit = backend.place(wide), np.random.default_rng(0), float(magnitude(wide))
+    model = Model(False, wide, [place.eye(size) for size in wide.shape], place)
+    least = estimate(model)
+    if least > bound:
+        raise ValueError(
+            f"max_error is {bound}, but the stream reaches only an estimated {least:.3g} at its "
+            f"full rank {tuple(wide.shape)}. Raise max_error, or sketch again with a higher rank."
+        )
+    wide = wide / unit
+    allowance = (bound**2 - least**2) * squared_norm(wide)
+    for _ in range(_STREAM_TRIALS):
+        core, bases, lost = shrink(wide, shape, allowance, generator, is_ordered=False)
+        smaller = Model(False, core * unit, [bases[mode] for mode in range(len(bases))], place)
+        if (error := estimate(smaller)) <= bound:
+            return smaller, error
+        # The estimate is noisy, and saw more than the core has lost.
+        allowance = lost * min(0.9, (bound**2 - least**2) / (error**2 - least**2))
+    return model, least
+
+
+class BoundedFit(Fit):
+    """The smallest model found within a generous one. `is_within` says whether there is one."""
+
+    def __init__(
+        self, reader: Reader, ranks: Mapping[int, int], bound: float, shape: Sequence[int]
+    ) -> None:
+        """`shape` is the user's, by which parameters are counted."""
+        self.reader, self._bound, self._shape = reader, bound, shape
+        self._wide = begin_tucker(reader, ranks)
+        self._size, self.loss = math.inf, math.inf
+        self._choose(is_ordered=reader.plan.is_direct and not reader.plan.is_streamed)
+        # A first model that nearly suffices is cheaper to refine than to outgrow.
+        if not self.is_within and self._missed < 1.1 * self._budget:
+            self.sweep()
+
+    @property
+    def is_within(self) -> bool:
+        return self._size < math.inf
+
+    @property
+    def is_settled(self) -> bool:
+        return self._size > 0.99 * self._previous_size
+
+    def sweep(self) -> None:
+        self._previous_size = self._size
+        # A sweep can only win back what the generous model misses.
+        if self._missed > 0.02 * self._budget:
+            self._wide.sweep()
+            self._choose(is_ordered=False)
+
+    def _choose(self, is_ordered: bool) -> None:
+        reader, wide = self.reader, self._wide
+        source, total = reader.source, reader.squared_norm
+        epsilon = source.placement.epsilon
+        self._budget = max(0, self._bound - _MODEL_ROUNDING * epsilon) ** 2 * total
+        rounding = _LOSS_ROUNDING * epsilon * total
+        found, self._missed = max(0.0, wide.loss), wide.loss + rounding
+        if self._budget < 50 * rounding and wide.loss < self._budget + rounding:
+            if not source.is_sparse or math.prod(source.shape) <= _SPARSE_ENTRIES:
+                factors = [wide.factors[mode] for mode in range(len(source.shape))]
+                model = Model(False, wide.core, factors, source.placement)
+                found = self._missed = reader.scan([SquaredDistance(model)])[0]
+            elif self._budget < 2 * rounding:
+                raise ValueError(
+                    f"max_error is {self._bound}, but on a large sparse tensor in "
+                    f"{source.placement.dtype} errors below {(2 * rounding / total) ** 0.5:.1g} "
+                    "cannot be measured. Raise it, or pass a rank."
+                )
+        if self._missed > self._budget:
+            return
+        allowance = self._budget - self._missed
+        core, bases, lost = shrink(wide.core, self._shape, allowance, reader.generator, is_ordered)
+        size = n_parameters(self._shape, core.shape)
+        if (size, found + lost) < (self._size, self.loss):
+            self._size, self.loss, self._core = size, found + lost, core
+            self._factors = [wide.factors[mode] @ bases[mode] for mode in range(len(bases))]
+
+    def model(self) -> Model:
+        source = self.reader.source
+        return Model(False, self._core / source.scale, self._factors, source.placement)
+
+    def wider_ranks(self) -> dict[int, int] | None:
+        """The ranks to try next, or None if these left the choice enough room."""
+        core, source = self._wide.core, self.reader.source
+        ranks = dict(enumerate(core.shape))
+        growing = [mode for mode, rank in ranks.items() if rank < source.shape[mode]]
+        growth = 2
+        if self.is_within:
+            growing = [k for k in growing if self._core.shape[k] > 0.9 * ranks[k]]
+        elif growing:
+            # A mode whose last slice is empty has all that it needs.
+            energies = {mode: _last_slice(core, mode) for mode in growing}
+            growing = [k for k in growing if energies[k] >= 1e-3 * max(energies.values())]
+            in_reach = sum(energies[mode] * ranks[mode] for mode in growing)
+            if self._missed - self._budget > 4 * in_reach and _is_in_memory(source):
+                growth = 4
+        wider = ranks | {mode: _grown(growth * ranks[mode], mode, source) for mode in growing}
+        is_too_large = source.is_sparse and math.prod(wider.values()) > _SPARSE_ENTRIES
+        if growing and not is_too_large:
+            itemsize = 3 * source.placement.dtype.itemsize
+            check_fits(list(wider.values()), itemsize, "Work on a core", "Raise max_error.")
+            return wider
+        if self.is_within:
+            return None
+        reason = "a larger core would dwarf the sparse data" if growing else "the rest is rounding"
+        raise ValueError(
+            f"max_error is {self._bound}, but the error at rank {tuple(core.shape)} is still "
+            f"{(self._missed / self.squared_norm) ** 0.5:.3g}, and {reason}. "
+            "Raise max_error, or pass a rank."
+        )
+
+
+def _is_in_memory(source: Source) -> bool:
+    return source.is_resident and not source.is_sparse
+
+
+def _grown(rank: int, mode: int, source: Source) -> int:
+    size = source.shape[mode]
+    # Near the size of a mode, all of its singular vectors cost no more than some.
+    return size if rank > size / (5 if _is_in_memory(source) else 1.2) else rank

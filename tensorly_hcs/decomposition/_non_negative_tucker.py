@@ -1,0 +1,166 @@
+"""Non-negative Tucker: HALS for the factors, and ADMM for the core."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import mul
+
+import numpy as np
+
+from ..backend import Tensor
+from ..backend.base import along
+from ..sources import Source
+from ..sources.dense import multiply_modes
+from ..sources.factorised import Model
+from ..sources.requests import CoreProduct
+from ._als import Descent, column_norms, gram
+from ._compress import compress
+from ._fit import Fit
+from ._non_negative_cp import random_start, search, signed_start
+from ._reader import Reader
+from ._yardstick import PLAIN_GAIN, Yardstick
+
+_MAX_SWEEPS, _CP_SWEEPS = 200, 40
+_CORE_STEPS = 6
+# In units of the geometric mean of the eigenvalues. From 4 to 50 it makes little difference.
+_PENALTY = 15
+
+
+class TuckerHals(Descent):
+    """A non-negative Tucker model on a source. Its parts are the factors, then the core."""
+
+    def __init__(self, source: Source, yardstick: Yardstick, parts: Sequence[Tensor]) -> None:
+        super().__init__(source, yardstick, parts)
+        # The last mode's projection is formed, and gives the core's too: so the shortest.
+        self._modes = sorted(range(len(source.shape)), key=lambda mode: -source.shape[mode])
+
+    def measure(self) -> float:
+        """Set `loss` to the squared error of the model as it stands, and return it."""
+        *factors, core = self.factors
+        target = self._source.project([factor.T for factor in factors])
+        excess = multiply_modes(core, dict(enumerate(map(gram, factors)))) - 2 * target
+        self.loss = self._yardstick.squared_norm + float((excess * core).sum())
+        return self.loss
+
+    def _sweep_from(self, parts: list[Tensor]) -> tuple[list[Tensor], float]:
+        library, (*factors, core) = self._source.placement.backend, parts
+        core, grams = library.clip(core), dict(enumerate(map(gram, factors)))
+        for mode in self._modes:
+            maps = [None if k == mode else factor.T for k, factor in enumerate(factors)]
+            if mode == self._modes[-1]:
+                projection = self._source.project(maps)
+                product = library.contract_others(projection, core, mode)
+            else:
+                (product,) = self._source.scan([CoreProduct(maps, mode, core)])
+            others = multiply_modes(core, {k: grams[k] for k in grams if k != mode})
+            others = library.contract_others(others, core, mode)
+            factors[mode] = library.non_negative_update(factors[mode], product, others)
+            grams[mode] = gram(factors[mode])
+        target = multiply_modes(projection, {mode: factors[mode].T})
+        slope = multiply_modes(core, grams) - target
+        loss = self._yardstick.squared_norm + float(((slope - target) * core).sum())
+        # ADMM need not descend, so its step is cut to where the loss is least.
+        step = self._core_step(core, slope, factors, grams)
+        gain, curvature = (
+            -float((slope * step).sum()),
+            float((multiply_modes(step, grams) * step).sum()),
+        )
+        length = min(1.0, gain / curvature) if min(gain, curvature) > 0 else 0.0
+        core = library.clip(core + length * step)
+        return [*factors, core], loss + length * (length * curvature - 2 * gain)
+
+    def _core_step(
+        self, core: Tensor, slope: Tensor, factors: Sequence[Tensor], grams: dict[int, Tensor]
+    ) -> Tensor:
+        """A few steps of ADMM, whose systems the eigenvectors of the Gram matrices make diagonal.
+
+        Gradient steps would crawl: non-negative columns are far from orthogonal.
+        """
+        library, order = self._source.placement.backend, len(factors)
+        norms = [norm + (norm == 0) for norm in map(column_norms, factors)]
+        pairs = [library.tl.eigh(grams[k] / norm / norm[:, None]) for k, norm in enumerate(norms)]
+        units = reduce(mul, (along(norm, k, order) for k, norm in enumerate(norms)))
+        spectrum = reduce(mul, (along(abs(pair[0]), k, order) for k, pair in enumerate(pairs)))
+        back = {mode: pair[1] for mode, pair in enumerate(pairs)}
+        forth = {mode: vectors.T for mode, vectors in back.items()}
+        penalty = _PENALTY * math.exp(float(library.tl.log(spectrum + 1e-6).mean()))
+        core, slope = core * units, slope / units
+        # Entries that the slope presses against zero start with the multiplier that holds them.
+        step, shift = 0 * core, -library.clip(slope / penalty - core)
+        for _ in range(_CORE_STEPS):
+            turned = multiply_modes(penalty * (step - shift) - slope, forth)
+            free = multiply_modes(turned / (spectrum + penalty), back) + shift
+            step = library.clip(core + free) - core
+            shift = free - step
+        return step / units
+
+
+def _from_cp(reader: Reader, factors: Sequence[Tensor], ranks: Sequence[int]) -> list[Tensor]:
+    """A Tucker start: the strongest columns of a CP model, and a core that joins all of its own.
+
+    The CP model itself is often a false minimum. So the columns lose what they share, and
+    the core is filled, which leaves both room to move.
+    """
+    place, library = reader.source.placement, reader.source.placement.backend
+    norms = [library.to_host(column_norms(factor)) for factor in factors]
+    strongest = np.argsort(-np.prod(norms, axis=0), kind="stable")
+    chosen, coefficients = [], []
+    for factor, rank in zip(factors, ranks, strict=True):
+        columns = factor[:, place.indices(strongest[:rank])]
+        weights = place.zeros((factor.shape[1], rank))
+        for _ in range(5):
+            weights = library.non_negative_update(weights, factor.T @ columns, gram(columns))
+        shared = (columns.sum(1)[:, None] - columns) / max(1, rank - 1)
+        chosen.append(library.clip(columns - shared) + 1e-3 * columns)
+        coefficients.append(weights.T)
+    core = Model.of_factors(coefficients).to_tensor()
+    return [*chosen, core + core.mean() * place.tensor(reader.generator.random(ranks))]
+
+
+class NonNegativeTuckerFit(Fit):
+    """HALS on the source."""
+
+    def __init__(
+        self,
+        reader: Reader,
+        ranks: Sequence[int],
+        widths: Mapping[int, int],
+        start: Model | None,
+    ) -> None:
+        """Begin from `start`, or else on a compression to `widths`."""
+        self.reader = reader
+        if start is not None:
+            _ = reader.squared_norm
+            parts = [*map(abs, start.factors), abs(start.centre) * reader.source.scale]
+        else:
+            compressed = compress(reader, widths)
+            starts = [
+                random_start(reader, max(ranks)),
+                signed_start(reader, compressed, max(ranks)),
+            ]
+            factors = search(reader, compressed, starts, _CP_SWEEPS)
+            run = TuckerHals(compressed, reader.yardstick, _from_cp(reader, factors, ranks))
+            run.run(_MAX_SWEEPS, PLAIN_GAIN, patience=3)
+            parts = run.factors
+        self._hals = TuckerHals(reader.exact_source(), reader.yardstick, parts)
+        self.loss = self._hals.measure()
+
+    @property
+    def is_settled(self) -> bool:
+        return self.reader.yardstick.has_stalled(self._previous_loss, self.loss, 5 * PLAIN_GAIN)
+
+    def sweep(self) -> None:
+        self._previous_loss = self.loss
+        self._hals.step()
+        self.loss = self._hals.loss
+
+    def resume(self, loss: float) -> None:
+        self.loss = loss
+        self._hals.resume(self.reader.exact_source(), self.reader.yardstick, loss)
+
+    def model(self) -> Model:
+        (*factors, core), source = self._hals.factors, self.reader.source
+        norms = [norm + (norm == 0) for norm in map(column_norms, factors)]
+        units = reduce(mul, (along(norm, k, len(norms)) for k, norm in enumerate(norms)))
+        factors = [factor / norm for factor, norm in zip(factors, norms, strict=True)]
+        return Model(False, core * units / source.scale, factors, source.placement)

@@ -1,0 +1,86 @@
+"""New samples as rows of one factor of a fitted model, and back."""
+
+from dataclasses import replace
+from functools import reduce
+from operator import mul
+from typing import Any
+
+import numpy as np
+
+from .. import backend
+from .._checks import check_fits, check_mode
+from ..backend import Tensor
+from ..sketching.streaming import StreamingSketch
+from ..sources import as_array, as_source
+from ..sources.dense import multiply_modes
+from ..sources.factorised import as_model
+from ..sources.requests import CoreProduct, Mttkrp
+from ._als import gram, normalise
+from ._arguments import given_tensor
+from ._linalg import adjoint, pseudo_inverse
+
+
+def rows_of(fitted: Any, samples: Any, mode: Any) -> Tensor:
+    """The rows for the factor of `mode` that fit `samples` best, from one pass over them."""
+    if isinstance(samples, StreamingSketch):
+        raise TypeError(
+            "transform needs the samples, not a StreamingSketch of them. Pass a tensor."
+        )
+    model, source = as_model(fitted), as_source(samples)
+    mode = check_mode(mode, len(model.shape))
+    expected = [-1 if k == mode else size for k, size in enumerate(model.shape)]
+    if [-1 if k == mode else size for k, size in enumerate(source.shape)] != expected:
+        layout = ", ".join("n_samples" if size < 0 else str(size) for size in expected)
+        raise ValueError(
+            f"The samples have shape {source.shape}; expected ({layout}). "
+            "Pass the mode along which they lie, and keep that axis even for one sample."
+        )
+    if model.placement.dtype.kind == "c":
+        source = as_source(samples, dtype=np.result_type(source.placement.dtype, 1j))
+    place = source.placement
+    model = model.moved(place)
+    if model.is_cp:
+        factors = list(model.factors)
+        factors[mode] = model.centre[None]
+        sizes, units = normalise(factors)
+        phases, units[mode] = units[mode], place.zeros((source.shape[mode], len(sizes)))
+        (product,) = source.scan([Mttkrp(units, mode)])
+        overlap = reduce(mul, (gram(unit) for k, unit in enumerate(units) if k != mode))
+        rows = product @ pseudo_inverse(overlap) * phases.conj() / (sizes + (sizes == 0))
+    else:
+        # With orthonormal bases and rows, no condition number is squared.
+        tl = place.backend.tl
+        pairs = {k: tl.qr(factor) for k, factor in enumerate(model.factors) if k != mode}
+        core = multiply_modes(model.centre, {k: pair[1] for k, pair in pairs.items()})
+        axes = [mode, *pairs]
+        core = place.backend.permute(core, axes)
+        dual = adjoint(pseudo_inverse(core.reshape(len(core), -1))).reshape(core.shape)
+        dual = place.backend.permute(dual, np.argsort(axes).tolist())
+        maps = [adjoint(pairs[k][0]) if k in pairs else None for k in range(len(axes))]
+        (rows,) = source.scan([CoreProduct(maps, mode, dual)])
+    if not place.backend.is_finite(rows):
+        raise ValueError(
+            f"Samples with entries as large as {source.largest_magnitude():.3g} overflow "
+            f"{place.dtype} on this model. Scale them as the fitted data was scaled."
+        )
+    return source.deliver(rows)
+
+
+def samples_of(fitted: Any, rows: Any, mode: Any) -> Tensor:
+    """The tensor of the model with `rows` as its factor of `mode`."""
+    model, rows = as_model(fitted), as_array(rows, "rows")
+    mode = check_mode(mode, len(model.shape))
+    rank = model.factors[mode].shape[1]
+    if len(rows.shape) != 2 or rows.shape[1] != rank or not rows.shape[0]:
+        raise ValueError(
+            f"rows has shape {tuple(rows.shape)}; expected (n_samples, {rank}) for mode {mode}. "
+            "Pass what transform returned, and the same mode."
+        )
+    place = backend.result_placement(rows, "rows") if backend.is_tensor(rows) else model.placement
+    place = model.placement.with_dtype(np.result_type(place.dtype, model.placement.dtype))
+    model = model.moved(place)
+    factors = list(model.factors)
+    factors[mode] = given_tensor(rows, "rows", tuple(rows.shape), place)
+    model = replace(model, factors=factors)
+    check_fits(model.shape, place.dtype.itemsize, "The dense tensor", "Pass fewer rows.")
+    return model.to_tensor()

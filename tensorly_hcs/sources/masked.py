@@ -1,0 +1,212 @@
+"""Data with missing cells, which a solver sees filled in by a model."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import backend
+from .._checks import is_instance
+from ..backend import HOST, Placement, Tensor
+from ..backend.cpu.threads import run_split
+from . import as_array, as_source, wrap
+from .base import Source
+from .blocks import inverse, windows
+from .chunked import ChunkedSource
+from .dense import DenseSource
+from .entries import is_sparse
+from .factorised import Model
+from .requests import SquaredNorm, Window
+
+# On the CPU a block of the model stays in the cache. A device wants few, large steps.
+_CPU_BLOCK, _DEVICE_BLOCK = 1 << 17, 1 << 24
+
+
+class MaskedData(ABC):
+    """A tensor, and a mask of its shape that is true where a cell is observed."""
+
+    def __init__(self, data: Any, mask: Any, source: Source) -> None:
+        """`source` is that of `data`, and is never read."""
+        self._data, self._mask = data, mask
+        self.shape, self.results, self.placement = source.shape, source.results, source.placement
+
+    @abstractmethod
+    def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
+        """The model, plus `step` times its residual on the observed cells, as a source.
+
+        Also returns the squared norm of `scale` times that residual. An earlier source is
+        then no longer valid.
+        """
+
+    @abstractmethod
+    def count(self) -> float:
+        """The number of observed cells."""
+
+
+def _as_booleans(mask: Tensor) -> Tensor:
+    if str(mask.dtype).endswith("bool"):
+        return mask
+    observed = mask != 0
+    if bool((observed * (mask != 1)).sum()):
+        raise ValueError(
+            "mask holds values other than 0 and 1; expected 1 for an observed cell and 0 for a "
+            "missing one. Weights are not supported: pass mask != 0."
+        )
+    return observed
+
+
+class _InMemory(MaskedData):
+    """Keeps one filled copy, in the data's own storage order."""
+
+    def __init__(self, data: Tensor, mask: Any, source: DenseSource) -> None:
+        place, owner = source.placement, backend.of(source.data)
+        self._order = owner.storage_order(source.data)
+        mask = _as_booleans(mask if backend.is_tensor(mask) else np.asarray(mask[...]))
+        flags = place.with_dtype(bool)
+        mask = place.backend.permute(backend.move(mask, flags), self._order)
+        super().__init__(
+            owner.permute(source.data, self._order), place.backend.pack(mask, flags.dtype), source
+        )
+        self._filled = place.zeros(self._data.shape)
+
+    def count(self) -> float:
+        return float(np.count_nonzero(self._mask) if self._on_cpu else self._mask.sum())
+
+    @property
+    def _on_cpu(self) -> bool:
+        return self.placement.backend is HOST
+
+    def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
+        place, model = self.placement, model.permuted(self._order)
+        blocks = list(windows(self._data.shape, _CPU_BLOCK if self._on_cpu else _DEVICE_BLOCK))
+
+        def fill_blocks(first: int, last: int) -> float:
+            loss = 0.0
+            for window in blocks[first:last]:
+                data = backend.of(self._data).pack(self._data[window], place.dtype)
+                parts = backend.move(data, place), self._mask[window], model.at(window).to_tensor()
+                loss += place.backend.blend(*parts, step, scale, self._filled[window])
+            return loss
+
+        size = math.prod(self.shape) if self._on_cpu else 0
+        loss = sum(run_split(fill_blocks, len(blocks), size))
+        filled = place.backend.permute(self._filled, inverse(self._order))
+        return DenseSource(filled, self.results, place), loss
+
+
+@dataclass(frozen=True)
+class _Filling:
+    """Fills blocks on the host, as they are read."""
+
+    model: Model
+    step: float
+    is_residual: bool = False
+
+    def __call__(self, data: Any, mask: Any, window: Window) -> Tensor:
+        dtype, fitted = self.model.placement.dtype, self.model.at(window).to_tensor()
+        mask = mask if backend.is_tensor(mask) else np.asarray(mask)
+        observed = np.ascontiguousarray(_as_booleans(backend.of(mask).to_host(mask)))
+        if np.ma.is_masked(data):
+            observed = observed & ~np.ma.getmaskarray(data)
+        data, out = HOST.pack(np.asarray(data), dtype), np.empty(fitted.shape, dtype)
+        HOST.blend(data, observed, fitted, self.step, 1.0, out)
+        return out - fitted if self.is_residual else out
+
+
+class _Lazy(MaskedData):
+    """Fills each block anew in every pass, and so holds nothing."""
+
+    @abstractmethod
+    def _mapped(self, filling: _Filling) -> Any:
+        """The filled data, as something that `wrap` takes."""
+
+    def count(self) -> float:
+        return float(as_source(self._mask).scan([SquaredNorm()])[0])
+
+    def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
+        filling = _Filling(model.moved(Placement(HOST, self.placement.dtype, None)), step)
+        residual = wrap(self._mapped(replace(filling, step=1.0, is_residual=True)), self.results)
+        loss = residual.scaled(scale).scan([SquaredNorm()])[0]
+        return wrap(self._mapped(filling), self.results), loss
+
+
+class _FilledArray:
+    def __init__(self, data: Any, mask: Any, filling: _Filling) -> None:
+        self._data, self._mask, self._filling = data, mask, filling
+        self.shape, self.dtype = data.shape, filling.model.placement.dtype
+        self.chunks = getattr(data, "chunks", None)
+
+    def __getitem__(self, window: Window) -> Tensor:
+        return self._filling(self._data[window], self._mask[window], window)
+
+
+class _OnDisk(_Lazy):
+    def _mapped(self, filling: _Filling) -> Any:
+        return _FilledArray(self._data, self._mask, filling)
+
+
+def _fill_chunk(data: Any, mask: Any, filling: Any, block_info: Any = None) -> Tensor:
+    if 0 in data.shape:
+        return np.empty(data.shape, filling.model.placement.dtype)
+    return filling(data, mask, tuple(slice(*span) for span in block_info[0]["array-location"]))
+
+
+class _OnDask(_Lazy):
+    def __init__(self, data: Any, mask: Any, source: Source) -> None:
+        import dask.array
+
+        mask = backend.of(mask).to_host(mask) if backend.is_tensor(mask) else mask
+        super().__init__(data, dask.array.asarray(mask).rechunk(data.chunks), source)
+
+    def _mapped(self, filling: _Filling) -> Any:
+        import dask
+
+        meta = np.empty((0,) * len(self.shape), self.placement.dtype)
+        shared = dask.delayed(filling, traverse=False)
+        return self._data.map_blocks(_fill_chunk, self._mask, shared, meta=meta, dtype=meta.dtype)
+
+
+def has_hidden_cells(tensor: Any) -> bool:
+    """Whether `tensor` is a masked array that hides something, or a Dask array of such."""
+    if is_instance(tensor, "dask.array", "Array"):
+        return isinstance(tensor._meta, np.ma.MaskedArray)
+    return isinstance(tensor, np.ma.MaskedArray) and bool(np.ma.is_masked(tensor))
+
+
+def as_masked(tensor: Any, mask: Any) -> MaskedData:
+    """Check a tensor and its mask. Cells that a masked array hides are missing too."""
+    tensor = as_array(tensor)
+    if is_sparse(tensor) or is_sparse(getattr(tensor, "_meta", None)):
+        raise ValueError(
+            "mask is not supported for a sparse tensor, whose unstored cells count as zeros. "
+            "Drop it, or make the tensor dense."
+        )
+    if mask is not None:
+        mask = _check_mask(mask, tuple(tensor.shape))
+    is_dask = is_instance(tensor, "dask.array", "Array")
+    if has_hidden_cells(tensor):
+        masked: Any = __import__("dask.array").array.ma if is_dask else np.ma
+        shown, tensor = ~masked.getmaskarray(tensor), masked.getdata(tensor)
+        if mask is not None:
+            mask = backend.of(mask).to_host(mask) if backend.is_tensor(mask) else mask
+        mask = shown if mask is None else shown * mask
+    source = as_source(tensor)
+    if isinstance(source, DenseSource):
+        return _InMemory(tensor, mask, source)
+    return (_OnDisk if isinstance(source, ChunkedSource) else _OnDask)(tensor, mask, source)
+
+
+def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+    mask = as_array(mask, "mask")
+    if is_sparse(mask):
+        raise TypeError("mask is sparse; expected a dense array. Make it dense.")
+    if tuple(mask.shape) != shape:
+        raise ValueError(
+            f"mask has shape {tuple(mask.shape)}; expected the tensor's, {shape}. "
+            "Pass one value per cell, for example with numpy.broadcast_to."
+        )
+    if backend.is_tensor(mask):
+        backend.result_placement(mask, "mask")
+    return mask.filled(0) if isinstance(mask, np.ma.MaskedArray) else mask

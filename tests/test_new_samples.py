@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+
+from tensorly_hcs.decomposition import CP, Tucker
+
+from .helpers import assert_close, cp_data, host, native, random, rebuild
+from .inputs import each_kind
+
+both = pytest.mark.parametrize("estimator", [Tucker, CP])
+
+
+def with_rows(model, rows, mode):
+    return rebuild((model[0], [rows if k == mode else f for k, f in enumerate(model[1])]))
+
+
+def least_squares(model, samples, mode):
+    def unfold(array):
+        return np.moveaxis(array, mode, 0).reshape(array.shape[mode], -1)
+
+    design = unfold(with_rows(model, np.eye(model[1][mode].shape[1]), mode))
+    return np.linalg.lstsq(design.T, unfold(samples).T)[0].T
+
+
+@both
+@pytest.mark.parametrize("mode", [0, 1, -1])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_transform_is_least_squares_and_inverts(backend, estimator, mode, dtype):
+    options = {"normalize_factors": True} if estimator is CP else {}
+    fitted = estimator(3, random_state=0, **options).fit(
+        native(cp_data((9, 10, 11), 3, 0.1, 0, dtype))
+    )
+    shape = [9, 10, 11]
+    shape[mode] = 4
+    samples = random(shape, 7, dtype)
+    rows = fitted.transform(native(samples), mode)
+    assert host(rows).dtype == dtype
+    assert_close(rows, least_squares(fitted.decomposition_, samples, mode % 3))
+    expected = with_rows(fitted.decomposition_, host(rows), mode % 3)
+    assert_close(fitted.inverse_transform(rows, mode), expected)
+
+
+@both
+@each_kind
+def test_held_out_samples_of_exact_data_come_back(estimator, kind):
+    data = cp_data((20, 30, 25), 3)
+    fitted = estimator(3, random_state=0).fit(data[:, :20])
+    rows = fitted.transform(kind(data[:, 20:]), mode=1)
+    assert_close(fitted.inverse_transform(rows, mode=1), data[:, 20:], 1e-6)
+    assert_close(fitted.transform(data[:, :20], mode=1), fitted.decomposition_.factors[1], 1e-6)
+
+
+@both
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_extreme_units_and_surplus_rank(estimator, unit):
+    data = cp_data((8, 9, 10), 2)
+    fitted = estimator(4, random_state=0).fit(data * unit)
+    assert_close(fitted.inverse_transform(fitted.transform(data * unit)) / unit, data, 1e-5)
+
+
+@both
+def test_refusals(estimator):
+    data = random((5, 6, 7))
+    with pytest.raises(ValueError, match="not fitted"):
+        estimator(2).transform(data)
+    fitted = estimator(2).fit(data)
+    for call, message in [
+        (lambda: fitted.transform(data[0]), r"expected \(n_samples, 6, 7\)"),
+        (lambda: fitted.transform(data[:2], mode=1), r"expected \(5, n_samples, 7\)"),
+        (lambda: fitted.transform(data, mode=3), "has 3 modes"),
+        (lambda: fitted.transform(data * np.nan), "NaN"),
+        (lambda: fitted.transform(np.ma.masked_less(data, 0)), "masked"),
+        (lambda: fitted.inverse_transform(np.ones((4, 3))), r"expected \(n_samples, 2\)"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
