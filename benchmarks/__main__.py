@@ -1,10 +1,12 @@
 import sys
 
-from . import algebra, dense, scale, sparse_data, streaming
+from . import algebra, dense, scale, shapes, sparse_data, streaming, workflows
 from .harness import describe_machine
 
 BENCHMARKS = (
     dense.BENCHMARKS
+    | shapes.BENCHMARKS
+    | workflows.BENCHMARKS
     | algebra.BENCHMARKS
     | streaming.BENCHMARKS
     | scale.BENCHMARKS

@@ -14,9 +14,6 @@ from importlib.metadata import version
 
 from threadpoolctl import threadpool_info
 
-# A contender stops repeating once it has had this much time.
-SECONDS_EACH = 6
-
 
 @dataclass
 class Measurement:
@@ -39,16 +36,17 @@ def timed(work):
         return time.perf_counter() - started, result
 
 
-def measure(contenders, error=None, rounds=7, pause=0.2):
+def measure(contenders, error=None, rounds=7, pause=0.2, seconds_each=6):
     """The best time, worst error and peak allocation of each function of a seed.
 
-    Contenders take turns, so that a slow spell of the machine hits them all.
+    Contenders take turns, so that a slow spell of the machine hits them all. One stops
+    repeating once it has had `seconds_each`.
     """
     results = {name: Measurement() for name in contenders}
     for seed in range(rounds + 1):
         for name, work in contenders.items():
             result = results[name]
-            if result.spent > SECONDS_EACH:
+            if result.spent > seconds_each:
                 continue
             time.sleep(pause)  # Lets the idle threads of the one before stop spinning.
             # The second call is traced, after the first has loaded all code. One that is too
@@ -65,7 +63,7 @@ def measure(contenders, error=None, rounds=7, pause=0.2):
                 result.seconds = min(
                     result.seconds, timed(lambda work=work, seed=seed: work(seed))[0]
                 )
-            result.spent += seconds if seed or seconds > 2 * SECONDS_EACH else 0
+            result.spent += seconds if seed or seconds > 2 * seconds_each else 0
             if error:
                 result.error = max(result.error, error(output))
     return results

@@ -1,0 +1,118 @@
+"""Ranks by error, the rank sweep, missing values and non-negative models."""
+
+import math
+from functools import partial
+
+import numpy as np
+import pyttb
+import scipy.io
+import tensorly.decomposition as reference
+from tensorly import datasets
+
+import tensorly_hcs.decomposition as ours
+
+from .data import cp_tensor, external, relative_error, tucker_tensor
+from .harness import measure, report
+
+
+def indian_pines():
+    return datasets.load_indian_pines().tensor.astype(float)
+
+
+def max_error():
+    for name, tensor, bound in [
+        ("400^3, rank 20, 2% noise", tucker_tensor((400,) * 3, 20, 0.02), 0.05),
+        ("400^3, rank 20, 10% noise", tucker_tensor((400,) * 3, 20), 0.12),
+        ("Indian Pines", indian_pines(), 0.05),
+    ]:
+        compare_with_hosvd(name, tensor, bound)
+
+
+def compare_with_hosvd(name, tensor, bound):
+    theirs, ranks = pyttb.tensor(np.asfortranarray(tensor), copy=False), {}
+
+    def error(model):
+        ranks.setdefault(type(model).__name__, set()).add(tuple(map(int, model.core.shape)))
+        return relative_error(tensor, model)
+
+    contenders = {
+        "hcs tucker": lambda seed: ours.tucker(tensor, max_error=bound, random_state=seed),
+        "pyttb hosvd": lambda seed: pyttb.hosvd(theirs, bound, verbosity=0),
+    }
+    report(f"{name}, max_error={bound}", measure(contenders, error, rounds=3))
+    for label, found in zip(contenders, ranks.values(), strict=True):
+        size, rank = max((math.prod(rank) + np.dot(tensor.shape, rank), rank) for rank in found)
+        print(f"{label:36}at most {size} parameters, at rank {rank}")
+
+
+def rank_sweep():
+    tensor = indian_pines()
+    contenders = {
+        "hcs, ranks 2, 4, ..., 20, 5 restarts": lambda seed: ours.rank_sweep(
+            tensor, range(2, 21, 2), random_state=seed
+        ).models[20],
+        "tensorly parafac, rank 20": lambda seed: reference.parafac(tensor, 20),
+    }
+    report("Rank sweep of Indian Pines", measure(contenders, partial(relative_error, tensor), 2))
+    if path := external("aminoacids.mat"):
+        amino_acids = scipy.io.loadmat(path)["X"]["data"][0, 0]
+        print(f"\nAmino acids\n{ours.rank_sweep(amino_acids, range(1, 7), random_state=0)}")
+
+
+def complete(name, tensor, function, rank):
+    """Hide 30% of the known cells, and score on those."""
+    known = np.isfinite(tensor)
+    hidden = known & (np.random.default_rng(0).random(tensor.shape) < 0.3)
+    mask = known & ~hidden
+    holed, theirs = np.where(mask, tensor, 0), getattr(reference, function)
+
+    def error(model):
+        return np.linalg.norm((model.to_tensor() - tensor)[hidden]) / np.linalg.norm(tensor[hidden])
+
+    solvers = {
+        "hcs": getattr(ours, function),
+        "tensorly": theirs,
+        "tensorly, random start": partial(theirs, init="random"),
+    }
+    contenders = {
+        label: lambda seed, solve=solve: solve(holed, rank, mask=mask, random_state=seed)
+        for label, solve in solvers.items()
+    }
+    report(f"{function} of {name}, rank {rank}, 30% hidden", measure(contenders, error, 4, 0.1))
+
+
+def missing():
+    complete("200^3", tucker_tensor((200,) * 3, 10), "tucker", [10] * 3)
+    complete("200^3", cp_tensor((200,) * 3, 10), "parafac", 10)
+    kinetic = datasets.load_kinetic()
+    for name, tensor in [
+        ("Kinetic", np.where(kinetic.missing_values_position, np.nan, kinetic.tensor)),
+        ("IL-2", datasets.load_IL2data().tensor),
+    ]:
+        complete(name, tensor, "tucker", [3] * 4)
+        complete(name, tensor, "parafac", 3)
+
+
+def non_negative():
+    tensor = indian_pines()
+    for name, rank in [("non_negative_parafac", 20), ("non_negative_tucker", [20] * 3)]:
+        theirs = getattr(reference, f"{name}_hals")
+        solvers = {
+            "hcs": getattr(ours, name),
+            "tensorly HALS": theirs,
+            "tensorly HALS, random start": partial(theirs, init="random"),
+        }
+        contenders = {
+            label: lambda seed, solve=solve, rank=rank: solve(tensor, rank, random_state=seed)
+            for label, solve in solvers.items()
+        }
+        results = measure(contenders, partial(relative_error, tensor), rounds=4)
+        report(f"{name} of Indian Pines, rank 20", results)
+
+
+BENCHMARKS = {
+    "max-error": max_error,
+    "rank-sweep": rank_sweep,
+    "missing": missing,
+    "non-negative": non_negative,
+}
