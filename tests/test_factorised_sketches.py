@@ -72,3 +72,18 @@ def test_sides_of_a_million_stay_factorised(kind):
     assert tenalg.mode_dot(sketch, tl.ones((2, 10**6)), 0).nbytes < sketch.nbytes < 2e6
     with pytest.raises(MemoryError, match="64 TB"):
         _ = sketch.values
+
+
+def test_a_sum_of_both_forms_stays_factorised(backend):
+    factors = [random((size, 2), size) for size in (30, 40, 50)]
+    weights, core = random(2, 1), random((2, 2, 2), 2)
+    operator = hcs.HigherOrderCountSketch((30, 40, 50), 9, n_repeats=2, random_state=0)
+    given = [native(factor) for factor in factors]
+    cp, tucker = (
+        operator(CPTensor((native(weights), given))),
+        operator(TuckerTensor((native(core), given))),
+    )
+    expected = oracle_sketch(operator, rebuild((weights, factors)) + rebuild((core, factors)))
+    for total in (cp + tucker, tucker + cp):
+        assert isinstance(total, hcs.SketchedTuckerTensor)
+        assert_close(total.values, expected)

@@ -112,11 +112,21 @@ class _Factorised(SketchedTensor, ABC):
         return reduce(mul, map(magnitude, (self._centre, *self._factors))) * squares**0.5
 
     def _plus(self, other: SketchedTensor) -> SketchedTensor:
+        if not isinstance(other, _Factorised):
+            return super()._plus(other)
         if not isinstance(other, type(self)):
+            pairs = zip(self._factors, other._factors, strict=True)
+            core = math.prod(first.shape[2] + second.shape[2] for first, second in pairs)
+            if core < math.prod(self._operator.sketch_shape):
+                return self._as_tucker()._plus(other._as_tucker())
             return super()._plus(other)
         factors = [_join(*pair, axis=2) for pair in zip(self._factors, other._factors, strict=True)]
         centre = self._join_centres(other)
         return type(self)(centre, factors, self._operator, self._spent | other._spent)
+
+    @abstractmethod
+    def _as_tucker(self) -> "SketchedTuckerTensor":
+        """The same sketch, with a core."""
 
     @abstractmethod
     def _join_centres(self, other: Self) -> Tensor:
@@ -162,6 +172,9 @@ class SketchedTuckerTensor(_Factorised):
             products = self._centre * batched.multiply_modes(other.values, matrices)
         return products.reshape(products.shape[0], -1).sum(1)
 
+    def _as_tucker(self) -> "SketchedTuckerTensor":
+        return self
+
     def _join_centres(self, other: Self) -> Tensor:
         (count, *ranks), (other_count, *more) = self._centre.shape, other._centre.shape
         sizes = [first + second for first, second in zip(ranks, more, strict=True)]
@@ -202,6 +215,12 @@ class SketchedCPTensor(_Factorised):
     def _inner(self, other: SketchedTensor) -> Tensor:
         terms = other._contract_rows([swap(factor) for factor in self._factors])
         return (terms[:, :, 0] * self._centre).sum(1)
+
+    def _as_tucker(self) -> SketchedTuckerTensor:
+        (count, rank), order = self._centre.shape, len(self._factors)
+        core = self._placement.zeros((count, *[rank] * order))
+        core[(slice(None), *[self._placement.indices(np.arange(rank))] * order)] = self._centre
+        return SketchedTuckerTensor(core, self._factors, self._operator, self._spent)
 
     def _join_centres(self, other: Self) -> Tensor:
         return _join(self._centre, other._centre, axis=1)
