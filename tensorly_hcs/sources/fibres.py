@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,26 @@ def _aligned_zeros(shape: Sequence[int], dtype: np.dtype[Any]) -> Array:
     return raw[-raw.ctypes.data % _CACHE_LINE :][:n_bytes].view(dtype).reshape(shape)
 
 
+def in_copies(
+    shape: Sequence[int],
+    length: int,
+    run: Callable[[Array, int, int], None],
+    dtype: np.dtype[Any],
+    cost: int,
+) -> Array:
+    """Share out ``range(length)`` among threads that each add to a result of their own."""
+
+    def work(first: int, last: int) -> Array:
+        out = _aligned_zeros(shape, dtype)
+        run(out, length * first // COPIES, length * last // COPIES)
+        return out
+
+    first, *others = run_split(work, COPIES, cost)
+    for other in others:
+        first += other
+    return first
+
+
 class Fibres:
     """Merged entries, sorted by `modes`. Those that differ in the last alone form a fibre."""
 
@@ -41,6 +62,7 @@ class Fibres:
             column.take(self._starts[:-1], out=heads, mode="clip")
         self._entries = np.ascontiguousarray(leaves), np.ascontiguousarray(entries.values)
         self._count, self._dtype = len(leaves), entries.values.dtype
+        self._in_copies = partial(in_copies, dtype=self._dtype, cost=8 * self._count)
         self._rows: dict[int, tuple[Array, Array]] = {}
 
     def _group(self, n_kept: int) -> tuple[Array, Array]:
@@ -57,21 +79,6 @@ class Fibres:
         """Share out ranges of rows that hold about equally many entries."""
         edges = self._starts[self._group(n_kept)[1]]
         run_split(lambda *span: run(*edges.searchsorted(span)), self._count, self._count * cost)
-
-    def _in_copies(
-        self, shape: Sequence[int], length: int, run: Callable[[Array, int, int], None]
-    ) -> Array:
-        """Share out ``range(length)`` among threads that each add to a result of their own."""
-
-        def work(first: int, last: int) -> Array:
-            out = _aligned_zeros(shape, self._dtype)
-            run(out, length * first // COPIES, length * last // COPIES)
-            return out
-
-        first, *others = run_split(work, COPIES, 8 * self._count)
-        for other in others:
-            first += other
-        return first
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         """Per index of `mode`, its entries times their rows of the other (size, rank) factors."""
@@ -106,12 +113,12 @@ class Fibres:
         return out
 
     def _prepare(
-        self, name: str, middle: Sequence[Array]
+        self, middle: Sequence[Array], is_adjoint: bool
     ) -> Callable[[Array, int, Array, Array], None]:
         """A kernel over rows, which the modes before those with a `middle` factor form."""
         from ..backend.cpu.sparse_kernels import over_fibres
 
-        kernel, n_kept = over_fibres(name, self._dtype), len(self._heads) - len(middle)
+        kernel, n_kept = over_fibres("project", self._dtype), len(self._heads) - len(middle)
         shapes = np.array([factor.shape for factor in middle], np.int64).reshape(-1, 2)
         if len(middle) == 1:
             stacked = np.ascontiguousarray(middle[0])
@@ -125,7 +132,7 @@ class Fibres:
         def run(slots: Array, first: int, operand: Array, out: Array) -> None:
             """Work on the rows from `first` on, which have these `slots` in the core or result."""
             weights = np.empty(shapes[:, 1].prod(), self._dtype)
-            kernel(slots, starts[first:], *shared, operand, out, weights)
+            kernel(slots, starts[first:], *shared, operand, out, weights, is_adjoint)
 
         return run
 
@@ -146,7 +153,7 @@ class Fibres:
         n_kept, leaf = len(self._heads) - len(middle), np.ascontiguousarray(leaf)
         # With no mode kept, BLAS does the first one: it is many times faster per fibre.
         inner = middle if n_kept else middle[1:]
-        run, rank = self._prepare("project", inner), leaf.shape[1]
+        run, rank = self._prepare(inner, is_adjoint=False), leaf.shape[1]
         width = math.prod(factor.shape[1] for factor in inner)
         if n_kept:
             rows = self._group(n_kept)[0]
@@ -164,7 +171,7 @@ class Fibres:
     def contract_core(self, middle: Sequence[Array], core: Array) -> Array:
         """Contract all modes but the leaf with `core`, a matrix with the leaf's rank as columns."""
         n_kept, shape = len(self._heads) - len(middle), (self._shape[-1], core.shape[1])
-        run = self._prepare("contract_core", middle if n_kept else middle[1:])
+        run = self._prepare(middle if n_kept else middle[1:], is_adjoint=True)
         if n_kept:
             rows = self._group(n_kept)[0]
             return self._in_copies(shape, len(rows), lambda out, a, b: run(rows[a:b], a, core, out))

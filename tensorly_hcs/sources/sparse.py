@@ -25,6 +25,8 @@ from .requests import (
 )
 from .sparse_hashing import hash_entries
 
+_SHORT_MODE = 8
+
 
 class SparseSource(Source):
     """Sketches read the entries as they come; exact products sort them once per layout."""
@@ -70,15 +72,20 @@ class SparseSource(Source):
         shape = request.result_shape(self.shape)
         check_fits(shape, self.placement.dtype.itemsize, "A dense result", "Compress more modes.")
         if isinstance(request, Mttkrp):
-            # The entries' own order serves every mode whose result is small enough to copy.
-            first = 0 if shape[0] * COPIES * 4 <= self.n_stored else request.mode
-            modes = [first, *(mode for mode in range(len(self.shape)) if mode != first)]
-            return self._fibres(*modes).mttkrp(request.factors, request.mode)
+            return self._mttkrp(request, shape[0])
         if isinstance(request, CoreProduct):
             return self._contract_core(request)
         if not any(map(backend.is_tensor, request.maps)):
             return hash_entries(self.entries, request.maps, shape)
         return self._project(request, shape)
+
+    def _mttkrp(self, request: Mttkrp, n_rows: int) -> Tensor:
+        # One order serves every mode whose result is small enough to copy.
+        first = 0 if n_rows * COPIES * 4 <= self.n_stored else request.mode
+        others = [mode for mode in range(len(self.shape)) if mode != first]
+        # Fibres along a very short mode would hold an entry or two, which is worth a sort.
+        others.sort(key=lambda mode: min(self.shape[mode], _SHORT_MODE))
+        return self._fibres(first, *others).mttkrp(request.factors, request.mode)
 
     def _project(self, request: Projection, shape: Sequence[int]) -> Tensor:
         maps = request.maps

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..backend.cpu.threads import run_split
 from ..backend.hashing import IndexHash, Indices
 from .entries import Entries
-from .fibres import COPIES
+from .fibres import in_copies
 
 # Entries whose codes stay in the cache.
 _BLOCK = 1 << 15
@@ -50,9 +50,8 @@ def hash_entries(
     choices = [np.array(choice, np.int64) for choice in itertools.product(*layers)]
     kernel, modes = scatter(dtype), np.array(short, np.int64)
 
-    def work(first: int, last: int) -> NDArray[Any]:
-        out, end = np.zeros(size, dtype), count * last // COPIES
-        for start in range(count * first // COPIES, end, _BLOCK):
+    def add_entries(out: NDArray[Any], first: int, end: int) -> None:
+        for start in range(first, end, _BLOCK):
             block = slice(start, min(end, start + _BLOCK))
             coords, values = entries.coords[:, block], entries.values[block]
             for parts in itertools.product(*(encode(mode, coords[mode]) for mode in long)):
@@ -66,7 +65,6 @@ def hash_entries(
                         table,
                         out,
                     )
-        return out
 
-    first, *others = run_split(work, COPIES, count * len(choices) if size <= count else 0)
-    return sum(others, first).reshape(shape)
+    cost = count * len(choices) if size <= count else 0
+    return in_copies([size], count, add_entries, dtype, cost).reshape(shape)

@@ -111,57 +111,39 @@ def _kronecker_row(stacked: Any, shapes: Any, middles: Any, fibre: int, weights:
 
 def _project(
     rows: Any, row_starts: Any, middles: Any, fibre_starts: Any, leaves: Any, values: Any,
-    stacked: Any, shapes: Any, leaf_factor: Any, out: Any, weights: Any,
+    stacked: Any, shapes: Any, given: Any, out: Any, weights: Any, is_adjoint: bool,
 ) -> None:  # fmt: skip
-    """Multiply the middle and leaf modes by their factors. `out` is (rows x weights, leaf rank)."""
+    """Multiply the middle modes by their factors, and the leaf mode by `given`.
+
+    `out` is (rows x weights, leaf rank). In the adjoint, `given` has that shape instead, and
+    `out` has one row per leaf index.
+    """
     for row in range(len(rows)):
         first = rows[row] * len(weights)
         for fibre in range(row_starts[row], row_starts[row + 1]):
-            ahead = min(fibre + _AHEAD, middles.shape[1] - 1)
-            prefetch_row(leaf_factor, leaves[fibre_starts[ahead]])
+            ahead = leaves[fibre_starts[min(fibre + _AHEAD, middles.shape[1] - 1)]]
+            if is_adjoint:
+                prefetch_row(out, ahead)
+            else:
+                prefetch_row(given, ahead)
             if len(shapes):
-                prefetch_row(stacked, middles[0, ahead])
+                prefetch_row(stacked, middles[0, min(fibre + _AHEAD, middles.shape[1] - 1)])
             _kronecker_row(stacked, shapes, middles, fibre, weights)
+            entries = range(fibre_starts[fibre], fibre_starts[fibre + 1])
             for column in range(0, out.shape[1], PACK_BYTES // out.itemsize):
                 line = zeros(out)
-                for entry in range(fibre_starts[fibre], fibre_starts[fibre + 1]):
-                    line = multiply_add(
-                        values[entry], load(leaf_factor, leaves[entry], column), line
-                    )
-                for k in range(len(weights)):
-                    store(
-                        out,
-                        first + k,
-                        column,
-                        multiply_add(weights[k], line, load(out, first + k, column)),
-                    )
-
-
-def _contract_core(
-    rows: Any, row_starts: Any, middles: Any, fibre_starts: Any, leaves: Any, values: Any,
-    stacked: Any, shapes: Any, core: Any, out: Any, weights: Any,
-) -> None:  # fmt: skip
-    """`_project` with the roles of its result and its leaf factor exchanged."""
-    for row in range(len(rows)):
-        first = rows[row] * len(weights)
-        for fibre in range(row_starts[row], row_starts[row + 1]):
-            ahead = min(fibre + _AHEAD, middles.shape[1] - 1)
-            prefetch_row(out, leaves[fibre_starts[ahead]])
-            if len(shapes):
-                prefetch_row(stacked, middles[0, ahead])
-            _kronecker_row(stacked, shapes, middles, fibre, weights)
-            for column in range(0, out.shape[1], PACK_BYTES // out.itemsize):
-                line = zeros(out)
-                for k in range(len(weights)):
-                    line = multiply_add(weights[k], load(core, first + k, column), line)
-                for entry in range(fibre_starts[fibre], fibre_starts[fibre + 1]):
-                    leaf = leaves[entry]
-                    store(
-                        out,
-                        leaf,
-                        column,
-                        multiply_add(values[entry], line, load(out, leaf, column)),
-                    )
+                if is_adjoint:
+                    for k in range(len(weights)):
+                        line = multiply_add(weights[k], load(given, first + k, column), line)
+                    for entry in entries:
+                        total = load(out, leaves[entry], column)
+                        store(out, leaves[entry], column, multiply_add(values[entry], line, total))
+                else:
+                    for entry in entries:
+                        line = multiply_add(values[entry], load(given, leaves[entry], column), line)
+                    for k in range(len(weights)):
+                        total = load(out, first + k, column)
+                        store(out, first + k, column, multiply_add(weights[k], line, total))
 
 
 @cache
@@ -191,7 +173,7 @@ def scatter(dtype: np.dtype[Any]) -> Callable[..., None]:
 
 @cache
 def over_fibres(name: str, dtype: np.dtype[Any]) -> Callable[..., None]:
-    """The kernel "mttkrp", "project" or "contract_core" for values of `dtype`."""
+    """The kernel "mttkrp" or "project" for values of `dtype`."""
     element, integer = numba.from_dtype(dtype), numba.int64
     indices, table = (array_type(integer, ndim, layout="C") for ndim in (1, 2))
     matrix, out = array_type(element, 2, layout="C"), element[:, ::1]
@@ -200,7 +182,6 @@ def over_fibres(name: str, dtype: np.dtype[Any]) -> Callable[..., None]:
         return compile_kernel(
             _mttkrp, *fibres, indices, indices, integer, matrix, out, integer, integer
         )
-    function = _project if name == "project" else _contract_core
     return compile_kernel(
-        function, indices, indices, *fibres, matrix, table, matrix, out, element[::1]
+        _project, indices, indices, *fibres, matrix, table, matrix, out, element[::1], numba.boolean
     )
