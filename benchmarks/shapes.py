@@ -56,7 +56,7 @@ def contenders_for(function, tensor, rank):
 
 
 def sweep(function, make_tensor):
-    print(f"\n{function}, 10% noise: speed-up over TensorLy's two starts, and error over its default's")
+    print(f"\n{function}, 10% noise: speed-up over TensorLy's starts; error over its default's")
     print(f"{'':40}{'ms':>9}{'default':>9}{'random':>9}{'error':>9}")
     for shape, rank, form in CASES:
         tensor = FORMS[form](make_tensor(shape, rank))

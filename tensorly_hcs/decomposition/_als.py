@@ -137,10 +137,12 @@ class Als(Descent):
         return self._yardstick.squared_norm + float((grams.sum() - 2 * overlap).real)
 
     def _sweep_from(self, parts: list[Tensor]) -> tuple[list[Tensor], float]:
-        library, grams = self._source.placement.backend, [gram(factor) for factor in parts]
+        library, grams = self._source.placement.backend, dict[int, Tensor]()
         update = library.non_negative_update if self._non_negative else self._least_squares
         for mode, product in self._source.mttkrps(parts, self._modes):
-            others = reduce(mul, grams[:mode] + grams[mode + 1 :])
+            # The first mode is replaced before its Gram matrix is needed.
+            grams = grams or {k: gram(factor) for k, factor in enumerate(parts) if k != mode}
+            others = reduce(mul, (item for k, item in grams.items() if k != mode))
             parts[mode] = update(parts[mode], product, others)
             grams[mode] = gram(parts[mode])
         return parts, self._loss(parts[mode], product, others * grams[mode])

@@ -11,9 +11,11 @@ from ..sources import Source
 from ..sources.factorised import Model
 from ._als import normalise
 from ._arguments import cp_rank, free_cp_modes, given_cp, refuse_unsupported
-from ._cp_fit import CPFit
+from ._cp_fit import CPFit, MatrixCPFit
+from ._fit import Fit
 from ._plan import make_plan
 from ._problem import Problem, as_problem
+from ._reader import Reader
 from ._sweeps import Sweeps
 
 
@@ -102,13 +104,19 @@ def parafac(
         given = Model(True, None, factors, place)
     source = problem.source(ranks, fixed, given)
     start = [problem.lower(factor, mode) for mode, factor in enumerate(factors)] or None
+    is_matrix = order == 2 and start is None
+    if is_matrix:
+        ranks = dict.fromkeys(ranks, min(rank, *source.shape))
+
+    def make_fit(reader: Reader) -> Fit:
+        if is_matrix:
+            return MatrixCPFit(reader, rank)
+        return CPFit(reader, rank, start, free, bool(linesearch), is_random)
+
     plan = make_plan(source, ranks, use_views=not fixed)
     with sweeps.reading("parafac", source, plan, seed) as reader:
-        fit = problem.begin(
-            reader, lambda on: CPFit(on, rank, start, free, bool(linesearch), is_random)
-        )
         model, errors = sweeps.run(
-            fit,
+            problem.begin(reader, make_fit),
             problem,
             lambda found: as_cp_tensor(found, problem, source, normalize_factors),
             slow_sweeps=None if start else 2,

@@ -8,6 +8,7 @@ from ..sources import Source
 from ..sources.dense import DenseSource
 from ..sources.factorised import Model
 from ._als import Als, balance, cp_model, normalise
+from ._compress import begin_tucker
 from ._cp_start import search_core
 from ._fit import Fit
 from ._linalg import adjoint, extend, left_vectors
@@ -55,6 +56,7 @@ class CPFit(Fit):
             self._als.loss = self.loss
         else:
             self.sweep()
+            self.is_final = reader.is_sketch_enough and self._has_converged
 
     def _solver(self, source: Source, factors: Sequence[Tensor]) -> Als:
         return Als(
@@ -133,6 +135,7 @@ class CPFit(Fit):
             als = self._solver(DenseSource(view), factors)
             als.loss = loss
             als.run(_MAX_INNER_SWEEPS, PLAIN_GAIN)
+            self._has_converged = als.n_sweeps < _MAX_INNER_SWEEPS // 4
             factors = balance(
                 [
                     self._bases[mode] @ factor if mode in compressed else factor
@@ -162,3 +165,31 @@ class CPFit(Fit):
 
     def model(self) -> Model:
         return cp_model(self.factors, self._free_modes, self.reader.source.scale)
+
+
+class MatrixCPFit(Fit):
+    """The best CP model of a matrix is its truncated SVD, which a Tucker fit finds sooner."""
+
+    def __init__(self, reader: Reader, rank: int) -> None:
+        self._rank, self._tucker = rank, begin_tucker(reader, reader.plan.ranks)
+        self.reader, self.loss, self.is_final = reader, self._tucker.loss, self._tucker.is_final
+
+    @property
+    def is_settled(self) -> bool:
+        return self._tucker.is_settled
+
+    def sweep(self) -> None:
+        self._tucker.sweep()
+        self.loss = self._tucker.loss
+
+    def resume(self, loss: float) -> None:
+        self._tucker.resume(loss)
+
+    def model(self) -> Model:
+        place, bases = self.reader.source.placement, self._tucker.factors
+        left, values, right = place.backend.tl.svd(self._tucker.core, full_matrices=False)
+        # Components beyond the matrix's own rank are zeros.
+        sizes = place.eye(len(values), self._rank) * (
+            values[:, None] ** 0.5 / self.reader.source.scale**0.5
+        )
+        return Model.of_factors([bases[0] @ (left @ sizes), bases[1] @ (right.T @ sizes)])

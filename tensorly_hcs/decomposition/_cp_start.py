@@ -38,7 +38,10 @@ def search_core(
     place, total = reader.source.placement, reader.squared_norm
     source = DenseSource(place.backend.pack(core, place.dtype))
     # No model within these bases does better than their leading corner, or not by much.
-    bound = total - squared_norm(leading_corner(core, dict.fromkeys(widths, rank)))
+    corner = leading_corner(core, dict.fromkeys(widths, rank))
+    bound = (total - squared_norm(corner)) * (
+        1 + _noise_share(reader.plan.shape, corner.shape, rank)
+    )
 
     def cost(shape: tuple[int, ...]) -> int:
         return len(shape) * (math.prod(shape) * rank + _OVERHEAD)
@@ -92,6 +95,13 @@ def search_core(
         bases,
         best.loss,
     )
+
+
+def _noise_share(shape: Sequence[int], core: Sequence[int], rank: int) -> float:
+    """By what share the further parameters of a Tucker core lower the loss on noise alone."""
+    tucker = math.prod(core) + sum((n - r) * r for n, r in zip(shape, core, strict=True))
+    further = tucker - rank * (sum(shape) - len(shape) + 1)
+    return min(0.02, 2 * max(0, further) / max(1, math.prod(shape) - tucker))
 
 
 def mend(

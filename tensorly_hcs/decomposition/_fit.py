@@ -12,6 +12,8 @@ class Fit(ABC):
     reader: Reader
     #: The squared error of the model, on the reader's source.
     loss: float
+    #: Whether the first model is known to be so good that no sweep is due by default.
+    is_final = False
 
     @property
     def squared_norm(self) -> float:

@@ -7,7 +7,7 @@ from ..backend import Tensor
 from ..sources.dense import multiply_modes, unfolding
 from ..sources.factorised import Model
 from ._fit import Fit
-from ._linalg import Generator, adjoint, extend, leading_vectors, squared_norm
+from ._linalg import EXACT_SIZE, Generator, adjoint, extend, leading_vectors, squared_norm
 from ._reader import Bases, Reader
 from ._yardstick import PLAIN_GAIN
 
@@ -19,7 +19,10 @@ def truncate(
 ) -> tuple[Tensor, Bases]:
     """Sequentially truncated HOSVD: the core, and a basis for each mode in `widths`."""
     bases = {}
-    for mode in sorted(widths, key=lambda k: widths[k] / tensor.shape[k]):
+    # Among equals, the first and the last mode come first: their unfoldings need no copy.
+    for mode in sorted(
+        widths, key=lambda k: (widths[k] / tensor.shape[k], 0 < k < len(tensor.shape) - 1)
+    ):
         bases[mode] = leading_vectors(unfolding(tensor, mode), widths[mode], generator)
         tensor = multiply_modes(tensor, {mode: adjoint(bases[mode])})
     return tensor, bases
@@ -103,9 +106,12 @@ class TuckerFit(OrthonormalFit):
         elif reader.plan.is_direct:
             core, self._bases = truncate(self._data, widths, self._generator)
             self._offer(leading_corner(core, self._ranks), self._bases)
+            # The exact singular vectors of a matrix leave nothing to improve.
+            self.is_final = len(core.shape) == 2 and max(self._data.shape) <= EXACT_SIZE
         else:
             self._bases = reader.sketch_bases()
             self.sweep()
+            self.is_final = reader.is_sketch_enough
 
     @property
     def is_settled(self) -> bool:

@@ -10,6 +10,9 @@ from ..sources.dense import multiply_modes
 
 Generator = np.random.Generator
 
+#: With no more rows or columns than this, singular vectors are exact and not iterated.
+EXACT_SIZE = 64
+
 
 def adjoint(matrix: Tensor) -> Tensor:
     """The conjugate transpose."""
@@ -21,6 +24,11 @@ def squared_norm(tensor: Tensor) -> float:
     library = backend.of(tensor)
     tensor = library.permute(tensor, library.storage_order(tensor))
     return float(library.squared_norm(library.pack(tensor, library.floating_dtype(tensor))))
+
+
+def slab_energy(tensor: Tensor, mode: int, start: int, stop: int | None = None) -> float:
+    """The squared norm of a range of indices of one mode."""
+    return squared_norm(tensor[(slice(None),) * mode + (slice(start, stop),)])
 
 
 def _top_eigenpairs(gram: Tensor, count: int) -> tuple[Tensor, Tensor, bool]:
@@ -106,7 +114,7 @@ def leading_vectors(
     else from a random start.
     """
     rows, columns = matrix.shape
-    small = max(64, 3 * width)
+    small = max(EXACT_SIZE, 3 * width)
     if columns <= min(rows, small):
         return extend(left_vectors(matrix, width, generator), width, guess, generator)
     if rows <= small:

@@ -28,6 +28,7 @@ class Plan:
     """The passes over a tensor of `shape`."""
 
     shape: tuple[int, ...]
+    ranks: Mapping[int, int]
     #: For each decomposed mode, the number of basis vectors that are carried along.
     widths: Mapping[int, int]
     #: The passes that take turns: for each, its views; for each view, its compressed modes.
@@ -80,10 +81,10 @@ def make_plan(source: Source, ranks: Mapping[int, int], use_views: bool = True) 
     shape, size = source.shape, math.prod(source.shape)
     widths = oversampled(shape, ranks)
     if size <= SMALL_ENTRIES:
-        return Plan(shape, widths)
+        return Plan(shape, ranks, widths)
     if source.is_sparse:
-        return Plan(shape, widths, is_streamed=True, sketch_entries=_SPARSE_SKETCH_ENTRIES)
-    direct = Plan(shape, widths, is_streamed=not source.is_resident and size > _VIEW_ENTRIES)
+        return Plan(shape, ranks, widths, is_streamed=True, sketch_entries=_SPARSE_SKETCH_ENTRIES)
+    direct = Plan(shape, ranks, widths, is_streamed=not source.is_resident and size > _VIEW_ENTRIES)
     if not use_views:
         return direct
     budget = min(size // 4, _VIEW_ENTRIES)
@@ -110,4 +111,4 @@ def make_plan(source: Source, ranks: Mapping[int, int], use_views: bool = True) 
         return direct
     # Each pass leaves out one view. The others then have a compressed mode in common, and
     # share the one large product that the pass needs.
-    return Plan(shape, widths, [views[:-1], [*views[:-2], views[-1]]])
+    return Plan(shape, ranks, widths, [views[:-1], [*views[:-2], views[-1]]])

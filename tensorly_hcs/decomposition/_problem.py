@@ -49,8 +49,8 @@ class Problem:
         """A factor of the source, as one of the tensor."""
         return factor
 
-    def error(self, found: float, model: Any) -> float:
-        """The relative error on the tensor, from that on the source and the result or its maker."""
+    def error(self, found: float, model: Callable[[], Any]) -> float:
+        """The relative error on the tensor, given that on the source and a way to the model."""
         return found
 
 
@@ -145,8 +145,8 @@ class StreamProblem(Problem):
     def lift(self, factor: Tensor, mode: int) -> Tensor:
         return factor if self._needs_entries else self._model.factors[mode] @ factor
 
-    def error(self, found: float, model: Any) -> float:
-        return estimate(self._stream, as_model(model() if callable(model) else model))
+    def error(self, found: float, model: Callable[[], Any]) -> float:
+        return estimate(self._stream, as_model(model()))
 
 
 def as_problem(

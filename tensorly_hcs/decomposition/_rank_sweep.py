@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import mul
 from typing import Any
 
@@ -99,16 +99,19 @@ def rank_sweep(
         compressed = compress(reader, widths)
         for rank in tried:
             runs = _fits(reader, compressed, rank, n_restarts)
-            fits = [as_cp_tensor(_lifted(run, reader, compressed), problem, source) for run in runs]
+            results = [
+                partial(as_cp_tensor, _lifted(run, reader, compressed), problem, source)
+                for run in runs
+            ]
             found = [
-                problem.error(reader.yardstick.relative_error(run.loss), fit)
-                for run, fit in zip(runs, fits, strict=True)
+                problem.error(reader.yardstick.relative_error(run.loss), result)
+                for run, result in zip(runs, results, strict=True)
             ]
             best, *others = np.argsort(found)
             scores = [_match(runs[best].factors, runs[other].factors) for other in others]
             errors.append(sorted(found))
             agreement.append(np.mean(scores) if scores else np.nan)
-            models[rank] = fits[best]
+            models[rank] = results[best]()
     return RankSweep(tried, np.array(errors), np.array(agreement), models)
 
 

@@ -12,13 +12,15 @@ from ..backend import Tensor
 from ..backend.hashing import EvenHash, derive_key
 from ..sources import Source
 from ..sources.base import Progress
-from ..sources.dense import DenseSource, unfolding
+from ..sources.dense import DenseSource, multiply_modes, unfolding
 from ..sources.requests import Projection, Request, SquaredNorm
-from ._linalg import adjoint, leading_vectors
+from ._linalg import adjoint, leading_vectors, slab_energy, squared_norm
 from ._plan import SMALL_ENTRIES, Plan
 from ._yardstick import Yardstick
 
 _NARROW = 1000
+# Columns per rank from which a sketch may stand in for a pass, and the gap that it needs.
+_WIDE, _CLEAR_GAP = 200, 30
 
 Bases = dict[int, Tensor]
 
@@ -31,7 +33,9 @@ class Reader:
         self.generator = np.random.default_rng(seed)
         self._seed, self._progress = seed, progress
         self._squared_norm: float | None = None
-        self._turn = 0
+        self._turn, self._sketch_loss = 0, math.inf
+        #: Whether the first view has shown that a later one would gain next to nothing.
+        self.is_sketch_enough = False
 
     @property
     def squared_norm(self) -> float:
@@ -85,12 +89,29 @@ class Reader:
             layers = 4 if is_narrow and n_hashed == 1 else 1
             requests.append(Projection([mode_hash(*item, layers) for item in enumerate(shape)]))
         sketches = self.scan(requests)
-        return {
-            mode: leading_vectors(
-                unfolding(sketches.pop(0), mode), plan.widths[mode], self.generator
-            )
-            for mode in modes
-        }
+        bases = {}
+        for mode in modes:
+            matrix = unfolding(sketches.pop(0), mode)
+            bases[mode] = leading_vectors(matrix, plan.widths[mode], self.generator)
+            if plan.views(0) == [(mode,)] and matrix.shape[1] >= _WIDE * plan.ranks[mode]:
+                kept = multiply_modes(matrix, {0: adjoint(bases[mode][:, : plan.ranks[mode]])})
+                self._sketch_loss = squared_norm(matrix) - squared_norm(kept)
+        return bases
+
+    def _vouches_for_basis(self, view: Tensor, mode: int) -> bool:
+        """Whether the sketched basis of `mode` is within a quarter percent of the best error.
+
+        The basis loses less than the best one on its own sketch, and more on the data, by about
+        equal amounts. A clear gap after the rank shows that the other modes would choose it too.
+        """
+        rank, width = self.plan.ranks[mode], self.plan.widths[mode]
+        weakest, spare = slab_energy(view, mode, rank - 1, rank), slab_energy(view, mode, rank)
+        loss = self.squared_norm - squared_norm(view) + spare
+        return (
+            loss > 1e4 * self.yardstick.resolution
+            and abs(loss - self._sketch_loss) < 0.01 * loss
+            and weakest > _CLEAR_GAP * spare / (width - rank)
+        )
 
     def _hash(self, mode: int, buckets: int, layers: int) -> EvenHash | None:
         size = self.plan.shape[mode]
@@ -116,6 +137,8 @@ class Reader:
         # In C order, so that the solver takes the same steps however the data is stored.
         place = self.source.placement
         packed = [place.backend.pack(view, place.dtype) for view in self.scan(requests)]
+        if self._turn == 1 and self._sketch_loss < math.inf:
+            self.is_sketch_enough = self._vouches_for_basis(packed[0], views[0][0])
         return list(zip(views, packed, strict=True))
 
     def load(self) -> Tensor:

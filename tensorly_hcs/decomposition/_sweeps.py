@@ -72,7 +72,9 @@ class Sweeps:
         source, plan = fit.reader.source, fit.reader.plan
         history: list[float] = []
         limit = self.n_iter_max
-        if limit is None:
+        if limit is None and self.tol == "auto" and fit.is_final:
+            limit = 0
+        elif limit is None:
             is_cheap = (
                 source.is_resident or source.is_sparse or (plan.is_direct and not plan.is_streamed)
             )

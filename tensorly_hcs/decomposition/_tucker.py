@@ -1,6 +1,7 @@
 """``tucker`` and ``partial_tucker``."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,12 @@ from ..sources.factorised import Model
 from ._arguments import given_tucker, refuse_unsupported, tucker_ranks
 from ._compress import begin_tucker
 from ._linalg import adjoint
-from ._max_error import BoundedFit, check_max_error, first_ranks, shrink_recovered
+from ._max_error import BoundedFit, check_max_error, first_ranks
 from ._plan import make_plan
 from ._problem import Problem, StreamProblem, as_problem
 from ._reader import Bases
 from ._sweeps import Sweeps
+from ._truncation import shrink_recovered
 
 
 def tucker(
@@ -61,7 +63,8 @@ def tucker(
     n_iter_max : int, optional
         The most refinement sweeps over the data. With 0, the data is read twice: for the
         sketch and for one projection. The default is 100; for data on disk or on Dask, unless
-        `tol` or `init` is given, it is 1 here and 2 in :func:`parafac`.
+        `tol`, `init` or `mask` is given, it is 1 here and 2 in :func:`parafac`. Without this or
+        `tol`, a start that is evidently within a quarter percent of the best error gets none.
     init : "svd", "random", TuckerTensor, (core, factors) or list of factors
         The start. "svd" takes the leading singular vectors from sketches.
     return_errors : bool
@@ -230,7 +233,7 @@ def _decompose_within(
     source = problem.source(dict.fromkeys(range(len(problem.shape)), 1), (), None)
     if isinstance(problem, StreamProblem):
         model, error = shrink_recovered(
-            source.to_tensor(), problem.shape, bound, lambda m: problem.error(0, finish(m))
+            source.to_tensor(), problem.shape, bound, lambda m: problem.error(0, partial(finish, m))
         )
         if sweeps.callback is not None:
             sweeps.callback(finish(model), error)

@@ -3,12 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from .. import backend
-from .._checks import is_instance
+from .._checks import check_unmasked, is_instance
 from ..backend import HOST, Placement, Tensor
 from ..backend.cpu.threads import run_split
 from . import as_array, as_source, wrap
@@ -18,7 +19,7 @@ from .chunked import ChunkedSource
 from .dense import DenseSource
 from .entries import is_sparse
 from .factorised import Model
-from .requests import SquaredNorm, Window
+from .requests import SquaredNorm, Window, whole
 
 # On the CPU a block of the model stays in the cache. A device wants few, large steps.
 _CPU_BLOCK, _DEVICE_BLOCK = 1 << 17, 1 << 24
@@ -45,6 +46,10 @@ class MaskedData(ABC):
         """The number of observed cells."""
 
 
+def _on_host(mask: Any) -> Any:
+    return backend.of(mask).to_host(mask) if backend.is_tensor(mask) else mask
+
+
 def _as_booleans(mask: Tensor) -> Tensor:
     if str(mask.dtype).endswith("bool"):
         return mask
@@ -60,10 +65,12 @@ def _as_booleans(mask: Tensor) -> Tensor:
 class _InMemory(MaskedData):
     """Keeps one filled copy, in the data's own storage order."""
 
-    def __init__(self, data: Tensor, mask: Any, source: DenseSource) -> None:
+    def __init__(self, mask: Any, source: DenseSource) -> None:
         place, owner = source.placement, backend.of(source.data)
         self._order = owner.storage_order(source.data)
-        mask = _as_booleans(mask if backend.is_tensor(mask) else np.asarray(mask[...]))
+        mask = _as_booleans(
+            mask if backend.is_tensor(mask) else np.asarray(mask[whole(mask.shape)])
+        )
         flags = place.with_dtype(bool)
         mask = place.backend.permute(backend.move(mask, flags), self._order)
         super().__init__(
@@ -106,10 +113,10 @@ class _Filling:
 
     def __call__(self, data: Any, mask: Any, window: Window) -> Tensor:
         dtype, fitted = self.model.placement.dtype, self.model.at(window).to_tensor()
-        mask = mask if backend.is_tensor(mask) else np.asarray(mask)
-        observed = np.ascontiguousarray(_as_booleans(backend.of(mask).to_host(mask)))
+        observed = _as_booleans(np.ascontiguousarray(_on_host(mask)))
+        # Some file readers give masked arrays. Those cells must not pass for data.
         if np.ma.is_masked(data):
-            observed = observed & ~np.ma.getmaskarray(data)
+            check_unmasked(data[observed])
         data, out = HOST.pack(np.asarray(data), dtype), np.empty(fitted.shape, dtype)
         HOST.blend(data, observed, fitted, self.step, 1.0, out)
         return out - fitted if self.is_residual else out
@@ -157,8 +164,7 @@ class _OnDask(_Lazy):
     def __init__(self, data: Any, mask: Any, source: Source) -> None:
         import dask.array
 
-        mask = backend.of(mask).to_host(mask) if backend.is_tensor(mask) else mask
-        super().__init__(data, dask.array.asarray(mask).rechunk(data.chunks), source)
+        super().__init__(data, dask.array.asarray(_on_host(mask)).rechunk(data.chunks), source)
 
     def _mapped(self, filling: _Filling) -> Any:
         import dask
@@ -187,14 +193,17 @@ def as_masked(tensor: Any, mask: Any) -> MaskedData:
         mask = _check_mask(mask, tuple(tensor.shape))
     is_dask = is_instance(tensor, "dask.array", "Array")
     if has_hidden_cells(tensor):
-        masked: Any = __import__("dask.array").array.ma if is_dask else np.ma
+        masked: Any = import_module("dask.array").ma if is_dask else np.ma
         shown, tensor = ~masked.getmaskarray(tensor), masked.getdata(tensor)
-        if mask is not None:
-            mask = backend.of(mask).to_host(mask) if backend.is_tensor(mask) else mask
-        mask = shown if mask is None else shown * mask
+        mask = (
+            shown
+            if mask is None
+            else shown
+            * (_on_host(mask) if is_dask else np.asarray(_on_host(mask)[whole(mask.shape)]))
+        )
     source = as_source(tensor)
     if isinstance(source, DenseSource):
-        return _InMemory(tensor, mask, source)
+        return _InMemory(mask, source)
     return (_OnDisk if isinstance(source, ChunkedSource) else _OnDask)(tensor, mask, source)
 
 
