@@ -1,20 +1,67 @@
 import os
+import zlib
+from pathlib import Path
 
 import tensorly_hcs
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 project = "tensorly-hcs"
+copyright = "The tensorly-hcs developers"
 release = tensorly_hcs.__version__
-extensions = ["sphinx.ext.autodoc", "numpydoc", "sphinx_gallery.gen_gallery"]
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.intersphinx",
+    "sphinx-mathjax-offline",
+    "matplotlib.sphinxext.plot_directive",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
 exclude_patterns = ["_build"]
 html_theme = "furo"
+html_title = project
 default_role = "code"
 autodoc_typehints = "none"
+autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
+plot_formats = [("png", 130)]
+plot_html_show_formats = plot_html_show_source_link = False
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "auto_examples",
     "ignore_pattern": r"paper_experiments\.py",
     "download_all_examples": False,
+    "write_computation_times": False,
 }
+
+# What the manual links to in TensorLy's. An inventory of these keeps the build offline.
+TENSORLY = {
+    "function": [
+        "tucker",
+        "partial_tucker",
+        "parafac",
+        "non_negative_parafac",
+        "non_negative_parafac_hals",
+        "non_negative_tucker",
+    ],
+    "class": ["Tucker", "CP"],
+}
+
+
+def tensorly_inventory():
+    path = Path(__file__).parent / "_build" / "tensorly.inv"
+    path.parent.mkdir(exist_ok=True)
+    header = (
+        "# Sphinx inventory version 2\n# Project: TensorLy\n# Version: stable\n"
+        "# The remainder of this file is compressed using zlib.\n"
+    )
+    lines = [
+        f"{full} py:{kind} 1 modules/generated/{full}.html#$ -\n"
+        for kind, names in TENSORLY.items()
+        for full in (f"tensorly.decomposition.{name}" for name in names)
+    ]
+    path.write_bytes(header.encode() + zlib.compress("".join(lines).encode()))
+    return str(path)
+
+
+intersphinx_mapping = {"tensorly": ("https://tensorly.org/stable", tensorly_inventory())}

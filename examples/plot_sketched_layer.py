@@ -46,7 +46,9 @@ def train_and_test(make_head, seed):
             optimiser.step()
         schedule.step()
     correct = network(images[test]).argmax(1) == labels[test]
-    return sum(parameter.numel() for parameter in head.parameters()), 100 * correct.float().mean().item()
+    return sum(
+        parameter.numel() for parameter in head.parameters()
+    ), 100 * correct.float().mean().item()
 
 
 figure, axis = plt.subplots(figsize=(6.5, 3.8), layout="constrained")

@@ -23,7 +23,9 @@ events = [np.stack([generator.integers(size, size=200_000) for size in SHAPE])]
 for habit in habits.values():
     users, pages = generator.choice(SHAPE[0], 150), generator.choice(SHAPE[1], 20)
     times = generator.choice(hours, 100_000, p=habit / habit.sum())
-    events.append(np.stack([generator.choice(users, 100_000), generator.choice(pages, 100_000), times]))
+    events.append(
+        np.stack([generator.choice(users, 100_000), generator.choice(pages, 100_000), times])
+    )
 coords = np.concatenate(events, axis=1)
 visits = sparse.COO(coords, np.ones(coords.shape[1]), SHAPE)
 print(visits)
