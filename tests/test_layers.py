@@ -174,3 +174,21 @@ def test_pytorch_is_loaded_on_first_use_and_its_extra_is_named():
             print(error)
     """)
     assert "[torch]" in output
+
+
+@both
+def test_a_layer_made_on_the_meta_device_can_be_filled(make):
+    with torch.device("meta"):
+        layer = make()
+    layer.to_empty(device="cpu").reset_parameters()
+    for found, expected in zip(layer.buffers(), make().buffers(), strict=True):
+        assert torch.equal(found, expected)
+    assert layer(batch()).abs().sum() > 0
+
+
+def test_a_trained_weight_with_surplus_ranks_can_be_loaded_again():
+    weight = random((3, 8, 2, 9)), [random(size) for size in [(12, 3), (5, 8), (9, 2), (7, 9)]]
+    first = hcs.nn.SketchedTRL.from_tucker(weight, BUCKETS).float()
+    second = hcs.nn.SketchedTRL(SHAPE, 7, first.rank, BUCKETS)
+    second.load_state_dict(first.state_dict())
+    assert torch.equal(second(batch()), first(batch()))

@@ -25,8 +25,8 @@ class SketchedTRL(torch.nn.Module):
     input_shape, output_shape : int or sequence of int
         The shapes of one sample and of its output. Both have a batch axis before them.
     rank : int, sequence of int or float
-        The shape of the core, input modes first; otherwise as in
-        :func:`~tensorly_hcs.decomposition.tucker`.
+        The shape of the core, input modes first; one integer serves all modes. A float is
+        the ratio of parameters to entries that the weight would have without the sketch.
     sketch_shape : int or sequence of int or None
         The number of buckets per input mode. None leaves a mode unhashed.
     bias : bool
@@ -67,7 +67,7 @@ class SketchedTRL(torch.nn.Module):
         self.input_shape = check_shape(input_shape, "input_shape")
         self.output_shape = check_shape(output_shape, "output_shape")
         shape, seed = self.input_shape + self.output_shape, layer_seed(random_state)
-        self.rank = tuple(tucker_ranks(rank, shape, range(len(shape))).values())
+        self.rank = _ranks(rank, shape)
         self.sketch = Sketch(self.input_shape, sketch_shape, random_state=seed)
         self.sketch_shape = self.sketch.sketch_shape
         self.core = torch.nn.Parameter(torch.empty(self.rank))
@@ -116,12 +116,12 @@ class SketchedTRL(torch.nn.Module):
         layer = cls(
             shape[:n_inputs],
             shape[n_inputs:],
-            1,
+            tuple(core.shape),
             sketch_shape,
             bias=bias is not False and bias is not None,
             random_state=random_state,
         ).to(core.device)
-        layer.rank, layer.core = tuple(core.shape), torch.nn.Parameter(core)
+        layer.core = torch.nn.Parameter(core)
         for mode, factor in enumerate(factors):
             layer.factors[mode] = torch.nn.Parameter(layer.sketch._hash(factor, mode, 0))
         if layer.bias is not None:
@@ -135,7 +135,8 @@ class SketchedTRL(torch.nn.Module):
         return layer
 
     def reset_parameters(self) -> None:
-        """Draw new parameters from PyTorch's global state. The hashes stay."""
+        """Draw new parameters from PyTorch's global state. The hashes are the seed's."""
+        self.sketch.reset_parameters()
         self._initialise(None)
 
     @torch.no_grad()
@@ -144,7 +145,7 @@ class SketchedTRL(torch.nn.Module):
         n_inputs = len(self.input_shape)
 
         def fill(parameter: torch.Tensor, rows: int, fan_in: int) -> None:
-            matrix = torch.empty(rows, parameter.numel() // rows, device="cpu")
+            matrix = torch.empty(rows, parameter.numel() // rows, device="cpu", dtype=torch.float32)
             torch.nn.init.orthogonal_(matrix, generator=generator)
             # Entries get the mean square 1 / fan_in.
             scale = math.sqrt(max(matrix.shape) / fan_in)
@@ -177,6 +178,13 @@ class SketchedTRL(torch.nn.Module):
         return f"output_shape={self.output_shape}, rank={self.rank}, bias={self.bias is not None}"
 
 
+def _ranks(rank: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """A full list is taken as it is, since a trained weight may have ranks above its sizes."""
+    if isinstance(rank, tuple | list) and len(rank) == len(shape):
+        return check_shape(rank, "rank")
+    return tuple(tucker_ranks(rank, shape, range(len(shape))).values())
+
+
 def _copy(value: Any) -> torch.Tensor:
     if isinstance(value, torch.Tensor):
         return value.detach().clone(memory_format=torch.contiguous_format)
@@ -190,7 +198,7 @@ def _tucker_parts(weight: Any) -> tuple[torch.Tensor, list[torch.Tensor]]:
     if not isinstance(weight, tuple | list) or len(weight) != 2:
         raise TypeError(
             f"weight is a {type(weight).__name__}; expected a TuckerTensor or (core, factors). "
-            "Decompose a dense weight with tensorly_hcs.decomposition.tucker first."
+            "Pass a Tucker layer's .weight. Decompose a dense weight with tucker first."
         )
     core, factors = _copy(weight[0]), [_copy(factor) for factor in weight[1]]
     if [tuple(factor.shape[1:]) for factor in factors] != [(size,) for size in core.shape]:

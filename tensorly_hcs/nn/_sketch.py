@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from .._checks import RandomState, draw_seed
 from ..backend.base import along
@@ -62,12 +63,22 @@ class Sketch(torch.nn.Module):
             hashed,
             key=lambda k: (k == len(operator.shape) - 1, self.sketch_shape[k] / operator.shape[k]),
         )
+        self._operator = operator
         # Integer buffers, which a change of the module's floating type leaves alone.
-        self.register_buffer("sizes", torch.tensor(self.sketch_shape))
-        for mode in hashed:
-            buckets, signs = operator._locate(mode, np.arange(self.input_shape[mode]))
-            self.register_buffer(f"buckets_{mode}", torch.tensor(buckets[0], dtype=torch.int64))
-            self.register_buffer(f"signs_{mode}", torch.tensor(signs[0], dtype=torch.int8))
+        for name, values in self._tables().items():
+            self.register_buffer(name, torch.tensor(values))
+
+    def _tables(self) -> dict[str, NDArray[Any]]:
+        tables: dict[str, NDArray[Any]] = {"sizes": np.array(self.sketch_shape, np.int64)}
+        for mode in sorted(self._modes):
+            buckets, signs = self._operator._locate(mode, np.arange(self.input_shape[mode]))
+            tables |= {f"buckets_{mode}": buckets[0], f"signs_{mode}": signs[0]}
+        return tables
+
+    def reset_parameters(self) -> None:
+        """Fill in the hashes of the layer's own seed, as is needed after ``to_empty``."""
+        for name, values in self._tables().items():
+            self.get_buffer(name).copy_(torch.from_numpy(values))
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
         """Map ``(batch, *input_shape)`` to ``(batch, *sketch_shape)``."""
@@ -95,7 +106,8 @@ class Sketch(torch.nn.Module):
             return tensor
         signed = tensor * along(getattr(self, f"signs_{mode}"), axis, tensor.ndim)
         shape = (*tensor.shape[:axis], self.sketch_shape[mode], *tensor.shape[axis + 1 :])
-        return tensor.new_zeros(shape).index_add(axis, getattr(self, f"buckets_{mode}"), signed)
+        buckets = getattr(self, f"buckets_{mode}").long()
+        return tensor.new_zeros(shape).index_add(axis, buckets, signed)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         # The hashes have one length whatever their range, so PyTorch cannot see a mismatch.
