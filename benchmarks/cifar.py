@@ -5,6 +5,7 @@ scores held-out training images and never looks at the test set.
 """
 
 import argparse
+import sys
 import time
 
 import torch
@@ -178,6 +179,8 @@ def main(arguments=None):
         held_out, order = order.tensor_split([len(order) // 10])
         scored = tuple(part[held_out] for part in training)
     training = tuple(part[order[: options.limit]] for part in training)
+    if options.epochs * (len(training[0]) // BATCH) < 10:
+        sys.exit(f"The schedule needs ten batches of {BATCH} in all. Raise --epochs or --limit.")
     print(f"{len(training[0])} training images, {len(scored[0])} scored; {vars(options)}")
     baseline, results = count(linear_head(8 * options.width)), []
     for seed in options.seeds:
@@ -190,7 +193,7 @@ def main(arguments=None):
             size, score = count(network.head), accuracy(network, *scored, options.device)
             results.append((head, size, score))
             print(
-                f"{head:9} seed {seed}: {size:5} parameters ({1 - size / baseline:.1%} fewer), "
+                f"{head:9} seed {seed}: {size:5} parameters ({size / baseline:.1%} of linear), "
                 f"{'validation' if options.validate else 'test'} accuracy {score:.2f}%, "
                 f"{(time.process_time() - start) / 60:.1f} CPU minutes",
                 flush=True,

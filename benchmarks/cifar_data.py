@@ -54,7 +54,7 @@ def load(folder):
         if training and test:
             return _read_batches(training), _read_batches(test)
     if (folder / "train").is_dir() and (folder / "test").is_dir():
-        classes = sorted(path.name for path in (folder / "train").iterdir() if path.is_dir())
+        classes = sorted(path.name for path in (folder / "train").glob("[!.]*") if path.is_dir())
         return _read_images(folder / "train", classes), _read_images(folder / "test", classes)
     raise FileNotFoundError(
         f"{folder} holds neither data_batch_* and test_batch, nor train/ and test/ with a folder "

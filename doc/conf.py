@@ -65,3 +65,14 @@ def tensorly_inventory():
 
 
 intersphinx_mapping = {"tensorly": ("https://tensorly.org/stable", tensorly_inventory())}
+
+
+RESULT_CLASSES = ("SketchedTensor", "SketchedTuckerTensor", "SketchedCPTensor", "RankSweep")
+
+
+def hide_private_constructors(app, what, name, *rest):
+    return ("", None) if what == "class" and name.endswith(RESULT_CLASSES) else None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", hide_private_constructors, priority=100)

@@ -45,6 +45,22 @@ def check_shape(shape: Any, name: str = "shape") -> tuple[int, ...]:
     return tuple(check_count(size, f"{name}[{mode}]") for mode, size in enumerate(sizes))
 
 
+def check_sketch_shape(sketch_shape: Any, order: int) -> list[int | None]:
+    """One bucket count, or None, for each of `order` modes."""
+    if is_integer(sketch_shape):
+        return [check_count(sketch_shape, "sketch_shape")] * order
+    sizes = as_list(sketch_shape, "sketch_shape", "an integer, or one size or None per mode")
+    if len(sizes) != order:
+        raise ValueError(
+            f"sketch_shape has {len(sizes)} entries, but there are {order} modes. "
+            "Pass one size per mode, with None for a mode that stays unhashed."
+        )
+    return [
+        None if size is None else check_count(size, f"sketch_shape[{mode}]")
+        for mode, size in enumerate(sizes)
+    ]
+
+
 def check_mode(mode: Any, order: int, name: str = "mode") -> int:
     """`mode` counted from the front."""
     if not is_integer(mode):

@@ -121,7 +121,7 @@ def test_max_error_on_a_stream(backend):
         ({"max_error": 5}, "0.05 for 5%"),
         ({"max_error": float("nan")}, "above 0"),
         ({"max_error": "0.1"}, "expected a number"),
-        ({"max_error": 1e-17}, "rounding"),
+        ({"max_error": 1e-17}, "no promise below"),
     ],
 )
 def test_max_error_refusals(options, message):

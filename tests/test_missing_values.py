@@ -16,7 +16,7 @@ from tensorly_hcs.decomposition import (
     tucker,
 )
 
-from .helpers import assert_close, cp_data, from_cp, multiply, native, random, rebuild
+from .helpers import add_noise, assert_close, cp_data, from_cp, multiply, native, random, rebuild
 from .inputs import Sliceable, each_dense_kind, on_dask
 
 both = pytest.mark.parametrize("decompose", [tucker, parafac])
@@ -170,3 +170,37 @@ def test_refusals(decompose):
             decompose(tensor, 2, mask=given)
     with pytest.raises(ValueError, match="rank_sweep is not supported with mask"):
         rank_sweep(np.ma.array(data, mask=~mask), [1, 2])
+
+
+@both
+def test_a_step_that_overshoots_is_not_taken_for_convergence(decompose):
+    data = from_cp(np.ones(3), [np.random.default_rng(n).random((n, 3)) for n in (30, 28, 26)])
+    mask = np.broadcast_to(observed((30, 28, 1), 0.6), data.shape)
+    assert error_on(mask, data, decompose(data, 3, mask=mask, tol=1e-8, random_state=0)) < 5e-3
+
+
+@both
+def test_masks_inside_lists_and_lazy_masks_are_kept(decompose):
+    data, mask = cp_data((12, 14, 10), 2), observed((12, 14, 10))
+    holed = np.ma.array(np.where(mask, data, -999), mask=~mask)
+    flags = np.ma.array(np.ones(data.shape), mask=~mask)
+    for tensor, given in [
+        (list(holed), None),
+        ([list(part) for part in holed], None),
+        (holed.data, list(flags)),
+        (holed.data, Sliceable(flags)),
+        (holed.data, on_dask(flags)),
+        (Sliceable(holed.data), on_dask(flags)),
+        (Sliceable(holed.data), Sliceable(flags)),
+    ]:
+        assert error_on(~mask, data, decompose(tensor, 2, mask=given, n_iter_max=12)) < 0.01
+    with pytest.raises(ValueError, match="masked"):
+        hcs.sketch(list(holed), 3)
+
+
+def test_surplus_components_do_not_settle_in_the_gaps():
+    for seed in range(6):
+        generator = np.random.default_rng(seed)
+        clean = from_cp(np.ones(4), [generator.random((size, 4)) for size in (30, 28, 26)])
+        data, mask = add_noise(clean, 0.05, seed), observed(clean.shape, seed=seed + 50)
+        assert error_on(~mask, data, parafac(data, 6, mask=mask, random_state=seed)) < 0.056

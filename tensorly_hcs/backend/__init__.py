@@ -23,6 +23,7 @@ __all__ = [
     "of",
     "place",
     "result_placement",
+    "to_host",
     "working_placement",
 ]
 
@@ -91,7 +92,7 @@ def working_placement(results: Placement) -> Placement:
     the cores that the kernels need.
     """
     on_cpu = results.backend.uses_cpu_kernels(results.device)
-    return Placement(HOST, results.dtype, None) if on_cpu else results
+    return results.on_host() if on_cpu else results
 
 
 def host_placement(dtype: Any) -> Placement:
@@ -111,6 +112,11 @@ def result_placement(tensor: Tensor, name: str = "The tensor") -> Placement:
         f"{name} is a {owner.name} tensor, but TensorLy's backend is {backend.name!r}. "
         f"Call tl.set_backend({owner.name!r}) first, or convert it."
     )
+
+
+def to_host(tensor: Tensor) -> Tensor:
+    """A tensor of any library in NumPy, as a view where that is possible."""
+    return of(tensor).to_host(tensor)
 
 
 def move(tensor: Tensor, target: Placement) -> Tensor:

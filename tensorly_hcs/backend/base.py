@@ -273,6 +273,10 @@ class Placement:
         """The same place, for another type."""
         return replace(self, dtype=np.dtype(dtype))
 
+    def on_host(self) -> "Placement":
+        """NumPy, with the same type."""
+        return Placement(_instance_in(f"{__package__}.numpy_backend"), self.dtype, None)
+
     def tensor(self, values: Any) -> Tensor:
         """`values` here, copied only if they have to be."""
         return self.backend.asarray(values, self.dtype, self.device)

@@ -66,6 +66,10 @@ class Descent(ABC):
         self.loss, self.n_sweeps = math.inf, 0
 
     @abstractmethod
+    def measure(self) -> float:
+        """Set `loss` to the squared error of the model as it stands, and return it."""
+
+    @abstractmethod
     def _sweep_from(self, parts: list[Tensor]) -> tuple[list[Tensor], float]:
         """Update every free part once, and return the parts with their loss."""
 
@@ -126,7 +130,6 @@ class Als(Descent):
         self._floor = self._identity * float(np.finfo(place.dtype).tiny) ** 0.8
 
     def measure(self) -> float:
-        """Set `loss` to the squared error of the model as it stands, and return it."""
         mode, product = next(self._source.mttkrps(self.factors, [0]))
         others = reduce(mul, map(gram, self.factors[1:]))
         self.loss = self._loss(self.factors[mode], product, others * gram(self.factors[mode]))

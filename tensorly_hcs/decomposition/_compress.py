@@ -5,14 +5,14 @@ from collections.abc import Mapping, Sequence
 from ..sources.compressed import CompressedSource
 from ._hooi import OrthonormalFit, TuckerFit
 from ._reader import Bases, Reader
-from ._streamed import StreamedTuckerFit
+from ._unloaded import UnloadedTuckerFit
 
 
 def begin_tucker(
     reader: Reader, ranks: Mapping[int, int], start: Bases | None = None, fixed: Sequence[int] = ()
 ) -> OrthonormalFit:
     """The solver that suits the reader's plan, at its first model."""
-    solver = StreamedTuckerFit if reader.plan.is_streamed else TuckerFit
+    solver = UnloadedTuckerFit if reader.plan.is_unloaded else TuckerFit
     return solver(reader, ranks, start, fixed)
 
 
@@ -25,10 +25,10 @@ def padded(shape: Sequence[int], ranks: Sequence[int]) -> dict[int, int]:
 def compress(reader: Reader, ranks: Mapping[int, int]) -> CompressedSource:
     """The reader's source at these ranks, with the basis vectors in order of importance."""
     if isinstance(reader.source, CompressedSource):
-        _ = reader.squared_norm  # The first pass may scale the source.
+        reader.vet()
         return reader.source
     fit = begin_tucker(reader, ranks)
-    if reader.plan.is_streamed or not reader.plan.is_direct:
+    if reader.plan.is_unloaded or not reader.plan.is_direct:
         fit.sweep()
     place = reader.source.placement
     core = place.backend.pack(fit.core, place.dtype)

@@ -131,9 +131,4 @@ def as_cp_tensor(
     weights, factors = (
         normalise(model.factors) if normalize_factors else (model.centre, model.factors)
     )
-    return CPTensor(
-        (
-            source.deliver(source.placement.tensor(weights * 1)),
-            [source.deliver(problem.lift(f * 1, mode)) for mode, f in enumerate(factors)],
-        )
-    )
+    return CPTensor(problem.deliver(source, weights * 1, dict(enumerate(factors))))

@@ -37,15 +37,15 @@ class CPFit(Fit):
         self._free_modes, self._extrapolate = free_modes, extrapolate
         self.loss = math.inf
         longest_first = sorted(free_modes, key=lambda mode: -reader.plan.shape[mode])
-        if reader.plan.is_streamed:
+        if reader.plan.is_unloaded:
             self._free_modes = longest_first
-        sketched = longest_first[1:] if reader.plan.is_streamed else None
+        sketched = longest_first[1:] if reader.plan.is_unloaded else None
         self._bases: Bases = {} if start is not None else reader.sketch_bases(sketched)
         if reader.squared_norm == 0:
             self._begin_empty(start)
         elif start is not None:
             self._begin_at(start, is_unitless)
-        elif reader.plan.is_streamed:
+        elif reader.plan.is_unloaded:
             self._begin_at_bases()
         elif reader.plan.is_direct:
             data = reader.load()
@@ -160,7 +160,7 @@ class CPFit(Fit):
     def resume(self, loss: float) -> None:
         reader, self.loss = self.reader, loss
         if reader.plan.is_direct:
-            source = reader.source if reader.plan.is_streamed else DenseSource(reader.load())
+            source = reader.source if reader.plan.is_unloaded else DenseSource(reader.load())
             self._als.resume(source, reader.yardstick, loss)
 
     def model(self) -> Model:
@@ -183,6 +183,7 @@ class MatrixCPFit(Fit):
         self.loss = self._tucker.loss
 
     def resume(self, loss: float) -> None:
+        self.loss = loss
         self._tucker.resume(loss)
 
     def model(self) -> Model:

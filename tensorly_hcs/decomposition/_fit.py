@@ -25,6 +25,11 @@ class Fit(ABC):
     def is_settled(self) -> bool:
         """Whether the last sweep shows that another one would gain next to nothing."""
 
+    @property
+    def has_overshot(self) -> bool:
+        """Whether the solver is behind its best model, so that an equal loss is no convergence."""
+        return False
+
     @abstractmethod
     def sweep(self) -> None:
         """Improve the model with the data."""

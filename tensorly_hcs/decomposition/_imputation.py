@@ -9,12 +9,16 @@ from ..sources import Source
 from ..sources.factorised import Model
 from ..sources.masked import MaskedData
 from ..sources.requests import Projection
+from ._compress import begin_tucker
 from ._fit import Fit
+from ._plan import make_plan
 from ._reader import Reader
 from ._yardstick import PLAIN_GAIN
 
 # The first search saw crude guesses in the gaps. After these sweeps it is made again.
 _FRESH_STARTS = (3, 15, 40)
+# The share of the error that such a start must remove. Less is mostly fitted noise.
+_CLEAR_WIN = 0.005
 
 
 class Gaps:
@@ -61,6 +65,8 @@ class ImputingFit(Fit):
         self._fresh_starts = _FRESH_STARTS if may_restart else ()
         self._step, self._longest_step = 1.0, 1 / gaps.observed_share
         self._n_sweeps = self._stalls = 0
+        if may_restart:
+            self._smooth_gaps()
         self._fit, self.loss = make_fit(reader), math.inf
         self._refill(self._fit, min(2.0, self._longest_step))
 
@@ -72,8 +78,32 @@ class ImputingFit(Fit):
     def is_settled(self) -> bool:
         return self._stalls >= 2
 
+    @property
+    def has_overshot(self) -> bool:
+        return self._current > self.loss * (1 + PLAIN_GAIN)
+
     def model(self) -> Model:
         return self._best
+
+    def _smooth_gaps(self) -> None:
+        """Fill the gaps from Tucker models of doubling, lower ranks.
+
+        A model of full rank would spend components on the errors of a crude fill, and then
+        keep them: in the gaps, nothing contradicts it.
+        """
+        reader, rank = self.reader, 1
+        reader.vet()
+        before = self.squared_norm
+        while rank < max(reader.plan.ranks.values()):
+            ranks = {mode: min(rank, most) for mode, most in reader.plan.ranks.items()}
+            fit = begin_tucker(reader.restarted(make_plan(reader.source, ranks)), ranks)
+            source, loss = self._gaps.data.fill(fit.model(), 1.0, reader.source.scale)
+            reader.renew(source)
+            if loss > 0.9 * self.squared_norm:
+                return  # Without a dominant component, the errors of the fill are like noise.
+            # A rank is tried again while that pays.
+            is_done = not self.reader.yardstick.resolution < loss < 0.7 * before
+            rank, before = 2 * rank if is_done else rank, loss
 
     def _refill(self, fit: Fit, step: float) -> float:
         """Fill the gaps from the model of `fit`, keep it if it is the best, and return its loss."""
@@ -89,13 +119,15 @@ class ImputingFit(Fit):
         before, step, fit = self._current, self._step, self._fit
         self.reader.renew(self._source)
         rival = (
-            self._make_fit(self.reader.restarted())
+            self._make_fit(self.reader.restarted(self.reader.plan))
             if self._n_sweeps in self._fresh_starts
             else None
         )
         fit.resume(step**2 * before)
         fit.sweep()
-        if rival is not None and rival.loss < fit.loss:
+        if rival is not None and not self.reader.yardstick.has_stalled(
+            fit.loss, rival.loss, _CLEAR_WIN
+        ):
             self._fit, fit, self.reader = rival, rival, rival.reader
         loss = self._refill(fit, min(1.5 * step, self._longest_step))
         # The residual is summed directly, so only the rounding of the model itself limits it.
@@ -104,5 +136,7 @@ class ImputingFit(Fit):
             self._longest_step = max(1.0, step / 1.5)
             self._refill(fit, 1.0)
         else:
-            stalled = before - loss <= PLAIN_GAIN / 2 * loss + floor
+            # Below the resolution of the inner solver, only brisk progress earns more sweeps.
+            gain = PLAIN_GAIN / 2 if loss > self.reader.yardstick.resolution else 0.5
+            stalled = before - loss <= gain * loss + floor
             self._stalls = self._stalls + 1 if stalled else 0

@@ -10,6 +10,7 @@ from numbers import Real
 from typing import Any
 
 from .._checks import check_fits
+from ..backend import Placement
 from ..sources import Source
 from ..sources.factorised import Model
 from ..sources.requests import SquaredDistance
@@ -18,6 +19,7 @@ from ._fit import Fit
 from ._linalg import slab_energy
 from ._reader import Reader
 from ._truncation import shrink
+from ._yardstick import relative_error
 
 _FIRST_CORE, _FIRST_RANK = 1 << 15, 26
 # The most that is formed for sparse data, as a core or to measure a tiny residual.
@@ -26,7 +28,7 @@ _SPARSE_ENTRIES = 1 << 26
 _LOSS_ROUNDING, _MODEL_ROUNDING = 64, 8
 
 
-def check_max_error(max_error: Any) -> float:
+def check_max_error(max_error: Any, place: Placement) -> float:
     """The bound as a float."""
     if isinstance(max_error, bool) or not isinstance(max_error, Real):
         raise TypeError(f"max_error is {max_error!r}; expected a number. Pass one such as 0.05.")
@@ -34,6 +36,11 @@ def check_max_error(max_error: Any) -> float:
         raise ValueError(
             f"max_error is {max_error}; expected a relative error above 0 and below 1. "
             "Pass 0.05 for 5%."
+        )
+    if float(max_error) < (least := 4 * _MODEL_ROUNDING * place.epsilon):
+        raise ValueError(
+            f"max_error is {max_error}, but rounding in {place.dtype} allows no promise below "
+            f"{least:.2g}. Raise it, or use a wider type."
         )
     return float(max_error)
 
@@ -64,7 +71,7 @@ class BoundedFit(Fit):
         self.reader, self._bound, self._shape = reader, bound, shape
         self._wide = begin_tucker(reader, ranks)
         self._size, self.loss = math.inf, math.inf
-        self._choose(is_ordered=reader.plan.is_direct and not reader.plan.is_streamed)
+        self._choose(is_ordered=reader.plan.is_direct and not reader.plan.is_unloaded)
         # A first model that nearly suffices is cheaper to refine than to outgrow.
         if not self.is_within and self._missed < 1.1 * self._budget:
             self.sweep()
@@ -88,7 +95,7 @@ class BoundedFit(Fit):
         reader, wide = self.reader, self._wide
         source, total = reader.source, reader.squared_norm
         epsilon = source.placement.epsilon
-        self._budget = max(0, self._bound - _MODEL_ROUNDING * epsilon) ** 2 * total
+        self._budget = (self._bound - _MODEL_ROUNDING * epsilon) ** 2 * total
         rounding = _LOSS_ROUNDING * epsilon * total
         found, self._missed = max(0.0, wide.loss), wide.loss + rounding
         if self._budget < 50 * rounding and wide.loss < self._budget + rounding:
@@ -138,10 +145,12 @@ class BoundedFit(Fit):
             return wider
         if self.is_within:
             return None
+        error = relative_error(self._missed, self.squared_norm)
+        error += _MODEL_ROUNDING * source.placement.epsilon
         reason = "a larger core would dwarf the sparse data" if growing else "the rest is rounding"
         raise ValueError(
-            f"max_error is {self._bound}, but the error at rank {tuple(core.shape)} is still "
-            f"{(self._missed / self.squared_norm) ** 0.5:.3g}, and {reason}. "
+            f"max_error is {self._bound}, but at rank {tuple(core.shape)} the error may still be "
+            f"{error:.3g}, and {reason}. "
             "Raise max_error, or pass a rank."
         )
 

@@ -88,6 +88,12 @@ def non_negative_parafac(
     fixed, free = free_cp_modes(fixed_modes, order, init)
     sweeps = Sweeps(n_iter_max if len(fixed) < order else 0, tol, callback, verbose)
     start = given_cp(init, problem.shape, rank, free[-1], problem.placement)
+    for mode in fixed:
+        if start is not None and float(start.factors[mode].min()) < 0:
+            raise ValueError(
+                f"The fixed factor of mode {mode} has negative entries; expected none. "
+                "Leave that mode free, or use parafac."
+            )
     source = problem.source(dict.fromkeys(range(order), rank), fixed, start)
     widths, is_thorough = padded(source.shape, [rank] * order), start is None and init == "svd"
     with sweeps.reading(
@@ -153,10 +159,7 @@ def non_negative_tucker(
     widths = padded(source.shape, sizes)
 
     def finish(found: Model) -> TuckerTensor:
-        factors = [
-            source.deliver(problem.lift(f * 1, mode)) for mode, f in enumerate(found.factors)
-        ]
-        return TuckerTensor((source.deliver(found.centre * 1), factors))
+        return TuckerTensor(problem.deliver(source, found.centre, dict(enumerate(found.factors))))
 
     with sweeps.reading(
         "non_negative_tucker", source, make_plan(source, widths), draw_seed(random_state)

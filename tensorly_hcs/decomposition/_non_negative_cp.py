@@ -7,7 +7,7 @@ from ..backend import Tensor
 from ..sources import Source
 from ..sources.compressed import CompressedSource
 from ..sources.factorised import Model
-from ._als import Als, balance, cp_model
+from ._als import Als, Descent, balance, cp_model
 from ._compress import compress
 from ._cp_fit import CPFit
 from ._cp_start import mend, search_core
@@ -59,7 +59,30 @@ def search(
     return balance(best.factors)
 
 
-class NonNegativeCPFit(Fit):
+class PolishingFit(Fit):
+    """Plain sweeps of a descent on the data."""
+
+    #: The share of the error that a sweep must remove to earn another.
+    _gain = PLAIN_GAIN
+
+    def _begin(self, descent: Descent) -> None:
+        self._descent, self.loss = descent, descent.measure()
+
+    @property
+    def is_settled(self) -> bool:
+        return self.reader.yardstick.has_stalled(self._previous_loss, self.loss, self._gain)
+
+    def sweep(self) -> None:
+        self._previous_loss = self.loss
+        self._descent.step()
+        self.loss = self._descent.loss
+
+    def resume(self, loss: float) -> None:
+        self.loss = loss
+        self._descent.resume(self.reader.exact_source(), self.reader.yardstick, loss)
+
+
+class NonNegativeCPFit(PolishingFit):
     """HALS on the source."""
 
     def __init__(
@@ -74,7 +97,7 @@ class NonNegativeCPFit(Fit):
         """Begin from `start`, or else on a compression to `widths`."""
         self.reader, self._free_modes = reader, free_modes
         if start is not None:
-            _ = reader.squared_norm
+            reader.vet()
             unit = reader.source.scale ** (1 / len(free_modes))
             factors = [abs(f) * unit if k in free_modes else f for k, f in enumerate(start.factors)]
         elif reader.source.is_sparse:
@@ -88,23 +111,15 @@ class NonNegativeCPFit(Fit):
             if is_thorough:
                 starts += [random_start(reader, rank), signed_start(reader, compressed, rank)]
             factors = search(reader, compressed, starts, _MAX_SWEEPS)
-        self._als = Als(
-            reader.exact_source(), reader.yardstick, factors, modes=free_modes, non_negative=True
+        self._begin(
+            Als(
+                reader.exact_source(),
+                reader.yardstick,
+                factors,
+                modes=free_modes,
+                non_negative=True,
+            )
         )
-        self.loss = self._als.measure()
-
-    @property
-    def is_settled(self) -> bool:
-        return self.reader.yardstick.has_stalled(self._previous_loss, self.loss, PLAIN_GAIN)
-
-    def sweep(self) -> None:
-        self._previous_loss = self.loss
-        self._als.step()
-        self.loss = self._als.loss
-
-    def resume(self, loss: float) -> None:
-        self.loss = loss
-        self._als.resume(self.reader.exact_source(), self.reader.yardstick, loss)
 
     def model(self) -> Model:
-        return cp_model(self._als.factors, self._free_modes, self.reader.source.scale)
+        return cp_model(self._descent.factors, self._free_modes, self.reader.source.scale)

@@ -15,8 +15,7 @@ from ..sources.factorised import Model
 from ..sources.requests import CoreProduct
 from ._als import Descent, column_norms, gram
 from ._compress import compress
-from ._fit import Fit
-from ._non_negative_cp import random_start, search, signed_start
+from ._non_negative_cp import PolishingFit, random_start, search, signed_start
 from ._reader import Reader
 from ._yardstick import PLAIN_GAIN, Yardstick
 
@@ -24,6 +23,12 @@ _MAX_SWEEPS, _CP_SWEEPS = 200, 40
 _CORE_STEPS = 6
 # In units of the geometric mean of the eigenvalues. From 4 to 50 it makes little difference.
 _PENALTY = 15
+
+
+def _sizes(factors: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+    """The lengths of the columns, and what they multiply each entry of the core by."""
+    norms = [norm + (norm == 0) for norm in map(column_norms, factors)]
+    return norms, reduce(mul, (along(norm, k, len(norms)) for k, norm in enumerate(norms)))
 
 
 class TuckerHals(Descent):
@@ -35,7 +40,6 @@ class TuckerHals(Descent):
         self._modes = sorted(range(len(source.shape)), key=lambda mode: -source.shape[mode])
 
     def measure(self) -> float:
-        """Set `loss` to the squared error of the model as it stands, and return it."""
         *factors, core = self.factors
         target = self._source.project([factor.T for factor in factors])
         excess = multiply_modes(core, dict(enumerate(map(gram, factors)))) - 2 * target
@@ -77,9 +81,8 @@ class TuckerHals(Descent):
         Gradient steps would crawl: non-negative columns are far from orthogonal.
         """
         library, order = self._source.placement.backend, len(factors)
-        norms = [norm + (norm == 0) for norm in map(column_norms, factors)]
+        norms, units = _sizes(factors)
         pairs = [library.tl.eigh(grams[k] / norm / norm[:, None]) for k, norm in enumerate(norms)]
-        units = reduce(mul, (along(norm, k, order) for k, norm in enumerate(norms)))
         spectrum = reduce(mul, (along(abs(pair[0]), k, order) for k, pair in enumerate(pairs)))
         back = {mode: pair[1] for mode, pair in enumerate(pairs)}
         forth = {mode: vectors.T for mode, vectors in back.items()}
@@ -117,8 +120,10 @@ def _from_cp(reader: Reader, factors: Sequence[Tensor], ranks: Sequence[int]) ->
     return [*chosen, core + core.mean() * place.tensor(reader.generator.random(ranks))]
 
 
-class NonNegativeTuckerFit(Fit):
+class NonNegativeTuckerFit(PolishingFit):
     """HALS on the source."""
+
+    _gain = 5 * PLAIN_GAIN
 
     def __init__(
         self,
@@ -130,7 +135,7 @@ class NonNegativeTuckerFit(Fit):
         """Begin from `start`, or else on a compression to `widths`."""
         self.reader = reader
         if start is not None:
-            _ = reader.squared_norm
+            reader.vet()
             parts = [*map(abs, start.factors), abs(start.centre) * reader.source.scale]
         else:
             compressed = compress(reader, widths)
@@ -142,25 +147,10 @@ class NonNegativeTuckerFit(Fit):
             run = TuckerHals(compressed, reader.yardstick, _from_cp(reader, factors, ranks))
             run.run(_MAX_SWEEPS, PLAIN_GAIN, patience=3)
             parts = run.factors
-        self._hals = TuckerHals(reader.exact_source(), reader.yardstick, parts)
-        self.loss = self._hals.measure()
-
-    @property
-    def is_settled(self) -> bool:
-        return self.reader.yardstick.has_stalled(self._previous_loss, self.loss, 5 * PLAIN_GAIN)
-
-    def sweep(self) -> None:
-        self._previous_loss = self.loss
-        self._hals.step()
-        self.loss = self._hals.loss
-
-    def resume(self, loss: float) -> None:
-        self.loss = loss
-        self._hals.resume(self.reader.exact_source(), self.reader.yardstick, loss)
+        self._begin(TuckerHals(reader.exact_source(), reader.yardstick, parts))
 
     def model(self) -> Model:
-        (*factors, core), source = self._hals.factors, self.reader.source
-        norms = [norm + (norm == 0) for norm in map(column_norms, factors)]
-        units = reduce(mul, (along(norm, k, len(norms)) for k, norm in enumerate(norms)))
+        (*factors, core), source = self._descent.factors, self.reader.source
+        norms, units = _sizes(factors)
         factors = [factor / norm for factor, norm in zip(factors, norms, strict=True)]
         return Model(False, core * units / source.scale, factors, source.placement)

@@ -35,7 +35,7 @@ class Plan:
     passes: Sequence[Sequence[tuple[int, ...]]] = (((),),)
 
     #: Whether every step of a direct plan reads the source, which is too large to load.
-    is_streamed: bool = False
+    is_unloaded: bool = False
     #: What a sketch may hold, unless its mode is so long that it needs more.
     sketch_entries: int = _VIEW_ENTRIES
 
@@ -56,7 +56,7 @@ class Plan:
         size, width = self.shape[mode], self.widths[mode]
         affordable = min(math.prod(self.shape) // 16, self.sketch_entries) // size
         columns = max(
-            (2 if self.is_streamed else 4) * width,
+            (2 if self.is_unloaded else 4) * width,
             min(_SKETCH_COLUMNS_PER_RANK * width, affordable) // len(self.views(0)) ** 3,
         )
         others = [other for other in range(len(self.shape)) if other != mode]
@@ -83,8 +83,8 @@ def make_plan(source: Source, ranks: Mapping[int, int], use_views: bool = True) 
     if size <= SMALL_ENTRIES:
         return Plan(shape, ranks, widths)
     if source.is_sparse:
-        return Plan(shape, ranks, widths, is_streamed=True, sketch_entries=_SPARSE_SKETCH_ENTRIES)
-    direct = Plan(shape, ranks, widths, is_streamed=not source.is_resident and size > _VIEW_ENTRIES)
+        return Plan(shape, ranks, widths, is_unloaded=True, sketch_entries=_SPARSE_SKETCH_ENTRIES)
+    direct = Plan(shape, ranks, widths, is_unloaded=not source.is_resident and size > _VIEW_ENTRIES)
     if not use_views:
         return direct
     budget = min(size // 4, _VIEW_ENTRIES)

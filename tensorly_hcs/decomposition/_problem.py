@@ -11,7 +11,7 @@ from ..backend import Placement, Tensor
 from ..backend.hashing import Indices
 from ..sketching.sketched import SketchedTensor
 from ..sketching.streaming import StreamingSketch
-from ..sources import Source, as_source
+from ..sources import Source, as_array, as_source
 from ..sources.compressed import CompressedSource
 from ..sources.dense import DenseSource
 from ..sources.factorised import Model, as_model
@@ -48,6 +48,13 @@ class Problem:
     def lift(self, factor: Tensor, mode: int) -> Tensor:
         """A factor of the source, as one of the tensor."""
         return factor
+
+    def deliver(
+        self, source: Source, centre: Tensor, factors: Mapping[int, Tensor]
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The parts of a model of `source`, as the user's own copies."""
+        lifted = [source.deliver(self.lift(factor * 1, mode)) for mode, factor in factors.items()]
+        return source.deliver(source.placement.tensor(centre)), lifted
 
     def error(self, found: float, model: Callable[[], Any]) -> float:
         """The relative error on the tensor, given that on the source and a way to the model."""
@@ -161,6 +168,7 @@ def as_problem(
     A solver `needs_entries` if a change of basis would break its constraint.
     `refuse_mask_for` names a feature that takes complete data only.
     """
+    tensor = as_array(tensor) if isinstance(tensor, list | tuple) else tensor
     is_masked = mask is not None or has_hidden_cells(tensor)
     if is_masked and refuse_mask_for:
         raise ValueError(

@@ -26,6 +26,7 @@ from ._plan import make_plan
 from ._problem import as_problem
 from ._reader import Reader
 from ._sweeps import Sweeps
+from ._yardstick import relative_error
 
 _MAX_SWEEPS, _GAIN = 300, 1e-5
 
@@ -41,7 +42,8 @@ class RankSweep:
         The relative error of each fit on the data, from the best restart to the worst.
     agreement : numpy.ndarray of shape (n_ranks,)
         How well the other restarts match the best one, from 0 to 1: the product of the cosines
-        in all modes, averaged over matched components and restarts. NaN for a single restart.
+        in all modes, averaged over matched components and restarts. NaN for a single restart,
+        and for a matrix, whose components are never unique.
     models : dict of int to CPTensor
         The best model at each rank. Pass one as ``init`` to :func:`parafac` to refine it.
     """
@@ -104,13 +106,13 @@ def rank_sweep(
                 for run in runs
             ]
             found = [
-                problem.error(reader.yardstick.relative_error(run.loss), result)
+                problem.error(relative_error(run.loss, reader.squared_norm), result)
                 for run, result in zip(runs, results, strict=True)
             ]
             best, *others = np.argsort(found)
             scores = [_match(runs[best].factors, runs[other].factors) for other in others]
             errors.append(sorted(found))
-            agreement.append(np.mean(scores) if scores else np.nan)
+            agreement.append(np.mean(scores) if scores and order > 2 else np.nan)
             models[rank] = results[best]()
     return RankSweep(tried, np.array(errors), np.array(agreement), models)
 
@@ -165,5 +167,5 @@ def _match(first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
 
     pairs = zip(normalise(first)[1], normalise(second)[1], strict=True)
     cosines = reduce(mul, (abs(adjoint(left) @ right) for left, right in pairs))
-    cosines = backend.of(cosines).to_host(cosines)
+    cosines = backend.to_host(cosines)
     return min(1.0, float(cosines[linear_sum_assignment(cosines, maximize=True)].mean()))

@@ -37,11 +37,15 @@ class Reader:
         #: Whether the first view has shown that a later one would gain next to nothing.
         self.is_sketch_enough = False
 
+    def vet(self) -> None:
+        """Make the first pass, if none was made. It may replace `source` with a scaled one."""
+        if self._squared_norm is None:
+            self.scan([])
+
     @property
     def squared_norm(self) -> float:
         """That of `source`, which the first pass may have scaled."""
-        if self._squared_norm is None:
-            self.scan([])
+        self.vet()
         assert self._squared_norm is not None
         return self._squared_norm
 
@@ -50,10 +54,10 @@ class Reader:
         """What progress on this data is measured by."""
         return Yardstick(self.squared_norm, self.source.placement.epsilon)
 
-    def restarted(self) -> "Reader":
+    def restarted(self, plan: Plan) -> "Reader":
         """A reader of the same data for another solver, which begins with the first pass."""
         twin = copy.copy(self)
-        twin._turn = 0
+        twin.plan, twin._turn, twin._sketch_loss = plan, 0, math.inf
         return twin
 
     def renew(self, source: Source) -> None:
@@ -143,7 +147,7 @@ class Reader:
 
     def load(self) -> Tensor:
         """The data as one floating tensor, for a direct plan. It must not be changed."""
-        _ = self.squared_norm
+        self.vet()
         tensor, place = self.source.to_tensor(), self.source.placement
         # In C order where a copy is cheap, for the same reason as the views.
         is_small = math.prod(self.plan.shape) <= SMALL_ENTRIES
@@ -151,6 +155,6 @@ class Reader:
 
     def exact_source(self) -> Source:
         """The vetted source for plain sweeps: a loaded copy, if that is small."""
-        _ = self.squared_norm
+        self.vet()
         is_small = math.prod(self.plan.shape) <= SMALL_ENTRIES
         return DenseSource(self.load()) if is_small else self.source

@@ -52,7 +52,7 @@ def recover(stream: StreamingSketch) -> Model:
         factors.append(factor)
         layers = FACTOR_LAYERS ** sum(map(bool, stream._sizes.factors[mode]))
         missed += squared_norm(matrix - factor @ (adjoint(factor) @ matrix)) / layers
-        inverses[mode] = _pseudo_inverse(_hashed(factor, stream._requests[-2].maps[mode]), mode)
+        inverses[mode] = _pseudo_inverse(_hashed(factor, stream._core_hashes[mode]), mode)
     core = multiply_modes(core / unit, inverses)
     model = Model(False, core * unit, factors, place)
     # The factor sketches show how much of the data lies beyond this rank.
@@ -91,10 +91,10 @@ def estimate(stream: StreamingSketch, model: Model) -> float:
     place = stream._placement.with_dtype(
         np.result_type(stream._placement.dtype, model.placement.dtype)
     )
-    model, hashes = model.moved(place), stream._requests[-1].maps
+    model, (spare, hashes) = model.moved(place), stream._spare
     hashed = [_hashed(factor, item) for factor, item in zip(model.factors, hashes, strict=True)]
     fitted = _unhashed(replace(model, factors=hashed)).values[0]
-    seen = place.tensor(stream._parts[-1])
+    seen = place.tensor(spare)
     unit = float(magnitude(seen))
     seen, fitted, size = seen / unit, fitted / unit, float(_unhashed(model).norm()) / unit
     # The data is split into a multiple of the model, whose norm is known exactly, and a rest.

@@ -10,8 +10,8 @@ import numpy as np
 from .. import backend
 from .._checks import check_fits, check_mode
 from ..backend import Tensor
-from ..sketching.streaming import StreamingSketch
 from ..sources import as_array, as_source
+from ..sources.blocks import inverse
 from ..sources.dense import multiply_modes
 from ..sources.factorised import as_model
 from ..sources.requests import CoreProduct, Mttkrp
@@ -22,10 +22,6 @@ from ._linalg import adjoint, pseudo_inverse
 
 def rows_of(fitted: Any, samples: Any, mode: Any) -> Tensor:
     """The rows for the factor of `mode` that fit `samples` best, from one pass over them."""
-    if isinstance(samples, StreamingSketch):
-        raise TypeError(
-            "transform needs the samples, not a StreamingSketch of them. Pass a tensor."
-        )
     model, source = as_model(fitted), as_source(samples)
     mode = check_mode(mode, len(model.shape))
     expected = [-1 if k == mode else size for k, size in enumerate(model.shape)]
@@ -55,7 +51,7 @@ def rows_of(fitted: Any, samples: Any, mode: Any) -> Tensor:
         axes = [mode, *pairs]
         core = place.backend.permute(core, axes)
         dual = adjoint(pseudo_inverse(core.reshape(len(core), -1))).reshape(core.shape)
-        dual = place.backend.permute(dual, np.argsort(axes).tolist())
+        dual = place.backend.permute(dual, inverse(axes))
         maps = [adjoint(pairs[k][0]) if k in pairs else None for k in range(len(axes))]
         (rows,) = source.scan([CoreProduct(maps, mode, dual)])
     if not place.backend.is_finite(rows):

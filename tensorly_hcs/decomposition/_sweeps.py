@@ -16,6 +16,7 @@ from ._fit import Fit
 from ._plan import Plan
 from ._problem import Problem
 from ._reader import Reader
+from ._yardstick import relative_error
 
 _DEFAULT_SWEEPS = 100
 
@@ -76,7 +77,7 @@ class Sweeps:
             limit = 0
         elif limit is None:
             is_cheap = (
-                source.is_resident or source.is_sparse or (plan.is_direct and not plan.is_streamed)
+                source.is_resident or source.is_sparse or (plan.is_direct and not plan.is_unloaded)
             )
             limit = (
                 _DEFAULT_SWEEPS
@@ -90,7 +91,7 @@ class Sweeps:
 
         def report() -> bool:
             """Record the error, and return whether the callback asks to stop."""
-            history.append(math.sqrt(max(fit.loss, 0) / (fit.squared_norm or 1)))
+            history.append(relative_error(fit.loss, fit.squared_norm))
             reported.append(problem.error(history[-1], result))
             if self._bar is not None:
                 self._bar.set_postfix_str(f"error {reported[-1]:.4g}")
@@ -98,12 +99,13 @@ class Sweeps:
 
         stop = report() or fit.squared_norm == 0
         while not stop and len(history) <= limit:
+            had_overshot = fit.has_overshot
             fit.sweep()
             if self._bar is not None and plan.is_direct:
                 self._advance(1)
             stop = report()
             if isinstance(self.tol, str):
                 stop = stop or fit.is_settled
-            elif self.tol:
+            elif self.tol and not (fit.has_overshot or had_overshot):
                 stop = stop or history[-2] - history[-1] < self.tol
         return result(), reported[1:] or reported

@@ -11,7 +11,6 @@ from .. import backend
 from .._checks import RandomState, check_modes, draw_seed
 from ..backend import Tensor
 from ..backend.base import along
-from ..sources import Source
 from ..sources.dense import multiply_modes
 from ..sources.factorised import Model
 from ._arguments import given_tucker, refuse_unsupported, tucker_ranks
@@ -61,7 +60,7 @@ def tucker(
     fixed_factors : sequence of int, optional
         Modes whose factors stay as `init` gives them.
     n_iter_max : int, optional
-        The most refinement sweeps over the data. With 0, the data is read twice: for the
+        The most refinement sweeps over the data. With 0, complete data is read twice: for the
         sketch and for one projection. The default is 100; for data on disk or on Dask, unless
         `tol`, `init` or `mask` is given, it is 1 here and 2 in :func:`parafac`. Without this or
         `tol`, a start that is evidently within a quarter percent of the best error gets none.
@@ -105,10 +104,8 @@ def tucker(
     sweeps = Sweeps(n_iter_max, tol, callback, verbose)
     if max_error is not None:
         _refuse_beside_max_error(rank, init, fixed_factors)
-        bound, problem = (
-            check_max_error(max_error),
-            as_problem(tensor, mask, refuse_mask_for="max_error"),
-        )
+        problem = as_problem(tensor, mask, refuse_mask_for="max_error")
+        bound = check_max_error(max_error, problem.placement)
         model, errors = _decompose_within(problem, bound, sweeps, draw_seed(random_state))
         return (model, errors) if return_errors else model
     problem = as_problem(tensor, mask)
@@ -206,7 +203,7 @@ def _decompose(
         core, factors = _with_tensorlys_signs(model)
         core = multiply_modes(core, {mode: corrections[mode] @ factors[mode] for mode in fixed})
         factors |= {mode: kept[mode] * 1 for mode in fixed}
-        return result_type(_delivered(core, {k: factors[k] for k in ranks}, problem, source))
+        return result_type(problem.deliver(source, core, {k: factors[k] for k in ranks}))
 
     with sweeps.reading("tucker", source, make_plan(source, ranks), seed) as reader:
         fit = problem.begin(reader, lambda on: begin_tucker(on, ranks, start or None, fixed))
@@ -228,7 +225,7 @@ def _decompose_within(
     problem: Problem, bound: float, sweeps: Sweeps, seed: int
 ) -> tuple[TuckerTensor, list[float]]:
     def finish(model: Model) -> TuckerTensor:
-        return TuckerTensor(_delivered(*_with_tensorlys_signs(model), problem, source))
+        return TuckerTensor(problem.deliver(source, *_with_tensorlys_signs(model)))
 
     source = problem.source(dict.fromkeys(range(len(problem.shape)), 1), (), None)
     if isinstance(problem, StreamProblem):
@@ -246,13 +243,6 @@ def _decompose_within(
                 return sweeps.run(fit, problem, finish, slow_sweeps=1)
         ranks = wider
         del fit  # Its core may be large.
-
-
-def _delivered(
-    core: Tensor, factors: Bases, problem: Problem, source: Source
-) -> tuple[Tensor, list[Tensor]]:
-    lifted = [source.deliver(problem.lift(factor, mode)) for mode, factor in factors.items()]
-    return backend.move(core, source.results), lifted
 
 
 def _with_tensorlys_signs(model: Model) -> tuple[Tensor, Bases]:

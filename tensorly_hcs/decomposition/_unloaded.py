@@ -18,7 +18,7 @@ _PROJECTION_PER_ENTRY, _SMALL_PROJECTION = 16, 1 << 22
 _SMALL_CORE = 1 << 13
 
 
-class StreamedTuckerFit(OrthonormalFit):
+class UnloadedTuckerFit(OrthonormalFit):
     """HOOI with one or two passes per mode."""
 
     def __init__(
@@ -31,7 +31,7 @@ class StreamedTuckerFit(OrthonormalFit):
         widths = reader.plan.widths
         if start is None and ranks != widths and self._is_affordable(widths):
             # Sketches rank the directions poorly, and HOOI would keep a wrong choice of them.
-            wide = StreamedTuckerFit(reader, widths, None, ())
+            wide = UnloadedTuckerFit(reader, widths, None, ())
             wide.sweep()
             core, rotations = truncate(wide.core, widths, reader.generator)
             self.core = leading_corner(core, ranks)

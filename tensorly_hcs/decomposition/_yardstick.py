@@ -7,6 +7,11 @@ from dataclasses import dataclass
 PLAIN_GAIN = 1e-4
 
 
+def relative_error(loss: float, squared_norm: float) -> float:
+    """The error that users see."""
+    return math.sqrt(max(loss, 0) / (squared_norm or 1))
+
+
 @dataclass(frozen=True)
 class Yardstick:
     """The data's squared norm, and the precision in which losses are computed from it."""
@@ -18,10 +23,6 @@ class Yardstick:
     def resolution(self) -> float:
         """The loss that drowns in rounding, since losses are differences of squared norms."""
         return 4 * self.epsilon * self.squared_norm
-
-    def relative_error(self, loss: float) -> float:
-        """The error that users see."""
-        return math.sqrt(max(loss, 0) / (self.squared_norm or 1))
 
     def has_stalled(self, before: float, after: float, gain: float) -> bool:
         """Whether going from one loss to the next took less than `gain` off the error."""

@@ -13,11 +13,10 @@ from ..backend import HOST, Tensor
 from ..sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
 from ..sketching.mode_hash import Digit, ModeHash
 from ..sketching.operator import HigherOrderCountSketch
-from ..sketching.sizes import StreamSizes, sketch_shape
 from ..sketching.sketched import SketchedTensor
 from ..sketching.streaming import StreamingSketch
 from ..sketching.vector import SketchedVector
-from ..sources.vector import Layout, RandomLayout, SortedLayout
+from ..sources.layouts import Layout, RandomLayout, SortedLayout
 from . import archive
 
 Header = dict[str, Any]
@@ -73,16 +72,8 @@ def _describe(obj: Any) -> tuple[Header, dict[str, Tensor]]:
     if isinstance(obj, SketchedTensor):
         return _describe_sketch(obj)
     if isinstance(obj, StreamingSketch):
-        header = {
-            "kind": "stream",
-            "declared_shape": obj._declared,
-            "shape": obj.shape,
-            "rank": obj.rank,
-            "buckets": obj._sizes.all,
-            "seed": obj._seed,
-            "max_bytes": obj._max_bytes,
-        }
-        return header, _numbered("sketch", obj._sketches())
+        values, sketches = obj._state()
+        return {"kind": "stream", **values}, _numbered("sketch", sketches)
     for kind, model_class in _MODELS.items():
         if isinstance(obj, model_class):
             return {"kind": kind}, {"centre": obj[0], **_numbered("factor", obj[1])}
@@ -119,26 +110,32 @@ def _tensor(array: Any, shape: Sequence[int] | None = None) -> Tensor:
     return array if place.backend is HOST and array.dtype.isnative else place.tensor(array)
 
 
-def _rebuild(header: Header, arrays: archive.Arrays) -> Any:
-    kind = header["kind"]
-    if kind == "stream":
-        return _rebuild_stream(header, arrays)
-    if kind in _MODELS or kind in _FACTORISED:
-        centre = _tensor(arrays["centre"])
-        factors = [_tensor(arrays[f"factor_{mode}"]) for mode in range(len(arrays) - 1)]
-    if kind in _MODELS:
-        return _MODELS[kind]((centre, factors))
-    described = header["operator"]
+def _parts(arrays: archive.Arrays) -> tuple[Tensor, list[Tensor]]:
+    factors = [_tensor(arrays[f"factor_{mode}"]) for mode in range(len(arrays) - 1)]
+    return _tensor(arrays["centre"]), factors
+
+
+def _rebuild_operator(described: Header) -> HigherOrderCountSketch:
     hashes = [
         item and ModeHash(item["buckets"], tuple(Digit(*digit) for digit in item["digits"]))
         for item in described["hashes"]
     ]
-    operator = HigherOrderCountSketch._from_hashes(
-        described["shape"], hashes, described["n_repeats"]
-    )
+    return HigherOrderCountSketch._from_hashes(described["shape"], hashes, described["n_repeats"])
+
+
+def _rebuild(header: Header, arrays: archive.Arrays) -> Any:
+    kind = header["kind"]
+    if kind == "stream":
+        return StreamingSketch._from_state(
+            header, lambda index, shape: _tensor(arrays[f"sketch_{index}"], shape)
+        )
+    if kind in _MODELS:
+        return _MODELS[kind](_parts(arrays))
+    operator = _rebuild_operator(header["operator"])
     if kind == "operator":
         return operator
     if kind in _FACTORISED:
+        centre, factors = _parts(arrays)
         if tuple(factor.shape[1] for factor in factors) != operator.sketch_shape:
             raise ValueError("the factors do not match the hashes")
         return _FACTORISED[kind](centre, factors, operator, frozenset(header["spent"]))
@@ -154,27 +151,3 @@ def _rebuild(header: Header, arrays: archive.Arrays) -> Any:
     else:
         layout = Layout(header["length"], operator.shape)
     return SketchedVector(values, operator, layout)
-
-
-def _rebuild_stream(header: Header, arrays: archive.Arrays) -> StreamingSketch:
-    # The sizes are read, not planned again: a later release may plan differently.
-    *factors, core, spare = map(tuple, header["buckets"])
-    sizes, stream = (
-        StreamSizes(tuple(factors), core, spare),
-        StreamingSketch.__new__(StreamingSketch),
-    )
-    stream._set_up(
-        tuple(header["declared_shape"]),
-        tuple(header["rank"]),
-        sizes,
-        header["seed"],
-        header["max_bytes"],
-    )
-    stream._shape = tuple(header["shape"])
-    parts = [
-        _tensor(arrays[f"sketch_{index}"], sketch_shape(stream.shape, buckets))
-        for index, buckets in enumerate(sizes.all)
-    ]
-    place = backend.working_placement(backend.place(parts[0]))
-    stream._parts = [backend.move(part, place) for part in parts]
-    return stream

@@ -143,7 +143,7 @@ class SketchedTuckerTensor(_Factorised):
     """The sketch of a ``TuckerTensor``: its core, with each factor hashed.
 
     It is a :class:`SketchedTensor` whose norm, entries, inner products, mode products and
-    sums never form the buckets. :func:`sketch` makes it.
+    sums with its own kind never form the buckets. :func:`sketch` makes it.
     """
 
     @property
@@ -188,7 +188,7 @@ class SketchedCPTensor(_Factorised):
     """The sketch of a ``CPTensor``: its weights, with each factor hashed.
 
     It is a :class:`SketchedTensor` whose norm, entries, inner products, mode products and
-    sums never form the buckets. :func:`sketch` makes it.
+    sums with its own kind never form the buckets. :func:`sketch` makes it.
     """
 
     @property

@@ -10,15 +10,14 @@ from numpy.typing import NDArray
 from .. import backend
 from .._checks import (
     RandomState,
-    as_list,
     check_count,
     check_fits,
     check_mode,
     check_shape,
+    check_sketch_shape,
     draw_seed,
-    is_integer,
 )
-from ..backend import Placement, Tensor
+from ..backend import Tensor
 from ..backend.hashing import HashTable, Indices, derive_key
 from ..sources import Source, as_source, wrap
 from ..sources.blocks import inverse
@@ -35,33 +34,6 @@ _SMALL_TENSOR, _SMALL_TABLE = 1 << 17, 1 << 11
 def prepare(tensor: Any) -> Source | Model:
     """Check something that is to be sketched."""
     return as_model(tensor) if is_model(tensor) else as_source(tensor, keep_grad=True)
-
-
-def small_operand(value: Any, name: str, shape: tuple[int, ...], place: Placement) -> Tensor:
-    """A plain tensor of a known shape on the device of `place`, in at least its precision."""
-    value = value if backend.is_tensor(value) else np.asarray(value)
-    if tuple(value.shape) != shape:
-        raise ValueError(f"{name} has shape {tuple(value.shape)}. Pass one of shape {shape}.")
-    is_complex = backend.result_placement(value, name).dtype.kind == "c"
-    return backend.move(
-        value, place.with_dtype(np.result_type(place.dtype, 1j if is_complex else 1))
-    )
-
-
-def check_sketch_shape(sketch_shape: Any, order: int) -> list[int | None]:
-    """One bucket count, or None, for each of `order` modes."""
-    if is_integer(sketch_shape):
-        return [check_count(sketch_shape, "sketch_shape")] * order
-    sizes = as_list(sketch_shape, "sketch_shape", "an integer, or one size or None per mode")
-    if len(sizes) != order:
-        raise ValueError(
-            f"sketch_shape has {len(sizes)} entries, but there are {order} modes. "
-            "Pass one size per mode, with None for a mode that stays unhashed."
-        )
-    return [
-        None if size is None else check_count(size, f"sketch_shape[{mode}]")
-        for mode, size in enumerate(sizes)
-    ]
 
 
 class HigherOrderCountSketch:

@@ -303,9 +303,7 @@ def common_placement(sketches: Sequence[SketchedTensor]) -> Placement:
 
 def check_indices(indices: Any, shape: tuple[int, ...]) -> Indices:
     """Rows of indices on the host, counted from the front."""
-    given = (
-        backend.of(indices).to_host(indices) if backend.is_tensor(indices) else np.asarray(indices)
-    )
+    given = backend.to_host(indices) if backend.is_tensor(indices) else np.asarray(indices)
     if given.ndim == 1 and (len(shape) == 1 or given.size == 0):
         given = given.reshape(-1, len(shape))
     if given.ndim != 2 or given.shape[1] != len(shape):

@@ -3,7 +3,7 @@
 import copy
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -102,6 +102,34 @@ class StreamingSketch:
         )
         self._parts = [place.zeros(sketch_shape(self._shape, buckets)) for buckets in sizes.all]
 
+    def _state(self) -> tuple[dict[str, Any], list[Tensor]]:
+        """All that a saved file needs: plain values, and the sketches."""
+        values = {
+            "declared_shape": self._declared,
+            "shape": self._shape,
+            "rank": self._ranks,
+            "buckets": self._sizes.all,
+            "seed": self._seed,
+            "max_bytes": self._max_bytes,
+        }
+        return values, self._sketches()
+
+    @classmethod
+    def _from_state(
+        cls, values: dict[str, Any], read: Callable[[int, tuple[int, ...]], Tensor]
+    ) -> "StreamingSketch":
+        """The inverse of `_state`. `read` gives a sketch by its number and expected shape."""
+        # The sizes are read, not planned again: a later release may plan differently.
+        *factors, core, spare = map(tuple, values["buckets"])
+        stream, sizes = cls.__new__(cls), StreamSizes(tuple(factors), core, spare)
+        declared, ranks = tuple(values["declared_shape"]), tuple(values["rank"])
+        stream._set_up(declared, ranks, sizes, values["seed"], values["max_bytes"])
+        stream._shape = tuple(values["shape"])
+        parts = [read(k, sketch_shape(stream._shape, item)) for k, item in enumerate(sizes.all)]
+        place = backend.working_placement(backend.place(parts[0]))
+        stream._parts = [backend.move(part, place) for part in parts]
+        return stream
+
     def _set_up(
         self,
         declared: tuple[int | None, ...],
@@ -149,6 +177,15 @@ class StreamingSketch:
     @property
     def _placement(self) -> Placement:
         return backend.place(self._parts[-1])
+
+    @property
+    def _core_hashes(self) -> Sequence[Any]:
+        return self._requests[-2].maps
+
+    @property
+    def _spare(self) -> tuple[Tensor, Sequence[Any]]:
+        """The sketch that no fit sees, and its hashes."""
+        return self._parts[-1], self._requests[-1].maps
 
     def _sketches(self) -> list[Tensor]:
         """The parts, without the room that is kept for growth."""

@@ -7,10 +7,9 @@ from numbers import Real
 from typing import Any
 
 from .. import backend
-from .._checks import check_count, check_shape
+from .._checks import check_count, check_shape, check_sketch_shape
 from ..backend import Tensor
 from ..sources import as_source
-from .operator import check_sketch_shape
 
 _MAX_REPEATS = 199
 
@@ -47,7 +46,7 @@ def entry_variance(
     source = as_source(tensor)
     buckets = check_sketch_shape(sketch_shape, len(source.shape))
     n_repeats = check_count(n_repeats, "n_repeats")
-    source.largest_magnitude()
+    source.check_finite()
     squares = abs(source.to_tensor()) ** 2
     variance = squares * 0
     for mode, count in enumerate(buckets):

@@ -20,7 +20,8 @@ from ..backend import Tensor
 from ..backend.hashing import Indices, derive_key
 from ..sources import as_source
 from ..sources.dense import DenseSource
-from ..sources.vector import Layout, RandomLayout, SortedLayout, VectorSource
+from ..sources.layouts import Layout, RandomLayout, SortedLayout
+from ..sources.vector import VectorSource
 from .operator import HigherOrderCountSketch
 from .sketched import SketchedTensor
 

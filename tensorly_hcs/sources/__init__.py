@@ -1,4 +1,4 @@
-"""One module per kind of input, and the choice among them."""
+"""The kinds of input, what they share to answer requests, and the choice among them."""
 
 from typing import Any
 
@@ -16,18 +16,36 @@ from .sparse import SparseSource
 __all__ = ["Source", "as_array", "as_source", "wrap"]
 
 
+def _stacked(items: Any) -> Any:
+    """Nested sequences as one array, which keeps the masks of any masked arrays in them."""
+
+    def is_masked(item: Any) -> bool:
+        if isinstance(item, list | tuple):
+            return bool(item) and not np.isscalar(item[0]) and any(map(is_masked, item))
+        return isinstance(item, np.ma.MaskedArray)
+
+    if isinstance(items, list | tuple) and is_masked(items):
+        return np.ma.stack([_stacked(item) for item in items])
+    return np.asanyarray(items)
+
+
 def as_array(value: Any, name: str = "The tensor") -> Any:
     """Something with a shape, a type and slicing, or a sparse tensor."""
     if is_instance(value, "xarray", "DataArray"):
         value = value.data
     if isinstance(value, list | tuple):
         try:
-            value = np.asarray(value)
+            value = _stacked(value)
         except ValueError as error:
             raise TypeError(
                 f"{name} is a sequence of unequal parts; expected an array. If it is a model, "
                 "wrap it in TensorLy's TuckerTensor or CPTensor."
             ) from error
+    if is_instance(value, "tensorly_hcs", "StreamingSketch"):
+        raise TypeError(
+            f"{name} is a StreamingSketch, which has not kept its cells; expected an array. "
+            "Pass the data itself. Streams are joined with +."
+        )
     if not is_sparse(value) and not all(
         hasattr(value, attribute) for attribute in ("shape", "dtype", "__getitem__")
     ):

@@ -76,9 +76,14 @@ class Source(ABC):
         if not math.isfinite(largest):
             raise ValueError(
                 f"The tensor holds {'NaN' if math.isnan(largest) else 'inf'}; expected finite "
-                "values. Remove or replace those entries, for example with numpy.nan_to_num."
+                "values. Replace them, for example with numpy.nan_to_num. For a decomposition, "
+                "mask= can mark them as missing: 0 there, and 1 where a cell is observed."
             )
         return largest
+
+    def check_finite(self) -> None:
+        """Raise if the data holds NaN or inf."""
+        self.largest_magnitude()
 
     def first_scan(
         self, requests: Sequence[Request], progress: Progress = None

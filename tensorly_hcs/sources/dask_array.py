@@ -7,7 +7,7 @@ from typing import Any
 import dask
 import numpy as np
 
-from ..backend import HOST, Placement
+from ..backend import Placement
 from ..backend.cpu.threads import single_threaded
 from .base import Progress, Source
 from .blocks import combine
@@ -68,7 +68,7 @@ class DaskSource(Source):
 
     def __init__(self, array: Any, results: Placement, wrap: Wrap) -> None:
         """`wrap` makes a source of one chunk."""
-        super().__init__(array.shape, results, Placement(HOST, results.dtype, None))
+        super().__init__(array.shape, results, results.on_host())
         self._array, self._wrap, self.is_sparse = array, wrap, is_sparse(array._meta)
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:

@@ -13,6 +13,8 @@ from .._checks import is_instance
 from ..backend.hashing import Indices
 
 _FEW = 1 << 12
+# A mode this many times longer than the list of entries gets no array of its length.
+_LONG = 16
 
 
 def is_sparse(value: Any) -> bool:
@@ -69,7 +71,7 @@ class Entries:
         coords, values = self.coords, self.values
         for mode in reversed(modes):
             # Counting needs an array as long as the mode, and is worth loading Numba for many.
-            if len(values) > _FEW and self.shape[mode] <= 16 * len(values):
+            if len(values) > _FEW and self.shape[mode] <= _LONG * len(values):
                 from ..backend.cpu.sparse_kernels import sort_by
 
                 unsorted, coords, order = (
@@ -101,7 +103,7 @@ class Entries:
 
     def occupied(self, mode: int) -> Indices:
         """The indices of `mode` that have an entry, in order."""
-        if self.shape[mode] > 16 * len(self.values):
+        if self.shape[mode] > _LONG * len(self.values):
             ordered = np.sort(self.coords[mode])
             return ordered[starts_of_runs([ordered], len(ordered))[:-1]]
         present = np.zeros(self.shape[mode], bool)
@@ -112,7 +114,7 @@ class Entries:
         """With only these ordered indices, which hold all entries, left in some modes."""
         shape, coords = list(self.shape), self.coords.copy()
         for mode, indices in kept.items():
-            if self.shape[mode] > 16 * len(self.values):
+            if self.shape[mode] > _LONG * len(self.values):
                 coords[mode] = np.searchsorted(indices, coords[mode])
             else:
                 positions = np.empty(self.shape[mode], np.int64)

@@ -10,19 +10,18 @@ import numpy as np
 
 from .. import backend
 from .._checks import check_unmasked, is_instance
-from ..backend import HOST, Placement, Tensor
+from ..backend import HOST, Tensor
 from ..backend.cpu.threads import run_split
 from . import as_array, as_source, wrap
 from .base import Source
 from .blocks import inverse, windows
-from .chunked import ChunkedSource
 from .dense import DenseSource
 from .entries import is_sparse
 from .factorised import Model
 from .requests import SquaredNorm, Window, whole
 
-# On the CPU a block of the model stays in the cache. A device wants few, large steps.
-_CPU_BLOCK, _DEVICE_BLOCK = 1 << 17, 1 << 24
+# On the CPU a block of the model stays in the cache. A device or a disk wants few, large steps.
+_CACHED_BLOCK, _LARGE_BLOCK = 1 << 17, 1 << 24
 
 
 class MaskedData(ABC):
@@ -46,8 +45,13 @@ class MaskedData(ABC):
         """The number of observed cells."""
 
 
-def _on_host(mask: Any) -> Any:
-    return backend.of(mask).to_host(mask) if backend.is_tensor(mask) else mask
+def _loaded(mask: Any) -> Tensor:
+    """A mask, or a block of one, as a tensor. What a masked array hides counts as missing."""
+    if is_instance(mask, "dask.array", "Array"):
+        mask = mask.compute()
+    elif not backend.is_tensor(mask):
+        mask = np.asanyarray(mask[whole(mask.shape)])
+    return mask.filled(0) if isinstance(mask, np.ma.MaskedArray) else mask
 
 
 def _as_booleans(mask: Tensor) -> Tensor:
@@ -57,7 +61,7 @@ def _as_booleans(mask: Tensor) -> Tensor:
     if bool((observed * (mask != 1)).sum()):
         raise ValueError(
             "mask holds values other than 0 and 1; expected 1 for an observed cell and 0 for a "
-            "missing one. Weights are not supported: pass mask != 0."
+            "missing one. Pass booleans: weights and NaN are not supported."
         )
     return observed
 
@@ -68,9 +72,7 @@ class _InMemory(MaskedData):
     def __init__(self, mask: Any, source: DenseSource) -> None:
         place, owner = source.placement, backend.of(source.data)
         self._order = owner.storage_order(source.data)
-        mask = _as_booleans(
-            mask if backend.is_tensor(mask) else np.asarray(mask[whole(mask.shape)])
-        )
+        mask = _as_booleans(_loaded(mask))
         flags = place.with_dtype(bool)
         mask = place.backend.permute(backend.move(mask, flags), self._order)
         super().__init__(
@@ -87,7 +89,7 @@ class _InMemory(MaskedData):
 
     def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
         place, model = self.placement, model.permuted(self._order)
-        blocks = list(windows(self._data.shape, _CPU_BLOCK if self._on_cpu else _DEVICE_BLOCK))
+        blocks = list(windows(self._data.shape, _CACHED_BLOCK if self._on_cpu else _LARGE_BLOCK))
 
         def fill_blocks(first: int, last: int) -> float:
             loss = 0.0
@@ -113,7 +115,7 @@ class _Filling:
 
     def __call__(self, data: Any, mask: Any, window: Window) -> Tensor:
         dtype, fitted = self.model.placement.dtype, self.model.at(window).to_tensor()
-        observed = _as_booleans(np.ascontiguousarray(_on_host(mask)))
+        observed = _as_booleans(np.ascontiguousarray(backend.to_host(_loaded(mask))))
         # Some file readers give masked arrays. Those cells must not pass for data.
         if np.ma.is_masked(data):
             check_unmasked(data[observed])
@@ -130,10 +132,11 @@ class _Lazy(MaskedData):
         """The filled data, as something that `wrap` takes."""
 
     def count(self) -> float:
-        return float(as_source(self._mask).scan([SquaredNorm()])[0])
+        parts = windows(self.shape, _LARGE_BLOCK)
+        return sum(float(_as_booleans(_loaded(self._mask[window])).sum()) for window in parts)
 
     def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
-        filling = _Filling(model.moved(Placement(HOST, self.placement.dtype, None)), step)
+        filling = _Filling(model.moved(self.placement.on_host()), step)
         residual = wrap(self._mapped(replace(filling, step=1.0, is_residual=True)), self.results)
         loss = residual.scaled(scale).scan([SquaredNorm()])[0]
         return wrap(self._mapped(filling), self.results), loss
@@ -164,7 +167,11 @@ class _OnDask(_Lazy):
     def __init__(self, data: Any, mask: Any, source: Source) -> None:
         import dask.array
 
-        super().__init__(data, dask.array.asarray(_on_host(mask)).rechunk(data.chunks), source)
+        mask = backend.to_host(mask) if backend.is_tensor(mask) else mask
+        super().__init__(data, dask.array.asarray(mask).rechunk(data.chunks), source)
+
+    def count(self) -> float:
+        return float((self._mask != 0).sum().compute())
 
     def _mapped(self, filling: _Filling) -> Any:
         import dask
@@ -195,16 +202,13 @@ def as_masked(tensor: Any, mask: Any) -> MaskedData:
     if has_hidden_cells(tensor):
         masked: Any = import_module("dask.array").ma if is_dask else np.ma
         shown, tensor = ~masked.getmaskarray(tensor), masked.getdata(tensor)
-        mask = (
-            shown
-            if mask is None
-            else shown
-            * (_on_host(mask) if is_dask else np.asarray(_on_host(mask)[whole(mask.shape)]))
-        )
+        if mask is not None and (backend.is_tensor(mask) or not is_dask):
+            mask = backend.to_host(_loaded(mask))
+        mask = shown if mask is None else shown * mask
     source = as_source(tensor)
     if isinstance(source, DenseSource):
         return _InMemory(mask, source)
-    return (_OnDisk if isinstance(source, ChunkedSource) else _OnDask)(tensor, mask, source)
+    return (_OnDask if is_dask else _OnDisk)(tensor, mask, source)
 
 
 def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
@@ -216,6 +220,9 @@ def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
             f"mask has shape {tuple(mask.shape)}; expected the tensor's, {shape}. "
             "Pass one value per cell, for example with numpy.broadcast_to."
         )
+    if isinstance(mask.dtype, np.dtype) and mask.dtype.kind not in "biuf":
+        raise TypeError(f"mask has dtype {mask.dtype}; expected booleans. Convert it to bool.")
     if backend.is_tensor(mask):
         backend.result_placement(mask, "mask")
-    return mask.filled(0) if isinstance(mask, np.ma.MaskedArray) else mask
+        return _loaded(mask)
+    return import_module("dask.array").ma.filled(mask, 0) if has_hidden_cells(mask) else mask

@@ -34,7 +34,7 @@ class SparseSource(Source):
     is_sparse = True
 
     def __init__(self, entries: Entries, results: Placement) -> None:
-        super().__init__(entries.shape, results, Placement(HOST, results.dtype, None))
+        super().__init__(entries.shape, results, results.on_host())
         self.entries, self.n_stored = entries, len(entries.values)
         self._layouts: dict[tuple[Any, ...], Fibres] = {}
 

@@ -8,12 +8,11 @@ from tensorly.tenalg import core_tenalg
 
 from .._checks import RandomState
 from ..backend import Tensor
-from ..sketching.operator import small_operand
 from ..sources.entries import is_sparse
 from . import _sparse
 from ._contraction import SketchShape
 from ._exact import check_product_fits
-from ._product import Product, is_exact
+from ._product import Product, is_exact, small_operand
 
 # Repeats are transformed in groups whose spectra stay in the cache.
 _SPECTRUM_ENTRIES = 1 << 19

@@ -8,11 +8,11 @@ from tensorly.tenalg import core_tenalg
 from .._checks import RandomState, check_mode, check_modes, is_integer
 from ..sketching import batched
 from ..sketching.factorised import SketchedCPTensor
-from ..sketching.operator import HigherOrderCountSketch, small_operand
+from ..sketching.operator import HigherOrderCountSketch
 from ..sketching.sketched import SketchedTensor
 from . import _exact
 from ._contraction import SketchShape
-from ._product import Default, Product, is_exact
+from ._product import Default, Product, is_exact, small_operand
 
 
 def mode_dot(

@@ -8,12 +8,19 @@ from typing import Any
 import numpy as np
 
 from .. import backend
-from .._checks import RandomState, check_count, check_fits, draw_seed, is_integer
+from .._checks import (
+    RandomState,
+    check_count,
+    check_fits,
+    check_sketch_shape,
+    draw_seed,
+    is_integer,
+)
 from ..backend import Placement, Tensor
-from ..backend.hashing import derive_key
+from ..backend.hashing import Indices, derive_key
 from ..sketching import batched
 from ..sketching.mode_hash import Digit, ModeHash
-from ..sketching.operator import HigherOrderCountSketch, check_sketch_shape, prepare
+from ..sketching.operator import HigherOrderCountSketch, prepare
 from ..sketching.sketched import SketchedTensor, common_placement
 from ..sketching.vector import SketchedVector
 from ..sources import Source
@@ -35,6 +42,17 @@ def is_exact(operands: Sequence[Any], sketch_shape: Any, n_repeats: Any, random_
             "Pass sketch_shape= too, or drop them for the exact product."
         )
     return True
+
+
+def small_operand(value: Any, name: str, shape: tuple[int, ...], place: Placement) -> Tensor:
+    """A plain tensor of a known shape on the device of `place`, in at least its precision."""
+    value = value if backend.is_tensor(value) else np.asarray(value)
+    if tuple(value.shape) != shape:
+        raise ValueError(f"{name} has shape {tuple(value.shape)}. Pass one of shape {shape}.")
+    is_complex = backend.result_placement(value, name).dtype.kind == "c"
+    return backend.move(
+        value, place.with_dtype(np.result_type(place.dtype, 1j if is_complex else 1))
+    )
 
 
 class Product:
@@ -180,15 +198,7 @@ class Product:
             return
         kept = np.union1d(np.intersect1d(found[0], found[-1]), [0])
         for item, (index, mode) in zip(items, legs, strict=True):
-            if isinstance(item, SparseSource):
-                entries, inside = item.entries, np.isin(item.entries.coords[mode], kept)
-                entries = Entries(entries.shape, entries.coords[:, inside], entries.values[inside])
-                if not np.isfinite(item.entries.values).all():
-                    item.largest_magnitude()
-                narrowed: Source = SparseSource(entries.restricted({mode: kept}), item.results)
-            else:
-                data = item.data[(slice(None),) * mode + (backend.place(item.data).indices(kept),)]
-                narrowed = DenseSource(data, item.results, item.placement)
+            narrowed = _at_indices(item, mode, kept)
             self._operands[index], self.shapes[index] = narrowed, narrowed.shape
 
     def sketches(self) -> list[SketchedTensor]:
@@ -214,7 +224,7 @@ class Product:
         if isinstance(item, DenseSource) and not any(hashes):
             values = item.to_tensor()
             if not item.placement.backend.is_finite(values):
-                item.largest_magnitude()
+                item.check_finite()
             return SketchedTensor(backend.move(values, item.results)[None], operator)
         return operator._apply(item)
 
@@ -258,3 +268,15 @@ def _keys(mode_hash: ModeHash | None) -> list[int]:
 
 def _name(leg: Leg) -> str:
     return f"mode {leg[1]} of operand {leg[0]}"
+
+
+def _at_indices(source: Any, mode: int, kept: Indices) -> Source:
+    """A dense or sparse source with only these indices of `mode`."""
+    if isinstance(source, DenseSource):
+        where = (slice(None),) * mode + (backend.place(source.data).indices(kept),)
+        return DenseSource(source.data[where], source.results, source.placement)
+    entries, inside = source.entries, np.isin(source.entries.coords[mode], kept)
+    if not np.isfinite(entries.values).all():
+        source.check_finite()
+    entries = Entries(entries.shape, entries.coords[:, inside], entries.values[inside])
+    return SparseSource(entries.restricted({mode: kept}), source.results)
