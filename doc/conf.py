@@ -2,6 +2,8 @@ import os
 import zlib
 from pathlib import Path
 
+from sphinx_gallery.sorting import ExplicitOrder
+
 import tensorly_hcs
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -26,10 +28,17 @@ autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
 plot_formats = [("png", 130)]
 plot_html_show_formats = plot_html_show_source_link = False
+FIRST_EXAMPLES = [
+    *["tucker_indian_pines", "cp_kinetic", "choosing_a_rank", "warm_start", "switching_backends"],
+    *["stream", "dask", "sparse", "sketched_forms", "sketched_products", "sketched_layer"],
+]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "auto_examples",
     "ignore_pattern": r"paper_experiments\.py",
+    "within_subsection_order": ExplicitOrder(
+        [f"plot_{name}.py" for name in FIRST_EXAMPLES] + ["*"]
+    ),
     "download_all_examples": False,
     "write_computation_times": False,
 }
@@ -41,7 +50,6 @@ TENSORLY = {
         "partial_tucker",
         "parafac",
         "non_negative_parafac",
-        "non_negative_parafac_hals",
         "non_negative_tucker",
     ],
     "class": ["Tucker", "CP"],

@@ -7,7 +7,7 @@ import tensorly_hcs as hcs
 
 data = np.random.default_rng(0).choice([-1, 0, 0, 1], (8, 7))
 data[2, 4] = 9
-operator = hcs.HigherOrderCountSketch(data.shape, (4, 3), random_state=1)
+operator = hcs.HigherOrderCountSketch(data.shape, (4, 3), random_state=9)
 parts = {
     "$S_1$": operator.matrix(0),
     "$X$": data,

@@ -9,6 +9,7 @@ import time
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.fft
+from matplotlib.ticker import LogLocator
 
 import tensorly_hcs as hcs
 
@@ -143,6 +144,8 @@ def plot(experiment):
     ):
         axis.set(xlabel="compression ratio of one repeat", ylabel=label)
         axis.set_xticks(ratios, [f"{ratio:.0f}" for ratio in ratios])
-        axis.set_xticks([], minor=True)
+        axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.yaxis.set_major_formatter("{x:g}")
+        axis.minorticks_off()
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     plt.show()

@@ -28,7 +28,7 @@ from .mode_hash import Digit, ModeHash, RepeatHash
 from .sketched import SketchedTensor
 
 # Up to these sizes, one kernel call for all repeats is faster than one for each.
-_SMALL_TENSOR, _SMALL_TABLE = 1 << 17, 1 << 11
+_SMALL_TENSOR, _SMALL_TABLE = 1 << 17, 1 << 13
 
 
 def prepare(tensor: Any) -> Source | Model:
