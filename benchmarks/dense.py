@@ -70,6 +70,9 @@ def tucker_synthetic():
     theirs = pyttb.tensor(np.asfortranarray(tensor), copy=False)
     contenders = {
         "hcs tucker": lambda seed: tucker(tensor, rank, random_state=seed),
+        "hcs tucker, n_iter_max=1": lambda seed: tucker(
+            tensor, rank, n_iter_max=1, random_state=seed
+        ),
         "tensorly tucker": lambda seed: reference.tucker(tensor, rank),
         "tensorly tucker, random start": lambda seed: reference.tucker(
             tensor, rank, init="random", random_state=seed
@@ -93,6 +96,9 @@ def cp_synthetic():
     theirs = pyttb.tensor(np.asfortranarray(tensor), copy=False)
     contenders = {
         "hcs parafac": lambda seed: parafac(tensor, 20, random_state=seed),
+        "hcs parafac, n_iter_max=1": lambda seed: parafac(
+            tensor, 20, n_iter_max=1, random_state=seed
+        ),
         "tensorly parafac": lambda seed: reference.parafac(tensor, 20),
         "pyttb cp_als": lambda seed: seeded(seed, pyttb.cp_als, theirs, 20, printitn=0)[0],
     }

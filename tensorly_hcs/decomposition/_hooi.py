@@ -15,7 +15,7 @@ _MAX_INNER_SWEEPS = 20
 
 
 def truncate(
-    tensor: Tensor, widths: Mapping[int, int], generator: Generator
+    tensor: Tensor, widths: Mapping[int, int], generator: Generator, is_rough: bool = False
 ) -> tuple[Tensor, Bases]:
     """Sequentially truncated HOSVD: the core, and a basis for each mode in `widths`."""
     bases = {}
@@ -23,7 +23,9 @@ def truncate(
     for mode in sorted(
         widths, key=lambda k: (widths[k] / tensor.shape[k], 0 < k < len(tensor.shape) - 1)
     ):
-        bases[mode] = leading_vectors(unfolding(tensor, mode), widths[mode], generator)
+        bases[mode] = leading_vectors(
+            unfolding(tensor, mode), widths[mode], generator, None, is_rough
+        )
         tensor = multiply_modes(tensor, {mode: adjoint(bases[mode])})
     return tensor, bases
 
@@ -154,7 +156,9 @@ class TuckerFit(OrthonormalFit):
         }
         # Sketches find the subspaces, but rank the directions within them poorly.
         if loss == math.inf or self._is_matrix_like(compressed):
-            core, bases = truncate(view, widths, self._generator)
+            core, bases = truncate(
+                view, widths, self._generator, not self._is_matrix_like(compressed)
+            )
             loss = reader.squared_norm - squared_norm(leading_corner(core, self._ranks))
         hooi = Hooi(view, ranks, bases, self._fixed, self._generator)
         for _ in range(_MAX_INNER_SWEEPS):

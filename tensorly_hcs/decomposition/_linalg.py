@@ -106,12 +106,16 @@ def _by_deflation(wide: Tensor, width: int, generator: Generator) -> Tensor:
 
 
 def leading_vectors(
-    matrix: Tensor, width: int, generator: Generator, guess: Tensor | None = None
+    matrix: Tensor,
+    width: int,
+    generator: Generator,
+    guess: Tensor | None = None,
+    is_rough: bool = False,
 ) -> Tensor:
     """`width` orthonormal columns that start with the leading left singular vectors.
 
     A large matrix gets subspace iteration: from `guess`, which it never makes worse, or
-    else from a random start.
+    else from a random start. `is_rough` saves a step where more of them follow anyway.
     """
     rows, columns = matrix.shape
     small = max(EXACT_SIZE, 3 * width)
@@ -119,7 +123,7 @@ def leading_vectors(
         return extend(left_vectors(matrix, width, generator), width, guess, generator)
     if rows <= small:
         return _by_deflation(matrix, width, generator)
-    steps = 1 if guess is not None and math.prod(matrix.shape) > 1 << 20 else 2
+    steps = 1 if (is_rough or guess is not None) and math.prod(matrix.shape) > 1 << 20 else 2
     if guess is None:
         guess = backend.place(matrix).normal(generator, (rows, width))
     for _ in range(steps):

@@ -19,6 +19,8 @@ from ._reader import Reader
 from ._yardstick import relative_error
 
 _DEFAULT_SWEEPS = 100
+# BLAS starts no threads for a tensor this small, and holding them would be a tenth of the time.
+_UNTHREADED = 1 << 10
 
 
 @dataclass
@@ -45,9 +47,11 @@ class Sweeps:
         """The reader for one run, with a progress bar if that was asked for."""
         with ExitStack() as stack:
             place, width = source.placement, max(plan.widths.values())
-            if place.backend is HOST and (
-                source.is_sparse
-                or products.outdoes_threaded_blas(place.dtype, width, math.prod(plan.shape))
+            size = math.prod(plan.shape)
+            if (
+                place.backend is HOST
+                and size > _UNTHREADED
+                and (source.is_sparse or products.outdoes_threaded_blas(place.dtype, width, size))
             ):
                 stack.enter_context(threads.blas_at_rest())
             if self.verbose:
