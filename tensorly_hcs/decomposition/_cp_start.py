@@ -34,7 +34,7 @@ def search_core(
     effort: float = 1.0,
 ) -> tuple[list[Tensor], Bases, float]:
     """Fit CP to a compression of `tensor`. Returns its factors, the bases and the squared error."""
-    core, bases = truncate(tensor, widths, reader.generator)
+    core, bases = truncate(tensor, widths, reader.generator, is_rough=reader.is_sketch_enough)
     place, total = reader.source.placement, reader.squared_norm
     source = DenseSource(place.backend.pack(core, place.dtype))
     # No model within these bases does better than their leading corner, or not by much.

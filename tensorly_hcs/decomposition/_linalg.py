@@ -105,6 +105,15 @@ def _by_deflation(wide: Tensor, width: int, generator: Generator) -> Tensor:
     return extend(basis, width, None, generator)
 
 
+def _times_right_vectors(matrix: Tensor, guess: Tensor, generator: Generator) -> Tensor:
+    """`matrix` times an orthonormal basis of the rows that `guess` mixes from it."""
+    rows, width = multiply_modes(matrix, {0: adjoint(guess)}), guess.shape[1]
+    values, vectors, accurate = _top_eigenpairs(rows @ adjoint(rows), width)
+    if accurate:  # The long basis then need not be formed.
+        return multiply_modes(matrix, {1: rows.conj()}) @ (vectors / values**0.5)
+    return multiply_modes(matrix, {1: left_vectors(adjoint(rows), width, generator).T})
+
+
 def leading_vectors(
     matrix: Tensor,
     width: int,
@@ -127,9 +136,7 @@ def leading_vectors(
     if guess is None:
         guess = backend.place(matrix).normal(generator, (rows, width))
     for _ in range(steps):
-        coefficients = multiply_modes(matrix, {0: adjoint(guess)})
-        right = left_vectors(adjoint(coefficients), width, generator)
-        guess = left_vectors(multiply_modes(matrix, {1: right.T}), width, generator)
+        guess = left_vectors(_times_right_vectors(matrix, guess, generator), width, generator)
     return extend(guess, width, None, generator)
 
 
