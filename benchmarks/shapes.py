@@ -58,6 +58,8 @@ def contenders_for(function, tensor, rank):
 def sweep(function, make_tensor):
     print(f"\n{function}, 10% noise: speed-up over TensorLy's starts; error over its default's")
     print(f"{'':40}{'ms':>9}{'default':>9}{'random':>9}{'error':>9}")
+    for dtype in ("float32", "float64"):  # Loading the kernels would use up the first case's time.
+        getattr(ours, function)(make_tensor(CUBE, 3).astype(dtype), 3)
     for shape, rank, form in CASES:
         tensor = FORMS[form](make_tensor(shape, rank))
         contenders, error = contenders_for(function, tensor, rank), partial(relative_error, tensor)
