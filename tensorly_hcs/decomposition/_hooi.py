@@ -83,7 +83,8 @@ class OrthonormalFit(Fit):
     def model(self) -> Model:
         source = self.reader.source
         factors = [self.factors.get(mode) for mode in range(len(source.shape))]
-        return Model(False, self.core / source.scale, factors, source.placement)
+        core = self.core if source.scale == 1 else self.core / source.scale  # It may be large.
+        return Model(False, core, factors, source.placement)
 
 
 class TuckerFit(OrthonormalFit):

@@ -52,9 +52,9 @@ class Problem:
     def deliver(
         self, source: Source, centre: Tensor, factors: Mapping[int, Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
-        """The parts of a model of `source`, as the user's own copies."""
+        """The parts of a model of `source`, where the user expects them. `centre` is not copied."""
         lifted = [source.deliver(self.lift(factor * 1, mode)) for mode, factor in factors.items()]
-        return source.deliver(source.placement.tensor(centre)), lifted
+        return backend.move(centre, source.results), lifted
 
     def error(self, found: float, model: Callable[[], Any]) -> float:
         """The relative error on the tensor, given that on the source and a way to the model."""
