@@ -62,6 +62,8 @@ FORMS = {
 def test_every_form_goes_everywhere(backend, form):
     if form.startswith("torch") and tl.get_backend() != "pytorch":
         pytest.skip("a tensor of another backend")
+    if form == "scipy":
+        pytest.importorskip("scipy", "1.15", reason="earlier ones have sparse matrices only")
     dense, matrix = low_rank((60, 70, 50), 3), random((4, 70))
     tensor = FORMS[form](dense)
     sketch = hcs.sketch(tensor, (7, None, 5), n_repeats=2, random_state=0)
