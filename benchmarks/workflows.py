@@ -20,12 +20,15 @@ def indian_pines():
 
 
 def max_error():
-    for name, tensor, bound in [
-        ("400^3, rank 20, 2% noise", tucker_tensor((400,) * 3, 20, 0.02), 0.05),
-        ("400^3, rank 20, 10% noise", tucker_tensor((400,) * 3, 20), 0.12),
-        ("Indian Pines", indian_pines(), 0.05),
+    for rank, noise, bound in [
+        (20, 0.02, 0.05),
+        (20, 0.1, 0.12),
+        (60, 0.02, 0.05),
+        (20, 0.1, 0.05),
     ]:
-        compare_with_hosvd(name, tensor, bound)
+        tensor = tucker_tensor((400,) * 3, rank, noise)
+        compare_with_hosvd(f"400^3, rank {rank}, {noise:.0%} noise", tensor, bound)
+    compare_with_hosvd("Indian Pines", indian_pines(), 0.05)
 
 
 def compare_with_hosvd(name, tensor, bound):

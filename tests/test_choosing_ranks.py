@@ -62,6 +62,15 @@ def test_max_error_on_every_source(kind, ranks):
     assert_small_and_within(data, tucker(kind(data), max_error=0.1, random_state=0), 0.1)
 
 
+@pytest.mark.parametrize("ranks", [(4, 5, 6), (40, 8, 25)])
+@pytest.mark.parametrize("length", [300, 1600])
+def test_max_error_with_a_long_mode(backend, ranks, length):
+    data = tucker_data((length, 12, 30), ranks, 0.01)
+    model = tucker(native(data), max_error=0.02, random_state=0)
+    assert tuple(model.core.shape) == ranks
+    assert error(data, model) <= 0.02
+
+
 @given(st.lists(st.integers(1, 9), min_size=2, max_size=5), st.floats(0.01, 0.95), DTYPES)
 def test_max_error_holds_on_noise_of_any_shape(shape, bound, dtype):
     data = random(shape, 3, dtype)

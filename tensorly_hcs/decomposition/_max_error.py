@@ -16,12 +16,18 @@ from ..sources.factorised import Model
 from ..sources.requests import SquaredDistance
 from ._compress import begin_tucker
 from ._fit import Fit
+from ._hooi import OrthonormalFit
 from ._linalg import slab_energy
 from ._reader import Reader
+from ._spectral import SpectralFit
 from ._truncation import shrink
 from ._yardstick import relative_error
 
 _FIRST_CORE, _FIRST_RANK = 1 << 15, 26
+# With no longer mode, exact spectra cost less than the first guess, or than further ones.
+_SHORT_MODE, _MODERATE_MODE = 256, 1500
+# A difference of norms is trusted if the bound allows this many times its rounding.
+_PRECISE = 50
 # The most that is formed for sparse data, as a core or to measure a tiny residual.
 _SPARSE_ENTRIES = 1 << 26
 # In units of epsilon: how far rounding moves a difference of squared norms, and a model.
@@ -45,8 +51,17 @@ def check_max_error(max_error: Any, place: Placement) -> float:
     return float(max_error)
 
 
-def first_ranks(shape: Sequence[int]) -> dict[int, int]:
+def _takes_spectra(source: Source, bound: float, longest: int) -> bool:
+    """Whether Gram matrices are affordable, and precise enough for `bound`."""
+    is_precise = bound**2 > _PRECISE * _LOSS_ROUNDING * source.placement.epsilon
+    return _is_in_memory(source) and is_precise and max(source.shape) <= longest
+
+
+def first_ranks(source: Source, bound: float) -> dict[int, int]:
     """The ranks to try first: a pass costs little more than at rank one."""
+    shape = source.shape
+    if _takes_spectra(source, bound, _SHORT_MODE):
+        return dict(enumerate(shape))
     ranks = dict.fromkeys(range(len(shape)), 1)
     for rank in range(2, _FIRST_RANK + 1):
         larger = {mode: min(size, rank) for mode, size in enumerate(shape)}
@@ -61,6 +76,16 @@ def n_parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
     return math.prod(ranks) + sum(size * rank for size, rank in zip(shape, ranks, strict=True))
 
 
+def _wide_fit(reader: Reader, ranks: Mapping[int, int], bound: float) -> OrthonormalFit:
+    """A model of these ranks. At full ranks, one that the spectra show to be large enough."""
+    source = reader.source
+    if tuple(ranks.values()) == source.shape and _takes_spectra(source, bound, _MODERATE_MODE):
+        fit = SpectralFit(reader, bound)
+        if fit.loss <= 0.95 * bound**2 * reader.squared_norm:
+            return fit
+    return begin_tucker(reader, ranks)
+
+
 class BoundedFit(Fit):
     """The smallest model found within a generous one. `is_within` says whether there is one."""
 
@@ -69,7 +94,8 @@ class BoundedFit(Fit):
     ) -> None:
         """`shape` is the user's, by which parameters are counted."""
         self.reader, self._bound, self._shape = reader, bound, shape
-        self._wide = begin_tucker(reader, ranks)
+        self._wide = _wide_fit(reader, ranks, bound)
+        self._is_spectral = isinstance(self._wide, SpectralFit)
         self._size, self.loss = math.inf, math.inf
         self._choose(is_ordered=reader.plan.is_direct and not reader.plan.is_unloaded)
         # A first model that nearly suffices is cheaper to refine than to outgrow.
@@ -87,7 +113,7 @@ class BoundedFit(Fit):
     def sweep(self) -> None:
         self._previous_size = self._size
         # A sweep can only win back what the generous model misses.
-        if self._missed > 0.02 * self._budget:
+        if self._missed > 0.02 * self._budget and not self._is_spectral:
             self._wide.sweep()
             self._choose(is_ordered=False)
 
@@ -98,7 +124,7 @@ class BoundedFit(Fit):
         self._budget = (self._bound - _MODEL_ROUNDING * epsilon) ** 2 * total
         rounding = _LOSS_ROUNDING * epsilon * total
         found, self._missed = max(0.0, wide.loss), wide.loss + rounding
-        if self._budget < 50 * rounding and wide.loss < self._budget + rounding:
+        if self._budget < _PRECISE * rounding and wide.loss < self._budget + rounding:
             if not source.is_sparse or math.prod(source.shape) <= _SPARSE_ENTRIES:
                 factors = [wide.factors[mode] for mode in range(len(source.shape))]
                 model = Model(False, wide.core, factors, source.placement)
@@ -128,6 +154,8 @@ class BoundedFit(Fit):
         ranks = dict(enumerate(core.shape))
         growing = [mode for mode, rank in ranks.items() if rank < source.shape[mode]]
         growth = 2
+        if self._is_spectral:
+            return None
         if self.is_within:
             growing = [k for k in growing if self._core.shape[k] > 0.9 * ranks[k]]
         elif growing:
@@ -138,6 +166,8 @@ class BoundedFit(Fit):
             if self._missed - self._budget > 4 * in_reach and _is_in_memory(source):
                 growth = 4
         wider = ranks | {mode: _grown(growth * ranks[mode], mode, source) for mode in growing}
+        if growing and _takes_spectra(source, self._bound, _MODERATE_MODE):
+            return dict(enumerate(source.shape))
         is_too_large = source.is_sparse and math.prod(wider.values()) > _SPARSE_ENTRIES
         if growing and not is_too_large:
             itemsize = 3 * source.placement.dtype.itemsize

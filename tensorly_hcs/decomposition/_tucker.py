@@ -235,7 +235,7 @@ def _decompose_within(
         if sweeps.callback is not None:
             sweeps.callback(finish(model), error)
         return finish(model), [error]
-    ranks = first_ranks(source.shape)
+    ranks = first_ranks(source, bound)
     while True:
         with sweeps.reading("tucker", source, make_plan(source, ranks), seed) as reader:
             fit = BoundedFit(reader, ranks, bound, problem.shape)
