@@ -27,7 +27,7 @@ doc: .venv/installed-dev
 	$(BIN)/python -m sphinx -q -W doc doc/_build
 
 # The two variables would pin OpenBLAS to a slow kernel, and flatter the ratios.
-benchmark: .venv/installed-benchmarks
+benchmark: .venv/installed-dev .venv/installed-benchmarks
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ONLY)
 
 clean:

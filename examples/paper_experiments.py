@@ -144,6 +144,8 @@ def plot(experiment):
     ):
         axis.set(xlabel="compression ratio of one repeat", ylabel=label)
         axis.set_xticks(ratios, [f"{ratio:.0f}" for ratio in ratios])
+        low, high = axis.get_ylim()
+        axis.set_ylim(low / 1.4, high * 1.4)
         axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.yaxis.set_major_formatter("{x:g}")
         axis.minorticks_off()

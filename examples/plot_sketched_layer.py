@@ -19,7 +19,8 @@ import tensorly_hcs as hcs
 digits = load_digits()
 images = torch.tensor(digits.images / 16, dtype=torch.float32)[:, None]
 labels = torch.tensor(digits.target)
-test, training = torch.tensor(np.random.default_rng(0).permutation(len(labels))).tensor_split([500])
+order = torch.tensor(np.random.default_rng(0).permutation(len(labels)))
+test, training = order[:500], order[500:]
 
 # %%
 # ``sketch_shape`` hashes the channels, and leaves the two short modes as they are.
@@ -46,9 +47,8 @@ def train_and_test(make_head, seed):
             optimiser.step()
         schedule.step()
     correct = network(images[test]).argmax(1) == labels[test]
-    return sum(
-        parameter.numel() for parameter in head.parameters()
-    ), 100 * correct.float().mean().item()
+    size = sum(parameter.numel() for parameter in head.parameters())
+    return size, 100 * correct.float().mean().item()
 
 
 figure, axis = plt.subplots(figsize=(6.5, 3.8), layout="constrained")
