@@ -43,7 +43,7 @@ def balance(factors: Sequence[Tensor]) -> list[Tensor]:
 
 def cp_model(factors: Sequence[Tensor], free_modes: Sequence[int], scale: float) -> Model:
     """The model of the data before it was scaled. Fixed factors come back unchanged."""
-    factors = [factor * 1 for factor in factors]
+    factors = list(factors)
     for mode, factor in zip(free_modes, balance([factors[k] for k in free_modes]), strict=True):
         factors[mode] = factor * scale ** (-1 / len(free_modes))
     return Model.of_factors(factors)

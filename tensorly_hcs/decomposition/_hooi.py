@@ -156,10 +156,9 @@ class TuckerFit(OrthonormalFit):
             for mode, basis in self._bases.items()
         }
         # Sketches find the subspaces, but rank the directions within them poorly.
-        if loss == math.inf or self._is_matrix_like(compressed):
-            core, bases = truncate(
-                view, widths, self._generator, not self._is_matrix_like(compressed)
-            )
+        is_matrix_like = self._is_matrix_like(compressed)
+        if loss == math.inf or is_matrix_like:
+            core, bases = truncate(view, widths, self._generator, is_rough=not is_matrix_like)
             loss = reader.squared_norm - squared_norm(leading_corner(core, self._ranks))
         hooi = Hooi(view, ranks, bases, self._fixed, self._generator)
         for _ in range(_MAX_INNER_SWEEPS):

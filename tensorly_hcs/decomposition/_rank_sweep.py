@@ -16,7 +16,7 @@ from ..backend import Tensor
 from ..sources.compressed import CompressedSource
 from ..sources.dense import DenseSource
 from ..sources.factorised import Model
-from ._als import Als, balance, normalise
+from ._als import Als, cp_model, normalise
 from ._compress import compress, padded
 from ._cp import as_cp_tensor
 from ._cp_start import mend
@@ -155,10 +155,9 @@ def _fits(reader: Reader, compressed: CompressedSource, rank: int, count: int) -
 
 
 def _lifted(run: Als, reader: Reader, compressed: CompressedSource) -> Model:
-    pairs = zip(compressed.bases, balance(run.factors), strict=True)
-    unit = reader.source.scale ** (-1 / len(run.factors))
-    factors = [basis[:, : len(factor)] @ factor * unit for basis, factor in pairs]
-    return Model.of_factors(factors)
+    pairs = zip(compressed.bases, run.factors, strict=True)
+    factors = [basis[:, : len(factor)] @ factor for basis, factor in pairs]
+    return cp_model(factors, range(len(factors)), reader.source.scale)
 
 
 def _match(first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
