@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from numbers import Integral
@@ -151,3 +152,11 @@ def require(module: str, extra: str, feature: str) -> Any:
             f"{feature} needs {module}, which is not installed. "
             f"Install it with: pip install 'tensorly-hcs[{extra}]'"
         ) from error
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called the package, however deep the call has gone."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

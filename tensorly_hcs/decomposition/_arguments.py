@@ -1,7 +1,6 @@
 """Ranks, starts and TensorLy's other keywords, checked."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from tensorly.cp_tensor import CPTensor, validate_cp_rank
 from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from .. import backend
-from .._checks import as_list, check_choice, check_count, check_modes, is_integer
+from .._checks import as_list, check_choice, check_count, check_modes, is_integer, warn
 from ..backend import Placement, Tensor
 from ..sources.factorised import Model
 
@@ -72,10 +71,7 @@ def tucker_ranks(rank: Any, shape: tuple[int, ...], modes: Sequence[int]) -> dic
     for mode, value in zip(modes, ranks, strict=True):
         checked[mode] = min(shape[mode], check_count(value, f"The rank of mode {mode}"))
         if value > shape[mode]:
-            warnings.warn(
-                f"The rank of mode {mode} is {value}, above its size: using {shape[mode]}.",
-                stacklevel=3,
-            )
+            warn(f"The rank of mode {mode} is {value}, above its size: using {shape[mode]}.")
     return checked
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .._checks import RandomState, check_choice, draw_seed
+from ..backend.cpu.false_alarms import without_false_alarms
 from ..sources import Source
 from ..sources.factorised import Model
 from ._als import normalise
@@ -19,6 +20,7 @@ from ._reader import Reader
 from ._sweeps import Sweeps
 
 
+@without_false_alarms
 def parafac(
     tensor: Any,
     rank: Any,

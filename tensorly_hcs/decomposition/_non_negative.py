@@ -7,6 +7,7 @@ from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
 from .._checks import RandomState, check_choice, draw_seed
+from ..backend.cpu.false_alarms import without_false_alarms
 from ..sources.factorised import Model
 from ._arguments import (
     cp_rank,
@@ -32,6 +33,7 @@ def _real_problem(tensor: Any, mask: Any, name: str) -> Problem:
     return problem
 
 
+@without_false_alarms
 def non_negative_parafac(
     tensor: Any,
     rank: Any,
@@ -111,6 +113,7 @@ def non_negative_parafac(
     return (model, errors) if return_errors else model
 
 
+@without_false_alarms
 def non_negative_tucker(
     tensor: Any,
     rank: Any,

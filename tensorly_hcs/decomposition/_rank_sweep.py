@@ -13,6 +13,7 @@ from tensorly.cp_tensor import CPTensor
 from .. import backend
 from .._checks import RandomState, check_count, draw_seed, is_integer
 from ..backend import Tensor
+from ..backend.cpu.false_alarms import without_false_alarms
 from ..sources.compressed import CompressedSource
 from ..sources.dense import DenseSource
 from ..sources.factorised import Model
@@ -59,6 +60,7 @@ class RankSweep:
         return "\n".join(["rank  best error  worst error  agreement", *lines])
 
 
+@without_false_alarms
 def rank_sweep(
     tensor: Any, ranks: Iterable[int], *, n_restarts: int = 5, random_state: RandomState = None
 ) -> RankSweep:

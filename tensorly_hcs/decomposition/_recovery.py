@@ -6,14 +6,15 @@ independent sketch by least squares.
 """
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .. import backend
+from .._checks import warn
 from ..backend import Tensor
+from ..backend.cpu.false_alarms import without_false_alarms
 from ..sketching.operator import HigherOrderCountSketch
 from ..sketching.sizes import FACTOR_LAYERS
 from ..sketching.sketched import SketchedTensor, magnitude
@@ -60,10 +61,9 @@ def recover(stream: StreamingSketch) -> Model:
     expected = math.sqrt(missed * (1 + excess) / (squared_norm(core) + missed or 1))
     found = estimate(stream, model)
     if found > _FAR_WORSE * expected + place.epsilon**0.5:
-        warnings.warn(
+        warn(
             f"The recovered model has an estimated error of {found:.2g}, far worse than the "
-            f"{expected:.2g} that this sketch should give. {_REMEDY}",
-            stacklevel=5,
+            f"{expected:.2g} that this sketch should give. {_REMEDY}"
         )
     return model
 
@@ -71,10 +71,9 @@ def recover(stream: StreamingSketch) -> Model:
 def _pseudo_inverse(matrix: Tensor, mode: int) -> Tensor:
     values = backend.api(matrix).svd(matrix, full_matrices=False)[1]
     if not float(values[-1]) * _MAX_CONDITION > float(values[0]):
-        warnings.warn(
+        warn(
             f"The recovery is ill-conditioned: the hashes of mode {mode} nearly merge some of its "
-            f"factor's columns, so the core may be wrong. {_REMEDY}",
-            stacklevel=6,
+            f"factor's columns, so the core may be wrong. {_REMEDY}"
         )
     # Directions that the hash has lost are dropped, not amplified.
     return pseudo_inverse(matrix, backend.place(matrix).epsilon ** 0.5)
@@ -105,6 +104,7 @@ def estimate(stream: StreamingSketch, model: Model) -> float:
     return residual / total if total else (math.inf if residual else 0.0)
 
 
+@without_false_alarms
 def estimate_error(stream: StreamingSketch, model: Any) -> float:
     """Estimate a model's relative Frobenius error on the data that a stream has seen.
 

@@ -10,6 +10,7 @@ import numpy as np
 from .. import backend
 from .._checks import check_fits, check_mode
 from ..backend import Tensor
+from ..backend.cpu.false_alarms import without_false_alarms
 from ..sources import as_array, as_source
 from ..sources.blocks import inverse
 from ..sources.dense import multiply_modes
@@ -20,6 +21,7 @@ from ._arguments import given_tensor
 from ._linalg import adjoint, pseudo_inverse
 
 
+@without_false_alarms
 def rows_of(fitted: Any, samples: Any, mode: Any) -> Tensor:
     """The rows for the factor of `mode` that fit `samples` best, from one pass over them."""
     model, source = as_model(fitted), as_source(samples)
@@ -62,6 +64,7 @@ def rows_of(fitted: Any, samples: Any, mode: Any) -> Tensor:
     return source.deliver(rows)
 
 
+@without_false_alarms
 def samples_of(fitted: Any, rows: Any, mode: Any) -> Tensor:
     """The tensor of the model with `rows` as its factor of `mode`."""
     model, rows = as_model(fitted), as_array(rows, "rows")

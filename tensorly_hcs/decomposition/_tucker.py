@@ -11,6 +11,7 @@ from .. import backend
 from .._checks import RandomState, check_modes, draw_seed
 from ..backend import Tensor
 from ..backend.base import along
+from ..backend.cpu.false_alarms import without_false_alarms
 from ..sources.dense import multiply_modes
 from ..sources.factorised import Model
 from ._arguments import given_tucker, refuse_unsupported, tucker_ranks
@@ -24,6 +25,7 @@ from ._sweeps import Sweeps
 from ._truncation import shrink_recovered
 
 
+@without_false_alarms
 def tucker(
     tensor: Any,
     rank: Any = None,
@@ -125,6 +127,7 @@ def tucker(
     return (model, errors) if return_errors else model
 
 
+@without_false_alarms
 def partial_tucker(
     tensor: Any,
     rank: Any,

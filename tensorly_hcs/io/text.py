@@ -1,7 +1,6 @@
 """Tensors from text files: lists of coordinates, and dense columns of values."""
 
 import math
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._checks import warn
 from ..sources.entries import Entries
 from .limits import MAX_SIZE, FormatError, check_declared, check_order
 from .table import Line, Table, read_text
@@ -72,10 +72,9 @@ def read(
         and index_base is None
         and first.fields == list(map(str, range(width)))
     ):
-        warnings.warn(
+        warn(
             f"{path}: line {first.number} is read as an entry, but may be column numbers. "
-            "Remove it if so; otherwise pass index_base=0.",
-            stacklevel=4,
+            "Remove it if so; otherwise pass index_base=0."
         )
     coords = _whole_numbers(rows.T[index_columns], locate)
     base = index_base if index_base is not None else _guess_base(path, header, coords, shape)
@@ -179,9 +178,8 @@ def _guess_base(
     if coords.min() == 0:
         return 0
     if header.either_base and not (coords.max(axis=1) >= np.array(shape)).any():
-        warnings.warn(
+        warn(
             f"{path}: no index is 0 or reaches its size, so they may count from 1, as in Tensor "
-            "Toolbox, or from 0, as in GenTen. Reading them from 1; pass index_base= to settle it.",
-            stacklevel=5,
+            "Toolbox, or from 0, as in GenTen. Reading them from 1; pass index_base= to settle it."
         )
     return 1

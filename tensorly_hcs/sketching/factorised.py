@@ -12,6 +12,7 @@ import numpy as np
 from .. import backend
 from .._checks import check_fits
 from ..backend import Placement, Tensor
+from ..backend.cpu.false_alarms import without_false_alarms
 from . import batched
 from .batched import swap
 from .sketched import SketchedTensor, magnitude
@@ -39,6 +40,7 @@ class _Factorised(SketchedTensor, ABC):
         return [batched.repeated(factor, self._operator.n_repeats) for factor in self._factors]
 
     @property
+    @without_false_alarms
     def values(self) -> Tensor:
         """The buckets as a dense tensor, which is formed on each access."""
         shape = (self._operator.n_repeats, *self._operator.sketch_shape)
@@ -78,6 +80,7 @@ class _Factorised(SketchedTensor, ABC):
         factors = [backend.place(centre).tensor(item) for item in self._factors]
         return type(self)(centre, factors, self._operator, self._spent)
 
+    @without_false_alarms
     def _gather(self, buckets: list[Tensor]) -> Tensor:
         repeats = self._placement.indices(np.arange(self._operator.n_repeats)[:, None])
         rows = [f[repeats % f.shape[0], b] for f, b in zip(self._factors, buckets, strict=True)]
@@ -106,6 +109,7 @@ class _Factorised(SketchedTensor, ABC):
     def _absorb(self, rows: dict[int, Tensor]) -> Tensor:
         """The core or weights after the modes with these one-row factors are gone."""
 
+    @without_false_alarms
     def norm(self) -> Tensor:
         unit = self._map(lambda part: part / magnitude(part))
         squares = abs(unit._inner(unit._map(lambda part: part.conj())).mean())

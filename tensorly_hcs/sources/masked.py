@@ -11,6 +11,7 @@ import numpy as np
 from .. import backend
 from .._checks import check_unmasked, is_instance
 from ..backend import HOST, Tensor
+from ..backend.cpu.false_alarms import without_false_alarms
 from ..backend.cpu.threads import run_split
 from . import as_array, as_source, wrap
 from .base import Source
@@ -113,6 +114,7 @@ class _Filling:
     step: float
     is_residual: bool = False
 
+    @without_false_alarms
     def __call__(self, data: Any, mask: Any, window: Window) -> Tensor:
         dtype, fitted = self.model.placement.dtype, self.model.at(window).to_tensor()
         observed = _as_booleans(np.ascontiguousarray(backend.to_host(_loaded(mask))))

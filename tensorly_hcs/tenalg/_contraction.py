@@ -8,6 +8,7 @@ import numpy as np
 from tensorly.tenalg import core_tenalg
 
 from .._checks import RandomState, as_list, check_count, check_modes, is_integer
+from ..backend.cpu.false_alarms import without_false_alarms
 from ..sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
 from ..sketching.sketched import SketchedTensor, check_same_hashes, common_placement
 from ..sketching.vector import SketchedVector
@@ -37,6 +38,7 @@ def _paired_modes(modes: Any, orders: Sequence[int], name: str) -> tuple[list[in
     return first, second
 
 
+@without_false_alarms
 def tensordot(
     tensor1: Any,
     tensor2: Any,
@@ -120,6 +122,7 @@ def tensordot(
     return product.finish(library.permute(values.reshape(-1, *sizes), axes))
 
 
+@without_false_alarms
 def inner(
     tensor1: Any,
     tensor2: Any,

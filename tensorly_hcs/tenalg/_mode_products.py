@@ -6,6 +6,7 @@ from typing import Any
 from tensorly.tenalg import core_tenalg
 
 from .._checks import RandomState, check_mode, check_modes, is_integer
+from ..backend.cpu.false_alarms import without_false_alarms
 from ..sketching import batched
 from ..sketching.factorised import SketchedCPTensor
 from ..sketching.operator import HigherOrderCountSketch
@@ -15,6 +16,7 @@ from ._contraction import SketchShape
 from ._product import Default, Product, is_exact, small_operand
 
 
+@without_false_alarms
 def mode_dot(
     tensor: Any,
     matrix_or_vector: Any,
@@ -55,6 +57,7 @@ def mode_dot(
     return _multiply(product, [mode], adjoint, sketch_shape)
 
 
+@without_false_alarms
 def multi_mode_dot(
     tensor: Any,
     matrix_or_vec_list: Sequence[Any],
@@ -143,6 +146,7 @@ def _multiply(
     return sketches[0]._multiply(matrices, vectors, product.operator(), product.spent)
 
 
+@without_false_alarms
 def unfolding_dot_khatri_rao(
     tensor: Any,
     cp_tensor: Any,

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache, lru_cache
 from typing import Any, TypeVar
 
@@ -130,7 +130,11 @@ def run_split(work: Callable[[int, int], Result], length: int, entries: int) -> 
             results[piece] = work(length * piece // n_pieces, length * (piece + 1) // n_pieces)
 
     try:
-        helpers = [_helpers().submit(drain) for _ in range(min(thread_limit(), n_pieces) - 1)]
+        # The context carries NumPy's error state to the helpers.
+        helpers = [
+            _helpers().submit(copy_context().run, drain)
+            for _ in range(min(thread_limit(), n_pieces) - 1)
+        ]
     except RuntimeError:  # The main thread has ended, and pools take no more work.
         helpers = []
     try:
