@@ -9,7 +9,7 @@ from tensorly.tucker_tensor import TuckerTensor
 import tensorly_hcs as hcs
 from tensorly_hcs import tenalg
 
-from .helpers import DTYPES, assert_close, native, oracle_sketch, random, rebuild
+from .helpers import DTYPES, assert_close, host, native, oracle_sketch, random, rebuild
 
 KINDS = {"tucker": hcs.SketchedTuckerTensor, "cp": hcs.SketchedCPTensor}
 MODES = st.lists(
@@ -42,7 +42,10 @@ def test_factorised_forms_behave_as_the_dense_sketch(backend, kind, modes, dtype
     )
     assert type(sketch) is KINDS[kind]
     assert_close(sketch.values, oracle_sketch(operator, rebuild(first)))
-    assert_close(sketch.norm(), dense.norm())
+    # Rounding is relative to the terms that are summed, which may cancel.
+    terms = rebuild((abs(host(first[0])), [abs(host(factor)) for factor in first.factors]))
+    rounding = float(16 * np.finfo(dtype).eps * terms.sum() ** 2)
+    assert float(sketch.norm()) ** 2 == pytest.approx(float(dense.norm()) ** 2, abs=rounding)
     assert_close(sketch.to_tensor(), dense.to_tensor())
     indices = np.argwhere(np.ones(shape))
     assert_close(sketch.entries(indices), dense.entries(indices))

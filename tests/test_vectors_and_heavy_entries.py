@@ -19,7 +19,11 @@ def test_without_hashing_every_layout_gives_the_vector_back(backend, shuffle, le
     assert_close(sketch.to_tensor(), vector)
     assert_close(sketch.entries(np.arange(length)), vector)
     indices, values = sketch.top_k(length)
-    np.testing.assert_array_equal(host(indices)[:, 0], np.argsort(-abs(vector)))
+    # Magnitudes can tie in single precision, so the order is judged by them.
+    np.testing.assert_array_equal(np.sort(host(indices)[:, 0]), np.arange(length))
+    np.testing.assert_allclose(
+        abs(host(values)), np.sort(abs(vector))[::-1], rtol=4 * np.finfo(dtype).eps
+    )
     assert_close(values, vector[host(indices)[:, 0]])
 
 
