@@ -59,8 +59,55 @@ def test_python_threads_agree_and_leave_the_limits_as_they_were():
     limits = threadpool_info()
     with ThreadPoolExecutor(4) as pool:
         for model in pool.map(lambda _: tucker(data, 4, random_state=0), range(8)):
-            np.testing.assert_array_equal(model.core, expected)
+            assert_close(model.core, expected)
     assert threadpool_info() == limits
+
+
+# Each runs in a new process, where no thread has set a limit yet.
+BLAS_LIMITS = """
+    import threading, numpy as np, scipy.linalg
+    from concurrent.futures import ThreadPoolExecutor
+    from threadpoolctl import ThreadpoolController, threadpool_limits
+    from tensorly_hcs.backend.cpu.threads import blas_at_rest
+    def limits():
+        pools = ThreadpoolController().select(threading_layer="pthreads").info()
+        return max((pool["num_threads"] for pool in pools), default=1)
+    def held(context):
+        with context():
+            return limits()
+    worker, before = ThreadPoolExecutor(1), limits()
+"""
+
+
+def test_overlapping_holds_give_the_limit_back():
+    code = """
+    inner = blas_at_rest()
+    with blas_at_rest():
+        worker.submit(inner.__enter__).result()
+    worker.submit(inner.__exit__, None, None, None).result()
+    print(before, limits())
+    """
+    before, after = run_python(BLAS_LIMITS + code).split()
+    assert after == before
+
+
+def test_after_a_hold_other_threads_can_set_limits():
+    code = """
+    contexts = [blas_at_rest, lambda: threadpool_limits(1)]
+    print(held(blas_at_rest), *worker.map(held, contexts), held(blas_at_rest), limits() == before)
+    """
+    assert run_python(BLAS_LIMITS + code).split() == ["1", "1", "1", "1", "True"]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_forked_during_a_hold_gets_the_limit_back():
+    code = """
+    import multiprocessing
+    worker.submit((hold := blas_at_rest()).__enter__).result()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        print(limits(), pool.apply(limits) == before)
+    """
+    assert run_python(BLAS_LIMITS + code).split() == ["1", "True"]
 
 
 def test_sketches_do_not_depend_on_the_thread_count():

@@ -36,38 +36,45 @@ def single_threaded() -> Iterator[None]:
 
 
 @lru_cache(maxsize=1)
-def _native_pools(n_modules: int) -> list[Any]:
+def _native_pools(n_modules: int) -> Any:
     # Finding the libraries is slow, and only an import can add one.
-    return list(ThreadpoolController().lib_controllers)
+    return ThreadpoolController()
 
 
 class _RestingBlas:
-    """The BLAS pools that are held at one thread, and the limits to give them back."""
+    """The BLAS pools that are held at one thread, and the limits to give them back.
+
+    From version 3.8, threadpoolctl lets only the thread that set a limit change it again. So
+    a pool is released by the thread that took it, even if others are still at work.
+    """
 
     def __init__(self) -> None:
-        self.lock, self.holders = threading.Lock(), 0
+        self.lock = threading.Lock()
         self.limits: dict[str, int] = {}
 
-    def hold(self) -> None:
+    def hold(self) -> list[str]:
+        """Take the pools that nobody holds, and return their paths."""
+        # An OpenMP build keeps one limit per thread, which the helpers would not see.
+        shared = _native_pools(len(sys.modules)).select(threading_layer="pthreads")
         with self.lock:
-            self.holders += 1
-            for pool in _native_pools(len(sys.modules)):
-                # An OpenMP build keeps one limit per thread, which another could not restore.
-                shared = (
-                    pool.user_api == "blas" and getattr(pool, "threading_layer", "") == "pthreads"
-                )
-                if shared and pool.filepath not in self.limits:
-                    self.limits[pool.filepath] = pool.num_threads
-                    pool.set_num_threads(1)
+            free = [pool for pool in shared.lib_controllers if pool.filepath not in self.limits]
+            for pool in free:
+                self.limits[pool.filepath] = pool.num_threads
+                pool.set_num_threads(1)
+        return [pool.filepath for pool in free]
 
-    def release(self) -> None:
+    def release(self, paths: list[str]) -> None:
+        if not paths:
+            return
+        taken = _native_pools(len(sys.modules)).select(filepath=paths)
         with self.lock:
-            self.holders = max(0, self.holders - 1)
-            if not self.holders:
-                for pool in _native_pools(len(sys.modules)):
-                    if pool.filepath in self.limits and pool.num_threads == 1:
-                        pool.set_num_threads(self.limits[pool.filepath])
-                self.limits = {}
+            for pool in taken.lib_controllers:
+                if pool.filepath in self.limits and pool.num_threads == 1:
+                    pool.set_num_threads(self.limits[pool.filepath])
+                self.limits.pop(pool.filepath, None)
+            # Leaving such a block is what lets other threads set limits again.
+            with taken.limit():
+                pass
 
 
 _resting = _RestingBlas()
@@ -80,11 +87,11 @@ def blas_at_rest() -> Iterator[None]:
     Its workers spin long after each call. Small products between the kernels would keep
     them awake on the kernels' cores, which halves the speed.
     """
-    _resting.hold()
+    paths = _resting.hold()
     try:
         yield
     finally:
-        _resting.release()
+        _resting.release(paths)
 
 
 def thread_limit() -> int:
@@ -92,7 +99,7 @@ def thread_limit() -> int:
     if _serial.get():
         return 1
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    pools, held = _native_pools(len(sys.modules)), _resting.limits
+    pools, held = _native_pools(len(sys.modules)).lib_controllers, _resting.limits
     return min([cores, *(held.get(pool.filepath) or pool.num_threads or cores for pool in pools)])
 
 
@@ -104,9 +111,8 @@ def _helpers() -> ThreadPoolExecutor:
 def _start_afresh() -> None:
     # A forked child inherits the pool, the lock and the holds, but none of their threads.
     _helpers.cache_clear()
-    _resting.lock, _resting.holders = threading.Lock(), 0
-    if _resting.limits:
-        _resting.release()
+    _resting.lock = threading.Lock()
+    _resting.release(list(_resting.limits))
 
 
 if hasattr(os, "register_at_fork"):
