@@ -142,6 +142,16 @@ def test_updates_from_several_threads():
     assert_same_sketches(stream, streamed(data, 3))
 
 
+def test_threads_that_append_never_share_a_place():
+    block, stream = random((10, 70, 50)), hcs.StreamingSketch((None, 70, 50), 3, random_state=0)
+    expected = copy.copy(stream)
+    expected.update(np.concatenate([block] * 20))
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(stream.update, [block] * 20))
+    assert stream.shape == (200, 70, 50)
+    assert_same_sketches(pickle.loads(pickle.dumps(stream)), expected)
+
+
 def test_more_bytes_buy_more_accuracy():
     data, errors = tucker_data((100, 100, 100), (5, 5, 5), 0.1), []
     for cap in (150_000, 500_000, 2_000_000):

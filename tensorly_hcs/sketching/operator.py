@@ -141,7 +141,7 @@ class HigherOrderCountSketch:
         shape, place = (self._n_repeats, *self.sketch_shape), source.placement
         check_fits(shape, place.dtype.itemsize, "The sketch", "Hash more modes, to fewer buckets.")
         values = self._by_one_table(source) if self._is_small() else self._by_scan(source)
-        _check_finite(values, source)
+        source.check_sums(values)
         return SketchedTensor(backend.move(values, source.results), self)
 
     def _is_small(self) -> bool:
@@ -204,16 +204,6 @@ class HigherOrderCountSketch:
 
     def __repr__(self) -> str:
         return f"HigherOrderCountSketch({self._describe()})"
-
-
-def _check_finite(values: Tensor, source: Source) -> None:
-    # Every entry of the data reaches the sketch, so the small one can vouch for the large one.
-    library = source.placement.backend
-    if not library.is_finite(values):
-        raise ValueError(
-            f"Sums of entries as large as {source.largest_magnitude():.3g} overflow "
-            f"{source.placement.dtype}. Scale the tensor down before sketching it."
-        )
 
 
 def sketch(

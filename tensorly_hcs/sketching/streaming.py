@@ -4,7 +4,9 @@ import copy
 import math
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -20,7 +22,7 @@ from .._checks import (
 )
 from ..backend import Placement, Tensor
 from ..backend.hashing import EvenHash, derive_key
-from ..sources import as_source
+from ..sources import Source, as_source
 from ..sources.blocks import Block
 from ..sources.requests import Projection, Window, restrict, whole
 from .sizes import CORE_LAYERS, FACTOR_LAYERS, StreamSizes, plan_stream, sketch_shape
@@ -32,6 +34,9 @@ _FACTOR_LABEL, _CORE_LABEL, _SPARE_LABEL = (1 << 33) + 0, (1 << 33) + 1, (1 << 3
 _HEADROOM = 1e6
 # Threads hash their blocks side by side, and take turns only to add them.
 _adding = threading.Lock()
+# An appended block's place is known only once the one before it is in. A lock cannot be
+# pickled, so each stream's is kept here.
+_appending: "WeakKeyDictionary[StreamingSketch, threading.Lock]" = WeakKeyDictionary()
 
 
 class StreamingSketch:
@@ -202,9 +207,14 @@ class StreamingSketch:
             order, and where they overlap they add up.
         offset : sequence of int, optional
             The index of its first corner. By default the origin, or along a growing mode,
-            the current end.
+            the current end. Threads that append take turns, in no fixed order.
         """
         source = as_source(block, dtype=self._placement.dtype)
+        appends = offset is None and None in self._declared
+        with _appending.setdefault(self, threading.Lock()) if appends else nullcontext():
+            self._take(source, offset)
+
+    def _take(self, source: Source, offset: Sequence[int] | None) -> None:
         window = self._window(source.shape, offset)
         # A mode that hashing would lengthen, such as a slab's thin one, is hashed while adding.
         early, late = [], []
@@ -216,11 +226,8 @@ class StreamingSketch:
             early.append(Projection([first for first, _ in split]))
             late.append(Projection([second for _, second in split]))
         shares = source.scan(restrict(early, window))
-        if not all(source.placement.backend.is_finite(share, _HEADROOM) for share in shares):
-            raise ValueError(
-                f"Sums of entries as large as {source.largest_magnitude():.3g} overflow "
-                f"{source.placement.dtype}. Scale the data down."
-            )
+        for share in shares:
+            source.check_sums(share, _HEADROOM)
         self._add(shares, window, late)
 
     def _window(self, shape: Sequence[int], offset: Any) -> Window:

@@ -85,6 +85,14 @@ class Source(ABC):
         """Raise if the data holds NaN or inf."""
         self.largest_magnitude()
 
+    def check_sums(self, sums: Tensor, headroom: float = 1.0) -> None:
+        """Raise unless a sketch is finite. Every entry reaches it, so it vouches for the data."""
+        if not self.placement.backend.is_finite(sums, headroom):
+            raise ValueError(
+                f"Sums of entries as large as {self.largest_magnitude():.3g} overflow "
+                f"{self.placement.dtype}. Scale the data down before sketching it."
+            )
+
     def first_scan(
         self, requests: Sequence[Request], progress: Progress = None
     ) -> tuple[Self, float, list[Any]]:
