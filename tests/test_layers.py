@@ -80,8 +80,19 @@ def test_saved_states_keep_their_names():
     names = {"core", "bias", *(f"factors.{k}" for k in range(5)), *(f"sketch.{n}" for n in hashes)}
     assert set(regression().state_dict()) == names
     assert "bias" not in regression(bias=False).state_dict()
-    with pytest.raises(RuntimeError, match="saved sketch_shape"):
-        hcs.nn.Sketch(SHAPE, (5, None, 3)).load_state_dict(sketch().state_dict())
+
+
+@pytest.mark.parametrize("other", [(5, None, 3), (4, 5, 3)])
+def test_a_state_of_other_buckets_names_the_sketch_shape_that_fits(other):
+    with pytest.raises(RuntimeError, match=r"have sketch_shape \(4, None, 3\)"):
+        hcs.nn.Sketch(SHAPE, other).load_state_dict(sketch().state_dict())
+    assert "sketch_shape=(4, None, 3)" in repr(sketch())
+
+
+def test_a_change_of_type_leaves_the_hashes_whole():
+    layer, data = hcs.nn.Sketch((3000,), 600, random_state=0), torch.tensor(random((2, 3000)))
+    expected = layer(data)
+    assert torch.equal(layer.type(torch.bfloat16)(data), expected)
 
 
 @both

@@ -1,7 +1,7 @@
 """The higher-order count sketch as a module."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -64,7 +64,7 @@ class Sketch(torch.nn.Module):
             key=lambda k: (k == len(operator.shape) - 1, self.sketch_shape[k] / operator.shape[k]),
         )
         self._operator = operator
-        # Integer buffers, which a change of the module's floating type leaves alone.
+        self._buckets = tuple(item.n_buckets if item else None for item in operator._hashes)
         for name, values in self._tables().items():
             self.register_buffer(name, torch.tensor(values))
 
@@ -109,15 +109,29 @@ class Sketch(torch.nn.Module):
         buckets = getattr(self, f"buckets_{mode}").long()
         return tensor.new_zeros(shape).index_add(axis, buckets, signed)
 
+    def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
+        # ``Module.type`` converts integers too, and half precision would round the buckets.
+        def keep_type(table: torch.Tensor) -> torch.Tensor:
+            moved = fn(table)
+            return moved if moved.dtype == table.dtype else table.to(moved.device)
+
+        super()._apply(keep_type, recurse)  # type: ignore[no-untyped-call]
+        return self
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         # The hashes have one length whatever their range, so PyTorch cannot see a mismatch.
         sizes = state_dict.get(prefix + "sizes")
-        if sizes is not None and not sizes.is_meta and tuple(sizes.tolist()) != self.sketch_shape:
-            raise RuntimeError(
-                f"The saved hashes have sketch_shape {tuple(sizes.tolist())}; expected "
-                f"{self.sketch_shape}. Build the layer with the saved sketch_shape."
+        if sizes is not None and not sizes.is_meta:
+            saved = tuple(
+                size if f"{prefix}buckets_{mode}" in state_dict else None
+                for mode, size in enumerate(sizes.tolist())
             )
+            if saved != self._buckets:
+                raise RuntimeError(
+                    f"The saved hashes have sketch_shape {saved}; expected {self._buckets}. "
+                    "Build the layer with the saved sketch_shape."
+                )
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
-        return f"input_shape={self.input_shape}, sketch_shape={self.sketch_shape}"
+        return f"input_shape={self.input_shape}, sketch_shape={self._buckets}"
