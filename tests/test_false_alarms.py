@@ -70,6 +70,10 @@ def sketched(tensor, sketch_shape):
     return hcs.sketch(tensor, sketch_shape, random_state=0)
 
 
+def unhashed(tensor):
+    return hcs.sketch(tensor, [None] * len(tensor.shape))
+
+
 def cp(shape, rank):
     return tl.cp_tensor.CPTensor((single(rank), [single(size, rank) for size in shape]))
 
@@ -108,11 +112,13 @@ CALLS = {
     "partial Tucker": lambda: decomposition.partial_tucker(CUBE, [1], [2], random_state=0)[0][0],
     "inverse transform": lambda: estimator(cp((3, 6), 5)).inverse_transform(single(1, 5)),
     "estimate": lambda: np.array(hcs.estimate_error(stream_of(single(6, 1)), cp((6, 1), 5))),
-    "mode_dot": lambda: tenalg.mode_dot(sketched(CUBE, (None,) * 3), single(5), 2).values,
-    "multi_mode_dot": lambda: tenalg.multi_mode_dot(CUBE, [single(5)], [2]),
-    "tensordot": lambda: tenalg.tensordot(sketched(CUBE, (None,) * 3), single(5), 1).values,
-    "inner": lambda: tenalg.inner(CUBE, single(5), 1),
-    "mttkrp": lambda: tenalg.unfolding_dot_khatri_rao(single(2, 5), cp((2, 5), 1), 0),
+    "mode_dot": lambda: tenalg.mode_dot(unhashed(CUBE), single(5), 2).values,
+    "multi_mode_dot": lambda: tenalg.multi_mode_dot(unhashed(CUBE), [single(5)], [2]).values,
+    "tensordot": lambda: tenalg.tensordot(unhashed(CUBE), single(5), 1).values,
+    "inner": lambda: tenalg.inner(unhashed(tucker((2, 5), (2, 1))), unhashed(single(2, 5))),
+    "mttkrp": lambda: (
+        tenalg.unfolding_dot_khatri_rao(unhashed(single(2, 5)), cp((2, 5), 1), 0).values
+    ),
     "values": lambda: sketched(cp((9, 9), 5), (2, 1)).values,
     "entries": lambda: sketched(tucker((9, 9), (5, 1)), (4, 4)).entries([[0, 1], [2, 3]]),
 }
@@ -139,6 +145,19 @@ def test_a_true_invalid_operation_is_reported_as_the_user_chose():
     with np.errstate(invalid="ignore"):
         assert np.isnan(zero_by_zero())
     assert (np.geterr()["invalid"], np.geterrcall()) == ("warn", None)
+
+
+def test_exact_products_report_as_tensorly_does():
+    with np.errstate(invalid="raise"), pytest.raises(FloatingPointError, match="invalid"):
+        tenalg.mode_dot(np.array([[np.inf, 1], [1, 1]]), np.array([[0.0, 1], [1, 1]]), 0)
+
+
+def test_callbacks_run_in_the_users_error_state():
+    seen = []
+    with np.errstate(invalid="raise"):
+        expected = np.geterr(), None
+        fitted("parafac", CUBE, 1, callback=lambda *_: seen.append((np.geterr(), np.geterrcall())))
+    assert seen and all(state == expected for state in seen)
 
 
 def test_the_users_own_handler_stays():

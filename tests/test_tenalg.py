@@ -4,6 +4,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
+import sparse
 import tensorly as tl
 from hypothesis import given
 from hypothesis import strategies as st
@@ -274,3 +275,31 @@ def test_kronecker_of_more_repeats_than_are_transformed_at_once(backend):
 def test_entries_of_a_product_longer_than_64_bits():
     product = tenalg.kronecker([np.eye(1000, 1)] * 7, sketch_shape=4, random_state=0)
     assert product.entries([[0, 0]]) == pytest.approx([1])
+
+
+def test_mttkrp_remembers_the_hashes_that_a_sketched_cp_tensor_has_spent():
+    model = tl.cp_tensor.CPTensor((np.ones(2), [random((6, 2), 1), random((5, 2), 2)]))
+
+    def summed_over(tensor, seed):
+        return tenalg.mode_dot(hcs.sketch(tensor, (2, None), random_state=seed), np.eye(6), 0)
+
+    with pytest.raises(ValueError, match="share a hash"):
+        tenalg.unfolding_dot_khatri_rao(summed_over(model.to_tensor(), 0), summed_over(model, 0), 1)
+    product = tenalg.unfolding_dot_khatri_rao(model.to_tensor(), summed_over(model, 0), 1)
+    with pytest.raises(ValueError, match="share a hash"):
+        tenalg.tensordot(product, summed_over(model.to_tensor(), 0), ([0], [1]))
+
+
+def test_lists_serve_as_operands_of_sparse_tensors_and_sketches():
+    data, vector = random((4, 5, 6)), [1.0, 2j, 3.0, 4.0]
+    expected = np.tensordot(vector, data, 1)
+    assert_close(tenalg.mode_dot(sparse.COO(data), vector, 0, transpose=True), expected)
+    sketch = hcs.sketch(data, (None,) * 3)
+    assert_close(tenalg.mode_dot(sketch, vector, 0, transpose=True).to_tensor(), expected)
+
+
+@pytest.mark.parametrize(("sizes", "mode"), [((4, 5, 6, 7), 3), ((4, 5, 6, 7), 0), ((4, 5), 0)])
+def test_sparse_mttkrp_needs_one_factor_per_mode(sizes, mode):
+    factors = [random((size, 2)) for size in sizes]
+    with pytest.raises(ValueError, match="for each mode"):
+        tenalg.unfolding_dot_khatri_rao(sparse.COO(random((4, 5, 6))), (None, factors), mode)

@@ -10,6 +10,7 @@ from typing import Any
 from .._checks import check_count
 from ..backend import HOST
 from ..backend.cpu import products, threads
+from ..backend.cpu.false_alarms import users_error_state
 from ..sources import Source
 from ..sources.factorised import Model
 from ._fit import Fit
@@ -99,7 +100,11 @@ class Sweeps:
             reported.append(problem.error(history[-1], result))
             if self._bar is not None:
                 self._bar.set_postfix_str(f"error {reported[-1]:.4g}")
-            return self.callback is not None and bool(self.callback(result(), reported[-1]))
+            if self.callback is None:
+                return False
+            model = result()
+            with users_error_state():
+                return bool(self.callback(model, reported[-1]))
 
         stop = report() or fit.squared_norm == 0
         while not stop and len(history) <= limit:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from tensorly.tenalg import core_tenalg
@@ -38,7 +38,27 @@ def _paired_modes(modes: Any, orders: Sequence[int], name: str) -> tuple[list[in
     return first, second
 
 
-@without_false_alarms
+class _Roles(NamedTuple):
+    """The modes of each of two operands, by what a contraction does with them."""
+
+    summed: tuple[list[int], list[int]]
+    shared: tuple[list[int], list[int]]
+    free: list[list[int]]
+    #: The first operand's modes that are shared or free.
+    kept: list[int]
+
+
+def _roles(shapes: Sequence[Sequence[int]], modes: Any, batched_modes: Any) -> _Roles:
+    orders = [len(shape) for shape in shapes]
+    summed = _paired_modes(modes, orders, "modes")
+    shared = _paired_modes(batched_modes, orders, "batched_modes")
+    free = []
+    for side, order in enumerate(orders):
+        taken = check_modes(summed[side] + shared[side], order, "modes with batched_modes")
+        free.append([mode for mode in range(order) if mode not in taken])
+    return _Roles(summed, shared, free, sorted(shared[0] + free[0]))
+
+
 def tensordot(
     tensor1: Any,
     tensor2: Any,
@@ -76,25 +96,21 @@ def tensordot(
     >>> product.shape, product.values.shape
     ((300, 300, 300, 300), (1, 10, 10, 10, 10))
     """
-    exact = is_exact([tensor1, tensor2], sketch_shape, n_repeats, random_state)
-    product = None if exact else Product([tensor1, tensor2], n_repeats, random_state)
-    shapes = product.shapes if product else [tensor1.shape, tensor2.shape]
-    orders = [len(shape) for shape in shapes]
-    summed = _paired_modes(modes, orders, "modes")
-    shared = _paired_modes(batched_modes, orders, "batched_modes")
-    free = []
-    for side in (0, 1):
-        taken = check_modes(summed[side] + shared[side], orders[side], "modes with batched_modes")
-        free.append([mode for mode in range(orders[side]) if mode not in taken])
-    kept = sorted(shared[0] + free[0])
-    if product is None and (is_sparse(tensor1) or is_sparse(tensor2)):
+    if not is_exact([tensor1, tensor2], sketch_shape, n_repeats, random_state):
+        product = Product([tensor1, tensor2], n_repeats, random_state)
+        return _contract(product, _roles(product.shapes, modes, batched_modes), sketch_shape)
+    summed, shared, free, kept = _roles([tensor1.shape, tensor2.shape], modes, batched_modes)
+    if is_sparse(tensor1) or is_sparse(tensor2):
         first, second = map(_sparse.entries_of, (tensor1, tensor2))
         return _sparse.result_of(_sparse.tensordot(first, second, summed, shared))
-    if product is None:
-        shape = [shapes[0][mode] for mode in kept] + [shapes[1][mode] for mode in free[1]]
-        check_product_fits(shape, [tensor1, tensor2])
-        return core_tenalg.tensordot(tensor1, tensor2, summed, shared)
+    shape = [tensor1.shape[mode] for mode in kept] + [tensor2.shape[mode] for mode in free[1]]
+    check_product_fits(shape, [tensor1, tensor2])
+    return core_tenalg.tensordot(tensor1, tensor2, summed, shared)
 
+
+@without_false_alarms
+def _contract(product: Product, roles: _Roles, sketch_shape: SketchShape) -> Any:
+    summed, shared, free, kept = roles
     legs = [(0, mode) for mode in kept] + [(1, mode) for mode in free[1]]
     for leg, wish in zip(legs, product.wishes(sketch_shape, len(legs)), strict=True):
         if leg[0] == 0 and leg[1] in shared[0]:
@@ -122,7 +138,6 @@ def tensordot(
     return product.finish(library.permute(values.reshape(-1, *sizes), axes))
 
 
-@without_false_alarms
 def inner(
     tensor1: Any,
     tensor2: Any,
@@ -173,7 +188,11 @@ def inner(
         tensor1, tensor2 = tensor2, tensor1
     if isinstance(tensor1, SketchedVector) and sketch_shape is None and n_repeats is None:
         return _inner_of_vectors(tensor1, tensor2)
-    product = Product([tensor1, tensor2], n_repeats, random_state)
+    return _inner_of_tensors(Product([tensor1, tensor2], n_repeats, random_state), sketch_shape)
+
+
+@without_false_alarms
+def _inner_of_tensors(product: Product, sketch_shape: SketchShape) -> Any:
     if product.shapes[0] != product.shapes[1]:
         raise ValueError(
             f"The tensors have shapes {product.shapes[0]} and {product.shapes[1]}; expected equal "

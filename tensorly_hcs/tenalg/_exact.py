@@ -31,9 +31,12 @@ def check_product_fits(shape: Sequence[int], operands: Sequence[Any]) -> None:
     check_fits(shape, itemsize, "The exact product", "Pass sketch_shape= to get its sketch.")
 
 
-def as_dense(operand: Any) -> Any:
-    """A sparse matrix or vector as a dense one. Beside a tensor, it is no more than a factor."""
-    if not is_sparse(operand):
+def as_dense(operand: Any, tensor: Any) -> Any:
+    """A sparse matrix or vector as a dense one. Beside `tensor`, it is no more than a factor.
+
+    A list is converted only for a sparse tensor, which cannot be left to TensorLy.
+    """
+    if not (is_sparse(operand) or (is_sparse(tensor) and isinstance(operand, list | tuple))):
         return operand
     source = as_source(operand, keep_grad=True)
     return source.deliver(source.to_tensor())
@@ -117,8 +120,10 @@ def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: boo
 def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
     """The MTTKRP."""
     weights, factors = cp_tensor
-    factors = [as_dense(factor) for factor in factors]
+    factors = [as_dense(factor, tensor) for factor in factors]
     source, order = None, len(factors)
+    if order != len(tensor.shape):
+        refuse_sparse(tensor, factors)
     mode = check_mode(mode, order) if is_sparse(tensor) else mode
     # Of a dense matrix it is one plain product.
     if (order > 2 or (order == 2 and is_sparse(tensor))) and is_integer(mode) and 0 <= mode < order:

@@ -12,7 +12,7 @@ from ..sources.entries import is_sparse
 from . import _sparse
 from ._contraction import SketchShape
 from ._exact import check_product_fits
-from ._product import Product, is_exact, small_operand
+from ._product import Leg, Product, is_exact, small_operand
 
 # Repeats are transformed in groups whose spectra stay in the cache.
 _SPECTRUM_ENTRIES = 1 << 19
@@ -107,23 +107,27 @@ def kronecker(
     (1000000000, 1000000000)
     """
     operands = _without(matrices, skip_matrix)[:: -1 if reverse else 1]
-    exact = is_exact(operands, sketch_shape, n_repeats, random_state)
-    product = None if exact else Product(operands, n_repeats, random_state)
-    shapes = product.shapes if product else [tuple(item.shape) for item in operands]
-    order = max(map(len, shapes))
-    modes = [
-        [(index, len(shape) - back) for index, shape in enumerate(shapes) if len(shape) >= back]
-        for back in range(order, 0, -1)
-    ]
-    if product is None and any(map(is_sparse, operands)):
+    if not is_exact(operands, sketch_shape, n_repeats, random_state):
+        product = Product(operands, n_repeats, random_state)
+        modes = _merged_modes(product.shapes)
+        for legs, wish in zip(modes, product.wishes(sketch_shape, len(modes)), strict=True):
+            product.free(legs, wish)
+        return product.finish(_convolve(product, batched_last=False))
+    shapes = [tuple(item.shape) for item in operands]
+    modes = _merged_modes(shapes)
+    if any(map(is_sparse, operands)):
         groups = [[sum(map(len, shapes[:index])) + mode for index, mode in legs] for legs in modes]
         return _sparse.merge_modes(_sparse.outer(operands), groups).to_coo()
-    if product is None:
-        check_product_fits([math.prod(shapes[i][k] for i, k in legs) for legs in modes], operands)
-        return core_tenalg.kronecker(operands)
-    for legs, wish in zip(modes, product.wishes(sketch_shape, order), strict=True):
-        product.free(legs, wish)
-    return product.finish(_convolve(product, batched_last=False))
+    check_product_fits([math.prod(shapes[i][k] for i, k in legs) for legs in modes], operands)
+    return core_tenalg.kronecker(operands)
+
+
+def _merged_modes(shapes: Sequence[Sequence[int]]) -> list[list[Leg]]:
+    """For each mode of a Kronecker product, the operands' modes in it. Last modes line up."""
+    return [
+        [(index, len(shape) - back) for index, shape in enumerate(shapes) if len(shape) >= back]
+        for back in range(max(map(len, shapes)), 0, -1)
+    ]
 
 
 def khatri_rao(

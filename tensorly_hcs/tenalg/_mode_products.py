@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from tensorly.tenalg import core_tenalg
 
 from .._checks import RandomState, check_mode, check_modes, is_integer
@@ -16,7 +17,6 @@ from ._contraction import SketchShape
 from ._product import Default, Product, is_exact, small_operand
 
 
-@without_false_alarms
 def mode_dot(
     tensor: Any,
     matrix_or_vector: Any,
@@ -46,9 +46,9 @@ def mode_dot(
     SketchedTensor
     """
     # Here, unlike in multi_mode_dot, TensorLy leaves a vector unconjugated.
-    adjoint = transpose and len(getattr(matrix_or_vector, "shape", ())) != 1
+    adjoint = transpose and len(np.shape(matrix_or_vector)) != 1
     if is_exact([tensor, matrix_or_vector], sketch_shape, n_repeats, random_state):
-        operand = _exact.as_dense(matrix_or_vector)
+        operand = _exact.as_dense(matrix_or_vector, tensor)
         if (result := _exact.multi_mode_dot(tensor, [(mode, operand)], adjoint)) is not None:
             return result
         _exact.refuse_sparse(tensor, [operand])
@@ -57,7 +57,6 @@ def mode_dot(
     return _multiply(product, [mode], adjoint, sketch_shape)
 
 
-@without_false_alarms
 def multi_mode_dot(
     tensor: Any,
     matrix_or_vec_list: Sequence[Any],
@@ -96,7 +95,7 @@ def multi_mode_dot(
     pairs = [pair for index, pair in enumerate(ordered) if index != skip]
     operands = [tensor, *(item for _, item in pairs)]
     if is_exact(operands, sketch_shape, n_repeats, random_state):
-        pairs = [(mode, _exact.as_dense(item)) for mode, item in pairs]
+        pairs = [(mode, _exact.as_dense(item, tensor)) for mode, item in pairs]
         if (result := _exact.multi_mode_dot(tensor, pairs, transpose)) is not None:
             return result
         modes, items = [mode for mode, _ in pairs], [item for _, item in pairs]
@@ -108,6 +107,7 @@ def multi_mode_dot(
     return _multiply(product, [mode for mode, _ in pairs], transpose, sketch_shape)
 
 
+@without_false_alarms
 def _multiply(
     product: Product, modes: Sequence[int], adjoint: bool, sketch_shape: SketchShape
 ) -> Any:
@@ -146,7 +146,6 @@ def _multiply(
     return sketches[0]._multiply(matrices, vectors, product.operator(), product.spent)
 
 
-@without_false_alarms
 def unfolding_dot_khatri_rao(
     tensor: Any,
     cp_tensor: Any,
@@ -173,10 +172,25 @@ def unfolding_dot_khatri_rao(
     SketchedTensor
         Of shape (size of `mode`, rank), its rows hashed as `mode` is.
     """
+    operands = (
+        [tensor, cp_tensor] if isinstance(cp_tensor, SketchedCPTensor) else [tensor, *cp_tensor[1]]
+    )
+    if is_exact(operands, sketch_shape, n_repeats, random_state):
+        return _exact.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
+    return _sketched_mttkrp(tensor, cp_tensor, mode, sketch_shape, n_repeats, random_state)
+
+
+@without_false_alarms
+def _sketched_mttkrp(
+    tensor: Any,
+    cp_tensor: Any,
+    mode: int,
+    sketch_shape: SketchShape,
+    n_repeats: int | None,
+    random_state: RandomState,
+) -> Any:
     is_sketched = isinstance(cp_tensor, SketchedCPTensor)
     weights, factors = (None, _factor_sketches(cp_tensor)) if is_sketched else cp_tensor
-    if is_exact([tensor, *factors], sketch_shape, n_repeats, random_state):
-        return _exact.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
     order = len(factors)
     mode = check_mode(mode, order)
     others = [other for other in range(order) if other != mode]
@@ -186,6 +200,8 @@ def unfolding_dot_khatri_rao(
             f"The tensor has shape {product.shapes[0]}, the other factors {product.shapes[1:]}. "
             "Pass one factor matrix for each of at least two modes."
         )
+    if is_sketched:
+        product.spend(cp_tensor._spent)
     wishes = product.wishes(sketch_shape, order)
     for index, other in enumerate(others, 1):
         product.contract((0, other), (index, 0), wishes[other])

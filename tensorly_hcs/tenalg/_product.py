@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -80,8 +80,7 @@ class Product:
                 )
             if isinstance(item, SketchedTensor):
                 counts.add(item.operator.n_repeats)
-                self._used += item._spent
-                self._spent |= item._spent
+                self.spend(item._spent)
                 for mode, mode_hash in enumerate(item.operator._hashes):
                     self._hashes[index, mode] = mode_hash
                     self._taken.update(_keys(mode_hash))
@@ -92,6 +91,11 @@ class Product:
             )
         self.n_repeats = counts.pop() if counts else 1
         self._result: list[tuple[int, ModeHash | None]] = []
+
+    def spend(self, keys: Collection[int]) -> None:
+        """Record hashes that are summed over, here or on the way here."""
+        self._used += keys
+        self._spent.update(keys)
 
     def size(self, leg: Leg) -> int:
         return self.shapes[leg[0]][leg[1]]
@@ -183,8 +187,7 @@ class Product:
         self._hashes[first] = self._hashes[second] = shared or None
         if not shared:
             self._drop_empty_indices([first, second])
-        self._used += _keys(shared or None)
-        self._spent.update(_keys(shared or None))
+        self.spend(_keys(shared or None))
 
     def _drop_empty_indices(self, legs: Sequence[Leg]) -> None:
         """Keep only those indices of contracted modes at which each sparse operand has entries."""

@@ -6,8 +6,9 @@ NaN there, NumPy warns or raises. Seen in OpenBLAS 0.3.31.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -18,22 +19,22 @@ Result = TypeVar("Result")
 
 
 class _Relay:
-    """Takes NumPy's log of invalid operations, and passes on all that are not BLAS's."""
+    """Takes NumPy's log of invalid operations, and passes on all but those of products."""
 
-    def __init__(self, raises: bool) -> None:
-        self._raises = raises
+    def __init__(self, action: Literal["warn", "raise"]) -> None:
+        self.action = action
 
     def write(self, line: str) -> None:
         message = line.removeprefix("Warning:").strip()
         if message.endswith((" in matmul", " in dot")):
             return
-        if self._raises:
+        if self.action == "raise":
             raise FloatingPointError(message)
         warn(message, RuntimeWarning)
 
 
 def without_false_alarms(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Decorate an entry point that multiplies matrices."""
+    """Decorate an entry point that multiplies matrices, and refuses NaN and inf by itself."""
 
     @wraps(function)
     def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -41,7 +42,16 @@ def without_false_alarms(function: Callable[Arguments, Result]) -> Callable[Argu
         # NumPy has one handler for all kinds of error, so the user's own must stay.
         if action not in ("warn", "raise") or np.geterrcall() is not None:
             return function(*args, **kwargs)
-        with np.errstate(invalid="log", call=_Relay(action == "raise")):
+        with np.errstate(invalid="log", call=_Relay(action)):
             return function(*args, **kwargs)
 
     return guarded
+
+
+def users_error_state() -> AbstractContextManager[object]:
+    """Undo `without_false_alarms` while the user's own code runs."""
+    relay = np.geterrcall()
+    if not isinstance(relay, _Relay):
+        return nullcontext()
+    settings: dict[str, Any] = {"invalid": relay.action, "call": None}
+    return np.errstate(**settings)
