@@ -11,7 +11,7 @@ import tensorly_hcs as hcs
 from tensorly_hcs.decomposition import Tucker, parafac, rank_sweep, tucker
 
 from .helpers import DTYPES, cp_data, error, host, multiply, native, random, spikes, tucker_data
-from .inputs import each_kind
+from .inputs import each_kind, on_dask
 
 
 def n_parameters(shape, ranks):
@@ -177,3 +177,28 @@ def test_the_sweep_is_as_good_as_full_fits_on_real_data():
 def test_bad_ranks_are_refused(ranks):
     with pytest.raises((TypeError, ValueError), match="ranks"):
         rank_sweep(random((5, 6, 7)), ranks)
+
+
+@pytest.mark.parametrize("kind", [sparse.COO, lambda data: on_dask(sparse.COO(data)), np.asarray])
+def test_the_bound_holds_along_long_single_precision_fibres(kind):
+    # Rank one leaves an error of 0.0323, which sums of equal values in float32 would hide.
+    data = np.zeros((9, 300_312), "f4")
+    data[0, :300_000], data[1 + np.arange(312) % 8, 300_000 + np.arange(312)] = 1, 1
+    model, errors = tucker(kind(data), max_error=0.03, return_errors=True, random_state=0)
+    assert model.core.dtype == model.factors[0].dtype == "f4"
+    assert errors[-1] == pytest.approx(error(data.astype(float), model), abs=1e-3)
+    assert error(data.astype(float), model) <= 0.03
+
+
+@pytest.mark.parametrize("kind", [sparse.COO, np.asarray])
+def test_rounding_does_not_raise_the_rank_of_a_constant(kind):
+    data = np.full((10, 200_000), 0.1, "f4")
+    assert tucker(kind(data), max_error=0.005, random_state=0).core.shape == (1, 1)
+
+
+def test_cancelling_components_fake_no_drop_in_a_single_precision_sweep():
+    for seed in range(12):
+        data = cp_data((20, 20, 20), 2, 0.02, seed, np.float32)
+        sweep = rank_sweep(data, range(3, 7), random_state=seed)
+        found = [error(data, model) for model in sweep.models.values()]
+        np.testing.assert_allclose(sweep.errors[:, 0], found, rtol=2e-3)

@@ -191,3 +191,35 @@ def test_classes(backend, estimator, decompose, data):
     assert repr(fitted) == f"{estimator.__name__}(rank=3, random_state=1)"
     with pytest.raises(TypeError, match="no option ranks"):
         estimator(3, ranks=2)
+
+
+@both
+@pytest.mark.parametrize(
+    ("answer", "stops"),
+    [(True, True), (np.True_, True), (1, True), (None, False), (19, False), ([0.5], False)],
+)
+def test_only_true_from_a_callback_ends_the_run(decompose, answer, stops):
+    seen = []
+    options = {"n_iter_max": 2, "tol": 0, "callback": lambda *_: seen.append(1) or answer}
+    decompose(cp_data((8, 9, 10), 3, 0.1), 2, random_state=0, **options)
+    assert len(seen) == (1 if stops else 3)
+
+
+@pytest.mark.parametrize("fixed", [1, 2])
+def test_free_ranks_alone_suit_every_form_of_init(fixed):
+    data = cp_data((8, 9, 10), 3, 0.1)
+    core, factors = tucker(data, 3, random_state=0)
+    for init in ([core, factors], (core, factors), factors):
+        model = tucker(data, [3, 3], fixed_factors=[fixed], init=init)
+        assert_close(model.factors[fixed], factors[fixed])
+    with pytest.raises(ValueError, match="expected 3 matrices"):
+        tucker(data, [3, 3], fixed_factors=[fixed], init=factors[:1])
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["parafac", "non_negative_parafac", "non_negative_tucker"])
+def test_a_start_that_overflows_is_refused(name):
+    data = abs(cp_data((8, 9, 10), 2, dtype=np.float32)) * np.float32(1e-30)
+    centre = np.ones((2, 2, 2) if "tucker" in name else 2)
+    with pytest.raises(ValueError, match="init is far from"):
+        getattr(decomposition, name)(data, 2, init=(centre, [random((n, 2)) for n in data.shape]))

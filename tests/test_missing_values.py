@@ -204,3 +204,24 @@ def test_surplus_components_do_not_settle_in_the_gaps():
         clean = from_cp(np.ones(4), [generator.random((size, 4)) for size in (30, 28, 26)])
         data, mask = add_noise(clean, 0.05, seed), observed(clean.shape, seed=seed + 50)
         assert error_on(~mask, data, parafac(data, 6, mask=mask, random_state=seed)) < 0.056
+
+
+@pytest.mark.parametrize("decompose", [tucker, parafac, non_negative_parafac, non_negative_tucker])
+@pytest.mark.parametrize("unit", [1e-2, 1e-6])
+def test_a_start_that_dwarfs_the_data_does_not_fill_its_gaps(decompose, unit):
+    shape, generator = (20, 21, 22), np.random.default_rng(0)
+    data = unit * from_cp(np.ones(3), [generator.random((size, 3)) for size in shape])
+    centre = np.ones(3) if "parafac" in decompose.__name__ else generator.random((3, 3, 3))
+    init, mask = (centre, [generator.random((size, 3)) for size in shape]), observed(shape)
+    assert error_on(~mask, data, decompose(data, 3, mask=mask, init=init)) < 0.01
+
+
+@pytest.mark.parametrize("decompose", [tucker, parafac, non_negative_parafac, non_negative_tucker])
+def test_a_callback_may_change_the_model_that_it_is_shown(decompose):
+    def erase(model, reported):
+        for part in (model[0], *model.factors):
+            part[...] = 0
+
+    data, options = abs(cp_data((9, 10, 11), 2)), {"mask": observed((9, 10, 11)), "random_state": 0}
+    expected = rebuild(decompose(data, 2, **options))
+    assert_close(rebuild(decompose(data, 2, callback=erase, **options)), expected)

@@ -11,6 +11,7 @@ import numpy as np
 from ..backend import Tensor
 from ..sources import Source
 from ..sources.factorised import Model
+from ..sources.requests import SquaredDistance
 from ._yardstick import Yardstick
 
 # Plain sweeps first: they settle which minimum is approached.
@@ -134,6 +135,15 @@ class Als(Descent):
         others = reduce(mul, map(gram, self.factors[1:]))
         self.loss = self._loss(self.factors[mode], product, others * gram(self.factors[mode]))
         return self.loss
+
+    def remeasure(self, squared_norm: float) -> None:
+        """In single precision, take the loss from the cells of a source with this squared norm.
+
+        Large components that cancel can round the usual formula to a loss that is far too low.
+        """
+        if self._source.placement.epsilon > 1e-10:
+            (distance,) = self._source.scan([SquaredDistance(Model.of_factors(self.factors))])
+            self.loss = self._yardstick.squared_norm - squared_norm + distance
 
     def _loss(self, factor: Tensor, product: Tensor, grams: Tensor) -> float:
         overlap = factor.reshape(-1).conj() @ product.reshape(-1)

@@ -120,6 +120,31 @@ def _given_factors(
     ]
 
 
+def _tucker_parts(init: Any) -> tuple[Any, Any]:
+    """The core, or None, and the factors of ``init``."""
+    if isinstance(init, TuckerTensor) or (
+        isinstance(init, tuple | list) and len(init) == 2 and isinstance(init[1], list | tuple)
+    ):
+        return init[0], init[1]
+    if isinstance(init, list):
+        return None, init
+    raise TypeError(
+        f"init is a {type(init).__name__}. "
+        "Pass 'svd', 'random', a TuckerTensor, a (core, factors) tuple or a list of factors."
+    )
+
+
+def ranks_of(init: Any, order: int) -> list[int]:
+    """The ranks of the Tucker factors in ``init``."""
+    shapes = [tuple(np.shape(factor)) for factor in _tucker_parts(init)[1]]
+    if list(map(len, shapes)) != [2] * order:
+        raise ValueError(
+            f"The factors of init have shapes {shapes}; expected {order} matrices. "
+            "Pass one for each mode."
+        )
+    return [shape[1] for shape in shapes]
+
+
 def given_tucker(
     init: Any, shape: Sequence[int], ranks: Mapping[int, int], place: Placement
 ) -> Model | None:
@@ -127,17 +152,7 @@ def given_tucker(
     if isinstance(init, str):
         check_choice(init, "init", ("svd", "random"))
         return None
-    if isinstance(init, TuckerTensor) or (
-        isinstance(init, tuple | list) and len(init) == 2 and isinstance(init[1], list | tuple)
-    ):
-        core, factors = init
-    elif isinstance(init, list):
-        core, factors = None, init
-    else:
-        raise TypeError(
-            f"init is a {type(init).__name__}. "
-            "Pass 'svd', 'random', a TuckerTensor, a (core, factors) tuple or a list of factors."
-        )
+    core, factors = _tucker_parts(init)
     factors = _given_factors(factors, [(shape[mode], rank) for mode, rank in ranks.items()], place)
     by_mode = dict(zip(ranks, factors, strict=True))
     try:

@@ -64,7 +64,8 @@ def parafac(
     cvg_criterion : "abs_rec_error" or "rec_error"
         TensorLy's two tests against `tol`. They agree here, since the error never rises.
     fixed_modes : sequence of int, optional
-        Modes whose factors stay as `init` gives them.
+        Modes whose factors stay as `init` gives them, unless `normalize_factors` scales
+        their columns. If all are fixed, the last one takes in the weights.
     linesearch : bool
         Extrapolate along the last step, where that lowers the error.
     svd, orthogonalise, sparsity, l2_reg, svd_mask_repeats

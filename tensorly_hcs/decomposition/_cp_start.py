@@ -37,6 +37,7 @@ def search_core(
     core, bases = truncate(tensor, widths, reader.generator, is_rough=reader.is_sketch_enough)
     place, total = reader.source.placement, reader.squared_norm
     source = DenseSource(place.backend.pack(core, place.dtype))
+    kept = squared_norm(core)
     # No model within these bases does better than their leading corner, or not by much.
     corner = leading_corner(core, dict.fromkeys(widths, rank))
     bound = (total - squared_norm(corner)) * (
@@ -52,6 +53,7 @@ def search_core(
         nonlocal budget
         run = Als(source, reader.yardstick, factors, extrapolate=extrapolate)
         run.run(min(max(budget, 1), _MAX_SWEEPS), gain, patience=3)
+        run.remeasure(kept)
         budget -= run.n_sweeps
         return run
 

@@ -43,8 +43,12 @@ class Gaps:
         return Model(True, place.zeros((1,)) + value, ones, place)
 
     def first_source(self, model: Model | None) -> Source:
-        """The data with `model` in the gaps, or else the observed mean."""
-        return self.data.fill(model or self._constant(self._mean))[0]
+        """The data with `model` in the gaps if it beats zero, or else the observed mean."""
+        if model is not None:
+            source, loss = self.data.fill(model, 1.0, self._scale)
+            if loss < self._squared_norm:
+                return source
+        return self.data.fill(self._constant(self._mean))[0]
 
     def squared_norm(self, scale: float) -> float:
         """That of the observed cells, each multiplied by `scale`."""
@@ -68,7 +72,9 @@ class ImputingFit(Fit):
         if may_restart:
             self._smooth_gaps()
         self._fit, self.loss = make_fit(reader), math.inf
-        self._refill(self._fit, min(2.0, self._longest_step))
+        if self._refill(self._fit, min(2.0, self._longest_step)) > self.squared_norm:
+            # In the gaps, such a start would outweigh the data, and the fit would follow it.
+            self._source, self._step = gaps.first_source(None), 1.0
 
     @property
     def squared_norm(self) -> float:

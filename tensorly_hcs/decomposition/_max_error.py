@@ -10,7 +10,6 @@ from numbers import Real
 from typing import Any
 
 from .._checks import check_fits
-from ..backend import Placement
 from ..sources import Source
 from ..sources.factorised import Model
 from ..sources.requests import SquaredDistance
@@ -18,6 +17,7 @@ from ._compress import begin_tucker
 from ._fit import Fit
 from ._hooi import OrthonormalFit
 from ._linalg import slab_energy
+from ._problem import Problem
 from ._reader import Reader
 from ._spectral import SpectralFit
 from ._truncation import shrink
@@ -34,7 +34,11 @@ _SPARSE_ENTRIES = 1 << 26
 _LOSS_ROUNDING, _MODEL_ROUNDING = 64, 8
 
 
-def check_max_error(max_error: Any, place: Placement) -> float:
+def _model_rounding(problem: Problem) -> float:
+    return _MODEL_ROUNDING * problem.placement.with_dtype(problem.dtype).epsilon
+
+
+def check_max_error(max_error: Any, problem: Problem) -> float:
     """The bound as a float."""
     if isinstance(max_error, bool) or not isinstance(max_error, Real):
         raise TypeError(f"max_error is {max_error!r}; expected a number. Pass one such as 0.05.")
@@ -43,9 +47,9 @@ def check_max_error(max_error: Any, place: Placement) -> float:
             f"max_error is {max_error}; expected a relative error above 0 and below 1. "
             "Pass 0.05 for 5%."
         )
-    if float(max_error) < (least := 4 * _MODEL_ROUNDING * place.epsilon):
+    if float(max_error) < (least := 4 * _model_rounding(problem)):
         raise ValueError(
-            f"max_error is {max_error}, but rounding in {place.dtype} allows no promise below "
+            f"max_error is {max_error}, but rounding in {problem.dtype} allows no promise below "
             f"{least:.2g}. Raise it, or use a wider type."
         )
     return float(max_error)
@@ -90,10 +94,11 @@ class BoundedFit(Fit):
     """The smallest model found within a generous one. `is_within` says whether there is one."""
 
     def __init__(
-        self, reader: Reader, ranks: Mapping[int, int], bound: float, shape: Sequence[int]
+        self, reader: Reader, ranks: Mapping[int, int], bound: float, problem: Problem
     ) -> None:
-        """`shape` is the user's, by which parameters are counted."""
-        self.reader, self._bound, self._shape = reader, bound, shape
+        """Parameters are counted by the shape of `problem`, and rounded to its type."""
+        self.reader, self._bound, self._shape = reader, bound, problem.shape
+        self._model_rounding = _model_rounding(problem)
         self._wide = _wide_fit(reader, ranks, bound)
         self._is_spectral = isinstance(self._wide, SpectralFit)
         self._size, self.loss = math.inf, math.inf
@@ -120,9 +125,8 @@ class BoundedFit(Fit):
     def _choose(self, is_ordered: bool) -> None:
         reader, wide = self.reader, self._wide
         source, total = reader.source, reader.squared_norm
-        epsilon = source.placement.epsilon
-        self._budget = (self._bound - _MODEL_ROUNDING * epsilon) ** 2 * total
-        rounding = _LOSS_ROUNDING * epsilon * total
+        self._budget = (self._bound - self._model_rounding) ** 2 * total
+        rounding = _LOSS_ROUNDING * source.placement.epsilon * total
         found, self._missed = max(0.0, wide.loss), wide.loss + rounding
         if self._budget < _PRECISE * rounding and wide.loss < self._budget + rounding:
             if not source.is_sparse or math.prod(source.shape) <= _SPARSE_ENTRIES:
@@ -131,9 +135,9 @@ class BoundedFit(Fit):
                 found = self._missed = reader.scan([SquaredDistance(model)])[0]
             elif self._budget < 2 * rounding:
                 raise ValueError(
-                    f"max_error is {self._bound}, but on a large sparse tensor in "
-                    f"{source.placement.dtype} errors below {(2 * rounding / total) ** 0.5:.1g} "
-                    "cannot be measured. Raise it, or pass a rank."
+                    f"max_error is {self._bound}, but on a large sparse tensor errors below "
+                    f"{(2 * rounding / total) ** 0.5:.1g} cannot be measured. "
+                    "Raise it, or pass a rank."
                 )
         if self._missed > self._budget:
             return
@@ -176,7 +180,7 @@ class BoundedFit(Fit):
         if self.is_within:
             return None
         error = relative_error(self._missed, self.squared_norm)
-        error += _MODEL_ROUNDING * source.placement.epsilon
+        error += self._model_rounding
         reason = "a larger core would dwarf the sparse data" if growing else "the rest is rounding"
         raise ValueError(
             f"max_error is {self._bound}, but at rank {tuple(core.shape)} the error may still be "

@@ -162,7 +162,9 @@ def non_negative_tucker(
     widths = padded(source.shape, sizes)
 
     def finish(found: Model) -> TuckerTensor:
-        return TuckerTensor(problem.deliver(source, found.centre, dict(enumerate(found.factors))))
+        return TuckerTensor(
+            problem.deliver(source, found.centre * 1, dict(enumerate(found.factors)))
+        )
 
     with sweeps.reading(
         "non_negative_tucker", source, make_plan(source, widths), draw_seed(random_state)

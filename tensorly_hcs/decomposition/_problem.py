@@ -8,10 +8,11 @@ import numpy as np
 from .. import backend
 from .._checks import check_fits
 from ..backend import Placement, Tensor
+from ..backend.base import DType
 from ..backend.hashing import Indices
 from ..sketching.sketched import SketchedTensor
 from ..sketching.streaming import StreamingSketch
-from ..sources import Source, as_array, as_source
+from ..sources import Source, as_array, as_source, in_safe_precision
 from ..sources.compressed import CompressedSource
 from ..sources.dense import DenseSource
 from ..sources.factorised import Model, as_model
@@ -29,9 +30,11 @@ class Problem:
 
     has_gaps = False
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, dtype: DType) -> None:
         self._source = source
         self.shape, self.placement = source.shape, source.placement
+        #: The type of the results, which may be narrower than that of the work.
+        self.dtype = dtype
 
     def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
         """What the solver runs on, for a model with these ranks, fixed modes and start."""
@@ -53,8 +56,9 @@ class Problem:
         self, source: Source, centre: Tensor, factors: Mapping[int, Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
         """The parts of a model of `source`, where the user expects them. `centre` is not copied."""
+        results = source.results.with_dtype(self.dtype)
         lifted = [source.deliver(self.lift(factor * 1, mode)) for mode, factor in factors.items()]
-        return backend.move(centre, source.results), lifted
+        return backend.move(centre, results), [backend.move(factor, results) for factor in lifted]
 
     def error(self, found: float, model: Callable[[], Any]) -> float:
         """The relative error on the tensor, given that on the source and a way to the model."""
@@ -68,6 +72,7 @@ class MaskedProblem(Problem):
 
     def __init__(self, data: MaskedData) -> None:
         self._data, self.shape, self.placement = data, data.shape, data.placement
+        self.dtype = self.placement.dtype
 
     def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
         self._gaps, self._may_restart = Gaps(self._data), start is None
@@ -123,6 +128,7 @@ class StreamProblem(Problem):
         check_not_empty(stream)
         self._stream, self._needs_entries = stream, needs_entries
         self.shape, self.placement = stream.shape, stream._placement
+        self.dtype = self.placement.dtype
 
     def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
         stream = self._stream
@@ -192,7 +198,8 @@ def as_problem(
         problem = MaskedProblem(as_masked(tensor, mask))
     else:
         source = as_source(tensor)
-        problem = SparseProblem(source) if isinstance(source, SparseSource) else Problem(source)
+        kind = SparseProblem if isinstance(source, SparseSource) else Problem
+        problem = kind(in_safe_precision(tensor, source), source.placement.dtype)
     if len(problem.shape) < 2:
         raise ValueError(
             f"The tensor has shape {problem.shape}; a decomposition needs at least two modes. "

@@ -22,7 +22,7 @@ from ._compress import compress, padded
 from ._cp import as_cp_tensor
 from ._cp_start import mend
 from ._hooi import leading_corner
-from ._linalg import adjoint
+from ._linalg import adjoint, squared_norm
 from ._plan import make_plan
 from ._problem import as_problem
 from ._reader import Reader
@@ -137,9 +137,12 @@ def _fits(reader: Reader, compressed: CompressedSource, rank: int, count: int) -
         reader.squared_norm ** (0.5 / len(shape)),
     )
 
+    kept = squared_norm(corner)
+
     def run_from(start: Sequence[Tensor]) -> Als:
         run = Als(core, reader.yardstick, start)
         run.run(_MAX_SWEEPS, _GAIN, patience=3)
+        run.remeasure(kept)
         return run
 
     runs = [

@@ -11,7 +11,7 @@ from .. import backend
 from .._checks import check_fits, check_mode
 from ..backend import Tensor
 from ..backend.cpu.false_alarms import without_false_alarms
-from ..sources import as_array, as_source
+from ..sources import as_array, as_source, in_safe_precision
 from ..sources.blocks import inverse
 from ..sources.dense import multiply_modes
 from ..sources.factorised import as_model
@@ -35,6 +35,7 @@ def rows_of(fitted: Any, samples: Any, mode: Any) -> Tensor:
         )
     if model.placement.dtype.kind == "c":
         source = as_source(samples, dtype=np.result_type(source.placement.dtype, 1j))
+    results, source = source.results, in_safe_precision(samples, source)
     place = source.placement
     model = model.moved(place)
     if model.is_cp:
@@ -56,12 +57,14 @@ def rows_of(fitted: Any, samples: Any, mode: Any) -> Tensor:
         dual = place.backend.permute(dual, inverse(axes))
         maps = [adjoint(pairs[k][0]) if k in pairs else None for k in range(len(axes))]
         (rows,) = source.scan([CoreProduct(maps, mode, dual)])
-    if not place.backend.is_finite(rows):
+    with np.errstate(over="ignore"):
+        rows = backend.move(source.deliver(rows), results)
+    if not results.backend.is_finite(rows):
         raise ValueError(
             f"Samples with entries as large as {source.largest_magnitude():.3g} overflow "
-            f"{place.dtype} on this model. Scale them as the fitted data was scaled."
+            f"{results.dtype} on this model. Scale them as the fitted data was scaled."
         )
-    return source.deliver(rows)
+    return rows
 
 
 @without_false_alarms

@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any
 
 from .._checks import check_count
-from ..backend import HOST
+from ..backend import HOST, is_tensor
 from ..backend.cpu import products, threads
 from ..backend.cpu.false_alarms import users_error_state
 from ..sources import Source
@@ -67,6 +67,15 @@ class Sweeps:
         self._bar.total = max(1, math.ceil(done - 1e-4))
         self._bar.update(min(done, self._bar.total) - self._bar.n)
 
+    def tell(self, model: Any, error: float) -> bool:
+        """Call the callback, and return whether it asks to stop."""
+        assert self.callback is not None
+        with users_error_state():
+            answer = self.callback(model, error)
+        # As in TensorLy, what a logging call happens to return is no such request.
+        is_scalar = isinstance(answer, Real) or (is_tensor(answer) and math.prod(answer.shape) == 1)
+        return is_scalar and bool(answer == 1)
+
     def run(
         self, fit: Fit, problem: Problem, finish: Callable[[Model], Any], slow_sweeps: int | None
     ) -> tuple[Any, list[float]]:
@@ -96,15 +105,16 @@ class Sweeps:
 
         def report() -> bool:
             """Record the error, and return whether the callback asks to stop."""
+            if not math.isfinite(fit.loss):
+                raise ValueError(
+                    f"The model overflows {source.placement.dtype}, as happens if init is far from "
+                    "the size of the data. Scale one of them to match the other."
+                )
             history.append(relative_error(fit.loss, fit.squared_norm))
             reported.append(problem.error(history[-1], result))
             if self._bar is not None:
                 self._bar.set_postfix_str(f"error {reported[-1]:.4g}")
-            if self.callback is None:
-                return False
-            model = result()
-            with users_error_state():
-                return bool(self.callback(model, reported[-1]))
+            return self.callback is not None and self.tell(result(), reported[-1])
 
         stop = report() or fit.squared_norm == 0
         while not stop and len(history) <= limit:

@@ -14,7 +14,7 @@ from ..backend.base import along
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..sources.dense import multiply_modes
 from ..sources.factorised import Model
-from ._arguments import given_tucker, refuse_unsupported, tucker_ranks
+from ._arguments import given_tucker, ranks_of, refuse_unsupported, tucker_ranks
 from ._compress import begin_tucker
 from ._linalg import adjoint
 from ._max_error import BoundedFit, check_max_error, first_ranks
@@ -107,7 +107,7 @@ def tucker(
     if max_error is not None:
         _refuse_beside_max_error(rank, init, fixed_factors)
         problem = as_problem(tensor, mask, refuse_mask_for="max_error")
-        bound = check_max_error(max_error, problem.placement)
+        bound = check_max_error(max_error, problem)
         model, errors = _decompose_within(problem, bound, sweeps, draw_seed(random_state))
         return (model, errors) if return_errors else model
     problem = as_problem(tensor, mask)
@@ -120,8 +120,8 @@ def tucker(
         and not isinstance(init, str)
     ):
         # TensorLy also takes the ranks of the free modes alone.
-        factors, others = init if isinstance(init, list) else init[1], iter(rank)
-        rank = [factors[mode].shape[1] if mode in fixed else next(others) for mode in modes]
+        given, others = ranks_of(init, len(modes)), iter(rank)
+        rank = [given[mode] if mode in fixed else next(others) for mode in modes]
     ranks = tucker_ranks(rank, problem.shape, modes)
     model, errors = _decompose(problem, ranks, init, fixed, sweeps, random_state, TuckerTensor)
     return (model, errors) if return_errors else model
@@ -236,12 +236,12 @@ def _decompose_within(
             source.to_tensor(), problem.shape, bound, lambda m: problem.error(0, partial(finish, m))
         )
         if sweeps.callback is not None:
-            sweeps.callback(finish(model), error)
+            sweeps.tell(finish(model), error)
         return finish(model), [error]
     ranks = first_ranks(source, bound)
     while True:
         with sweeps.reading("tucker", source, make_plan(source, ranks), seed) as reader:
-            fit = BoundedFit(reader, ranks, bound, problem.shape)
+            fit = BoundedFit(reader, ranks, bound, problem)
             if (wider := fit.wider_ranks()) is None:
                 return sweeps.run(fit, problem, finish, slow_sweeps=1)
         ranks = wider

@@ -75,6 +75,17 @@ def as_source(tensor: Any, *, keep_grad: bool = False, dtype: Any = None) -> Sou
     return wrap(tensor, results, keep_grad)
 
 
+def in_safe_precision(tensor: Any, source: Source) -> Source:
+    """The `source` of `tensor`, or if it is sparse, one that computes in double precision.
+
+    The sparse kernels add entry after entry. In float32, a slice of 300,000 equal values then
+    loses a thousandth of its sum.
+    """
+    wide = np.result_type(source.placement.dtype, np.float64)
+    is_safe = not source.is_sparse or wide == source.placement.dtype
+    return source if is_safe else as_source(tensor, dtype=wide)
+
+
 def wrap(tensor: Any, results: Placement, keep_grad: bool = False) -> Source:
     """The source for a checked tensor, whose results belong at `results`."""
     needs_grad = keep_grad and backend.is_tensor(tensor) and backend.of(tensor).needs_grad(tensor)
