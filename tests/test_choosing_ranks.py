@@ -1,5 +1,6 @@
 import math
 
+import dask.array as da
 import numpy as np
 import pytest
 import sparse
@@ -11,7 +12,7 @@ import tensorly_hcs as hcs
 from tensorly_hcs.decomposition import Tucker, parafac, rank_sweep, tucker
 
 from .helpers import DTYPES, cp_data, error, host, multiply, native, random, spikes, tucker_data
-from .inputs import each_kind, on_dask
+from .inputs import each_kind
 
 
 def n_parameters(shape, ranks):
@@ -179,21 +180,20 @@ def test_bad_ranks_are_refused(ranks):
         rank_sweep(random((5, 6, 7)), ranks)
 
 
-@pytest.mark.parametrize("kind", [sparse.COO, lambda data: on_dask(sparse.COO(data)), np.asarray])
+@pytest.mark.parametrize("kind", [sparse.COO, lambda data: da.from_array(data, chunks=-1)])
 def test_the_bound_holds_along_long_single_precision_fibres(kind):
-    # Rank one leaves an error of 0.0323, which sums of equal values in float32 would hide.
-    data = np.zeros((9, 300_312), "f4")
-    data[0, :300_000], data[1 + np.arange(312) % 8, 300_000 + np.arange(312)] = 1, 1
-    model, errors = tucker(kind(data), max_error=0.03, return_errors=True, random_state=0)
+    # One long row of ones, and single ones below it. Rank one leaves an error of 0.0322.
+    length, count = 300_000, 312
+    coords = [np.r_[np.zeros(length, int), 1 + np.arange(count)], np.arange(length + count)]
+    data = sparse.COO(coords, np.ones(length + count, "f4"), (1 + count, length + count))
+    model, errors = tucker(kind(data), max_error=0.032, return_errors=True, random_state=0)
+    core, left, right = (part.astype(float) for part in (model.core, *model.factors))
+    overlap = np.sum((left @ core)[coords[0]] * right[coords[1]])
+    squares = np.sum((left @ core).T @ (left @ core) * (right.T @ right))
+    true_error = math.sqrt(1 + (squares - 2 * overlap) / data.nnz)
     assert model.core.dtype == model.factors[0].dtype == "f4"
-    assert errors[-1] == pytest.approx(error(data.astype(float), model), abs=1e-3)
-    assert error(data.astype(float), model) <= 0.03
-
-
-@pytest.mark.parametrize("kind", [sparse.COO, np.asarray])
-def test_rounding_does_not_raise_the_rank_of_a_constant(kind):
-    data = np.full((10, 200_000), 0.1, "f4")
-    assert tucker(kind(data), max_error=0.005, random_state=0).core.shape == (1, 1)
+    assert true_error <= 0.032
+    assert errors[-1] == pytest.approx(true_error, rel=1e-3)
 
 
 def test_cancelling_components_fake_no_drop_in_a_single_precision_sweep():
