@@ -196,6 +196,13 @@ def test_the_bound_holds_along_long_single_precision_fibres(kind):
     assert errors[-1] == pytest.approx(true_error, rel=1e-3)
 
 
+def test_rounding_along_a_long_mode_does_not_raise_the_rank_of_a_constant():
+    data = np.full((3, 2_000_000), 0.1, "f4")
+    model = tucker(data, max_error=1e-4, random_state=0)
+    assert model.core.shape == (1, 1)
+    assert error(data.astype(float), model) <= 1e-4
+
+
 def test_cancelling_components_fake_no_drop_in_a_single_precision_sweep():
     for seed in range(12):
         data = cp_data((20, 20, 20), 2, 0.02, seed, np.float32)

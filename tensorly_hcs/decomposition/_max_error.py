@@ -32,6 +32,8 @@ _PRECISE = 50
 _SPARSE_ENTRIES = 1 << 26
 # In units of epsilon: how far rounding moves a difference of squared norms, and a model.
 _LOSS_ROUNDING, _MODEL_ROUNDING = 64, 8
+# Along a longer mode, the rounding of a sum of like values grows with its length.
+_LONG_MODE = 20_000
 
 
 def _model_rounding(problem: Problem) -> float:
@@ -127,6 +129,7 @@ class BoundedFit(Fit):
         source, total = reader.source, reader.squared_norm
         self._budget = (self._bound - self._model_rounding) ** 2 * total
         rounding = _LOSS_ROUNDING * source.placement.epsilon * total
+        rounding *= max(1, max(source.shape) / _LONG_MODE)
         found, self._missed = max(0.0, wide.loss), wide.loss + rounding
         if self._budget < _PRECISE * rounding and wide.loss < self._budget + rounding:
             if not source.is_sparse or math.prod(source.shape) <= _SPARSE_ENTRIES:
@@ -156,7 +159,9 @@ class BoundedFit(Fit):
         """The ranks to try next, or None if these left the choice enough room."""
         core, source = self._wide.core, self.reader.source
         ranks = dict(enumerate(core.shape))
-        growing = [mode for mode, rank in ranks.items() if rank < source.shape[mode]]
+        # An unfolding has no more rank than rows or columns.
+        most = [min(size, math.prod(source.shape) // size) for size in source.shape]
+        growing = [mode for mode, rank in ranks.items() if rank < most[mode]]
         growth = 2
         if self._is_spectral:
             return None
