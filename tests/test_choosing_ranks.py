@@ -10,9 +10,21 @@ from tensorly import datasets
 
 import tensorly_hcs as hcs
 from tensorly_hcs.decomposition import Tucker, parafac, rank_sweep, tucker
+from tensorly_hcs.decomposition._reader import Reader
 
-from .helpers import DTYPES, cp_data, error, host, multiply, native, random, spikes, tucker_data
-from .inputs import each_kind
+from .helpers import (
+    DTYPES,
+    add_noise,
+    cp_data,
+    error,
+    host,
+    multiply,
+    native,
+    random,
+    spikes,
+    tucker_data,
+)
+from .inputs import Sliceable, each_kind
 
 
 def n_parameters(shape, ranks):
@@ -201,6 +213,29 @@ def test_rounding_along_a_long_mode_does_not_raise_the_rank_of_a_constant():
     model = tucker(data, max_error=1e-4, random_state=0)
     assert model.core.shape == (1, 1)
     assert error(data.astype(float), model) <= 1e-4
+
+
+@pytest.mark.parametrize("n_spikes", [0, 6])
+def test_a_sketched_spectrum_finds_the_ranks(backend, n_spikes):
+    shape = (60, 130, 140)
+    clean = tucker_data(shape, (5, 9, 7))
+    data = add_noise(clean + np.linalg.norm(clean) * spikes(shape, n_spikes, 0), 0.1)
+    model = tucker(native(data), max_error=0.11, random_state=0)
+    assert tuple(model.core.shape) == (5 + n_spikes, 9 + n_spikes, 7 + n_spikes)
+    assert error(data, model) <= 0.11
+
+
+def test_a_sketch_that_misses_a_component_is_not_trusted(monkeypatch):
+    data = tucker_data((60, 130, 140), (12, 9, 7), 0.01)
+    misleading = tucker_data((60, 30, 40), (2, 2, 2), 0.01, seed=1)
+    monkeypatch.setattr(Reader, "sketches", lambda self, modes: [misleading])
+    assert tucker(data, max_error=0.02, random_state=0).core.shape == (12, 9, 7)
+
+
+def test_no_pass_is_spent_on_ranks_that_cannot_fall():
+    data = Sliceable(tucker_data((130, 140, 150), (4, 5, 6), 0.02))
+    assert tucker(data, max_error=0.05, random_state=0).core.shape == (4, 5, 6)
+    assert data.n_read == 2 * math.prod(data.shape)
 
 
 def test_cancelling_components_fake_no_drop_in_a_single_precision_sweep():

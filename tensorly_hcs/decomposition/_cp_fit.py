@@ -15,7 +15,6 @@ from ._linalg import adjoint, extend, left_vectors
 from ._reader import Bases, Reader
 from ._yardstick import PLAIN_GAIN
 
-_MAX_INNER_SWEEPS = 20
 # A pass holds many inner sweeps, so it must remove more of the error to earn another.
 _VIEW_GAIN = 2.5e-3
 
@@ -134,8 +133,8 @@ class CPFit(Fit):
                 )
             als = self._solver(DenseSource(view), factors)
             als.loss = loss
-            als.run(_MAX_INNER_SWEEPS, PLAIN_GAIN)
-            self._has_converged = als.n_sweeps < _MAX_INNER_SWEEPS // 4
+            als.run(reader.plan.view_sweeps, PLAIN_GAIN)
+            self._has_converged = als.n_sweeps < reader.plan.view_sweeps // 4
             factors = balance(
                 [
                     self._bases[mode] @ factor if mode in compressed else factor

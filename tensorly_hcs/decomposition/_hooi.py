@@ -11,8 +11,6 @@ from ._linalg import EXACT_SIZE, Generator, adjoint, extend, leading_vectors, sq
 from ._reader import Bases, Reader
 from ._yardstick import PLAIN_GAIN
 
-_MAX_INNER_SWEEPS = 20
-
 
 def truncate(
     tensor: Tensor, widths: Mapping[int, int], generator: Generator, is_rough: bool = False
@@ -161,7 +159,7 @@ class TuckerFit(OrthonormalFit):
             core, bases = truncate(view, widths, self._generator, is_rough=not is_matrix_like)
             loss = reader.squared_norm - squared_norm(leading_corner(core, self._ranks))
         hooi = Hooi(view, ranks, bases, self._fixed, self._generator)
-        for _ in range(_MAX_INNER_SWEEPS):
+        for _ in range(reader.plan.view_sweeps):
             core = hooi.sweep()
             before, loss = loss, reader.squared_norm - squared_norm(core)
             if reader.yardstick.has_stalled(before, loss, PLAIN_GAIN / 2):

@@ -101,13 +101,21 @@ class BoundedFit(Fit):
         """Parameters are counted by the shape of `problem`, and rounded to its type."""
         self.reader, self._bound, self._shape = reader, bound, problem.shape
         self._model_rounding = _model_rounding(problem)
-        self._wide = _wide_fit(reader, ranks, bound)
-        self._is_spectral = isinstance(self._wide, SpectralFit)
+        self._wide = wide = _wide_fit(reader, ranks, bound)
+        self._is_spectral = isinstance(wide, SpectralFit)
         self._size, self.loss = math.inf, math.inf
-        self._choose(is_ordered=reader.plan.is_direct and not reader.plan.is_unloaded)
+        is_loaded = reader.plan.is_direct and not reader.plan.is_unloaded
+        self._choose(wide.is_ordered if isinstance(wide, SpectralFit) else is_loaded)
         # A first model that nearly suffices is cheaper to refine than to outgrow.
         if not self.is_within and self._missed < 1.1 * self._budget:
             self.sweep()
+        self.is_final = self.is_within and self._needs_every_slice()
+
+    def _needs_every_slice(self) -> bool:
+        """Whether no slice could go, even if sweeps won back all that the generous model misses."""
+        ranks = enumerate(self._core.shape)
+        energies = [slab_energy(self._core, mode, rank - 1) for mode, rank in ranks if rank > 1]
+        return min(energies, default=math.inf) > self._budget - self.loss + self._missed
 
     @property
     def is_within(self) -> bool:

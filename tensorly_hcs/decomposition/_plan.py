@@ -38,6 +38,8 @@ class Plan:
     is_unloaded: bool = False
     #: What a sketch may hold, unless its mode is so long that it needs more.
     sketch_entries: int = _VIEW_ENTRIES
+    #: The most sweeps that a solver makes on one view.
+    view_sweeps: int = 20
 
     @property
     def is_direct(self) -> bool:

@@ -76,12 +76,9 @@ class Reader:
         """One pass, for one projection."""
         return self.scan([Projection(maps)])[0]
 
-    def sketch_bases(self, modes: Sequence[int] | None = None) -> Bases:
-        """Bases from one pass of hashing, by default for what the first views compress."""
+    def sketches(self, modes: Sequence[int]) -> list[Tensor]:
+        """One pass, for the sketches that leave out each of `modes`."""
         plan = self.plan
-        modes = modes or sorted({mode for view in plan.views(0) for mode in view})
-        if not modes:
-            return {}
         # Equal hashes are one object, so that the sketches can share their work.
         mode_hash, requests = cache(self._hash), []
         for kept in modes:
@@ -92,7 +89,15 @@ class Reader:
             is_narrow = math.prod(shape) // shape[kept] < _NARROW
             layers = 4 if is_narrow and n_hashed == 1 else 1
             requests.append(Projection([mode_hash(*item, layers) for item in enumerate(shape)]))
-        sketches = self.scan(requests)
+        return self.scan(requests)
+
+    def sketch_bases(self, modes: Sequence[int] | None = None) -> Bases:
+        """Bases from one pass of hashing, by default for what the first views compress."""
+        plan = self.plan
+        modes = modes or sorted({mode for view in plan.views(0) for mode in view})
+        if not modes:
+            return {}
+        sketches = self.sketches(modes)
         bases = {}
         for mode in modes:
             matrix = unfolding(sketches.pop(0), mode)

@@ -1,6 +1,7 @@
 """``tucker`` and ``partial_tucker``."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -240,7 +241,9 @@ def _decompose_within(
         return finish(model), [error]
     ranks = first_ranks(source, bound)
     while True:
-        with sweeps.reading("tucker", source, make_plan(source, ranks), seed) as reader:
+        # The generous model's last vectors fit noise, which is not worth converging on.
+        plan = replace(make_plan(source, ranks), view_sweeps=1)
+        with sweeps.reading("tucker", source, plan, seed) as reader:
             fit = BoundedFit(reader, ranks, bound, problem)
             if (wider := fit.wider_ranks()) is None:
                 return sweeps.run(fit, problem, finish, slow_sweeps=1)
