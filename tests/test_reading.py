@@ -1,4 +1,6 @@
 import gzip
+import warnings
+import zipfile
 
 import h5py
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 import sparse
+import xarray
 import zarr
 
 import tensorly_hcs as hcs
@@ -50,6 +53,13 @@ FORMATS = {
     "value first": "value,a,b,c\n1.5,2,3,1\n-2,1,1,2\n0.25,2,1,4\n",
     "pandas": ",i,j,k,x\n" + "".join(f"{n},{row}\n" for n, row in enumerate(CSV.split())),
     "r": '"i" "j" "k" "x"\n' + "".join(f'"{n}" {row}\n' for n, row in enumerate(ROWS.splitlines())),
+    "pandas, saved twice": ",Unnamed: 0,i,j,k,x\n"
+    + "".join(f"{n},{n},{row}\n" for n, row in enumerate(CSV.split())),
+    "unnamed levels": ",,,value\n" + CSV,
+    "unnamed levels and column": ",,,0\n" + CSV,
+    "units under the names": "value,a,b,c\nkg,id,id,id\n1.5,2,3,1\n-2,1,1,2\n0.25,2,1,4\n",
+    "signs in names": "store #,value,item#,share %,\n2,1.5,3,1\n1,-2,1,2\n2,0.25,1,4\n",
+    "banner of comments": "####\n#TODO! 1,2\n#INFO\ni,j,k,x#names\n" + CSV,
     "title with commas": "Sales, Europe, all years\n" + CSV,
     "pandas, tabs": "\ti\tj\tk\tx\n"
     + "".join(f"{n}\t{row}\n" for n, row in enumerate(CSV.replace(",", "\t").splitlines())),
@@ -103,6 +113,8 @@ def test_options(read):
     assert read("%%MatrixMarket matrix coordinate pattern general\n2 2 1\n2 1\n")[1, 0] == 1
     assert read("1;1;1.234\n", decimal=",")[0, 0] == read("1\t1\t1\xa0234\n")[0, 0] == 1234
     assert read("matrix\n2\n2 3\n0\n1\n2\n3\n4\n5\n").tolist() == [[0, 1, 2], [3, 4, 5]]
+    assert read(",0\n0,0.5\n1,1.5\n").todense().tolist() == [0.5, 1.5]
+    assert read("%%MatrixMarket matrix array unsigned-integer general\n1 1\n7\n")[0, 0] == 7
     assert read("3 1.5\n1 2\n").todense().tolist() == [2, 0, 1.5]
 
 
@@ -111,6 +123,10 @@ def test_doubts_are_voiced(read):
         assert read("sptensor\n3\n9 9 9\n3\n" + ROWS)[1, 2, 0] == 1.5
     with pytest.warns(UserWarning, match="column numbers"):
         read("0,1,2,3\n" + CSV)
+    labelled = FORMATS["r, unquoted"].replace("value", "x")
+    with pytest.warns(UserWarning, match="counts the rows"):
+        read(labelled)
+    assert read(labelled, shape=(3, 4, 4, 5)).nnz == 3
 
 
 def test_a_shape_beyond_64_bits(read):
@@ -158,6 +174,11 @@ def test_a_long_file_with_a_late_slip(read):
         ("user id\trating\tday\n1\t5\t3\n", {}, "variable="),
         ("i\tj\tvalue\n1\t1\t\n", {}, "names 3 columns"),
         ("1,1,2\n#REF!,2,3\n3,3,4\n", {}, "line 2 .* '#REF!'"),
+        ("1,1,2\n#WERT!,2,3\n3,3,4\n", {}, "line 2 .* '#WERT!'"),
+        ("1;1;2\n####;2;3\n3;3;4\n", {}, "line 2 .* '####'"),
+        ("1 1 2\n2 2 -1.#IND\n", {}, "line 2 .* '-1.#IND'"),
+        ("ktensor\n3\n4 4 4\n3\n1 1 1\n1 2 3\n", {}, "'ktensor'.* not read"),
+        pytest.param("x" * 200_000 + ",y\n" + CSV, {}, "cannot be split", id="a huge cell"),
         ("NA,NA,5\n2,2,3\n", {}, "line 1 .* 'NA'"),
         ("1,1,1\n1,2,5%\n", {}, "line 2 .* '5%'"),
         ("1;1;1.234\n2;2;987\n", {}, "line 1 .* decimal='.'"),
@@ -264,3 +285,47 @@ def test_packed_arrays_are_refused(tmp_path):
         file["x"].attrs["scale_factor"] = 0.001
     with pytest.raises(ValueError, match="packed with a scale_factor"):
         read_tensor(tmp_path / "a.nc", variable="link")
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("marker", [-9999.0, np.nan])
+def test_a_marker_of_missing_cells_is_announced(tmp_path, zarr_format, marker):
+    xarray.DataArray(DENSE, name="v").to_dataset().to_zarr(
+        tmp_path / "a.zarr",
+        zarr_format=zarr_format,
+        encoding={"v": {"_FillValue": marker}},
+        consolidated=False,
+    )
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file["v"] = DENSE
+        file["v"].attrs["_FillValue"] = [marker]
+    for name in ("a.zarr", "a.nc"):
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            assert_close(dense(read_tensor(tmp_path / name)), DENSE)
+        assert ["with -9999.0" in str(item.message) for item in caught] == [True] * (marker < 0)
+
+
+def test_a_matlab_struct_counts_among_the_tensors_only_if_it_is_one(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"S": toolbox_fields("sptensor"), "labels": np.arange(3)})
+    with pytest.raises(ValueError, match=r"\['S', 'labels'\]"):
+        read_tensor(tmp_path / "a.mat")
+    scipy.io.savemat(tmp_path / "b.mat", {"settings": {"rank": 3}, "X": DENSE})
+    assert_close(read_tensor(tmp_path / "b.mat"), DENSE)
+
+
+def test_hdf5_after_a_long_user_block(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w", userblock_size=4096) as file:
+        file["x"] = DENSE
+    assert_close(dense(read_tensor(tmp_path / "a.h5")), DENSE)
+
+
+def test_small_sparse_integers_are_read_in_double_precision(tmp_path):
+    sparse.save_npz(tmp_path / "a.npz", sparse.COO(np.eye(2, dtype=np.uint8)))
+    assert read_tensor(tmp_path / "a.npz").dtype == np.float64
+
+
+def test_a_zipped_table_is_named(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("a.csv", CSV)
+    with pytest.raises(ValueError, match="Unzip it"):
+        read_tensor(tmp_path / "a.zip")

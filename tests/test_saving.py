@@ -102,3 +102,10 @@ def test_foreign_and_newer_files(tmp_path):
         archive.writestr("header.json", json.dumps({"format": "tensorly-hcs", "version": 2}))
     with pytest.raises(ValueError, match="version 2, newer"):
         hcs.load(tmp_path / "new.hcs")
+
+
+def test_a_path_may_start_at_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    operator = hcs.HigherOrderCountSketch((4, 5), 2, random_state=0)
+    hcs.save("~/operator.hcs", operator)
+    assert hcs.load("~/operator.hcs") == hcs.load(tmp_path / "operator.hcs") == operator

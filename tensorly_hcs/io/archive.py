@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 FORMAT, VERSION = "tensorly-hcs", 1
-_HEADER = "header.json"
+HEADER = "header.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError)
 
 Arrays = Mapping[str, NDArray[Any]]
@@ -35,7 +35,7 @@ def write(path: Path, header: Mapping[str, Any], arrays: Arrays) -> None:
         with open(draft, "xb") as file:
             with zipfile.ZipFile(file, "w") as archive:
                 described = {"format": FORMAT, "version": VERSION, **header, "arrays": list(arrays)}
-                archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(described, indent=1))
+                archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(described, indent=1))
                 for name, array in arrays.items():
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                         np.lib.format.write_array(member, array, allow_pickle=False)
@@ -54,13 +54,13 @@ def read(path: Path) -> tuple[dict[str, Any], Arrays]:
         f"{path} was not written by tensorly_hcs.save. To open a tensor, use read_tensor."
     )
     with open(path, "rb") as file:
-        start = file.read(30 + len(_HEADER))
+        start = file.read(30 + len(HEADER))
         if not b"PK".startswith(start[:2]):
             raise foreign
         try:
             archive = zipfile.ZipFile(file)
-            is_ours = _HEADER in archive.namelist() or start.endswith(_HEADER.encode())
-            header = json.loads(archive.read(_HEADER)) if is_ours else None
+            is_ours = HEADER in archive.namelist() or start.endswith(HEADER.encode())
+            header = json.loads(archive.read(HEADER)) if is_ours else None
         except _DAMAGE as error:
             raise damaged(path, error) from error
         if not isinstance(header, dict) or header.get("format") != FORMAT:

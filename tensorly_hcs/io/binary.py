@@ -1,6 +1,8 @@
 """Tensors from NumPy, MATLAB, HDF5 and Zarr files."""
 
+import base64
 import math
+import re
 import zipfile
 from collections.abc import Iterable
 from importlib import import_module
@@ -9,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_fits, require
+from .._checks import check_fits, require, warn
+from ..backend.base import floating_dtype
 from ..sources.entries import Entries
+from .archive import HEADER
 from .limits import FormatError, check_declared
 
 _NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {
@@ -25,7 +29,8 @@ def _choose(names: Iterable[str], variable: str | None, others: Iterable[str] = 
     if variable is not None:
         if variable.lstrip("/") in (*names, *others):
             return variable.lstrip("/")
-        raise FormatError(f"it has no tensor {variable!r}. Pass one of {names} as variable=.")
+        remedy = f"Pass one of {names} as variable=." if names else "Save it as a numeric array."
+        raise FormatError(f"it has no tensor {variable!r}. {remedy}")
     if len(names) != 1:
         raise FormatError(
             f"it holds several tensors. Pass one of {names} as variable=."
@@ -35,31 +40,40 @@ def _choose(names: Iterable[str], variable: str | None, others: Iterable[str] = 
     return names[0]
 
 
+def _check_unnamed(variable: str | None) -> None:
+    if variable is not None:
+        raise FormatError("it holds one unnamed array. Drop variable=.")
+
+
 def _coo(matrix: Any) -> Any:
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
     if (fill := getattr(matrix, "fill_value", 0)) != 0:
         raise FormatError(f"its fill value is {fill}; expected 0. Open it with sparse.load_npz.")
-    return Entries.of(matrix, np.result_type(matrix.dtype, np.float32)).to_coo()
+    return Entries.of(matrix, floating_dtype(matrix.dtype)).to_coo()
 
 
 def read_npy(path: Path, variable: str | None) -> Any:
     """A read-only memory map."""
-    if variable is not None:
-        raise FormatError("it holds one unnamed array. Drop variable=.")
+    _check_unnamed(variable)
     return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
 def read_npz(path: Path, variable: str | None) -> Any:
     """A dense array, or what ``sparse.save_npz`` or ``scipy.sparse.save_npz`` wrote."""
     with zipfile.ZipFile(path) as archive:
-        if "header.json" in archive.namelist():
+        if HEADER in archive.namelist():
             raise FormatError("it holds a saved sketch or model. Open it with load().")
         headers = {
             name[:-4]: _npy_header(archive, name)
             for name in archive.namelist()
             if name.endswith(".npy")
         }
+    if not headers:
+        raise FormatError(
+            "it is a ZIP archive with no numeric array, such as a zipped table, a spreadsheet or "
+            "a file of torch.save. Unzip it, or save it as .npy or CSV."
+        )
     is_sparse = (
         variable is None
         and {"data", "shape"} <= headers.keys()
@@ -87,9 +101,13 @@ def _npy_header(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], n
     return shape, dtype
 
 
+def _is_toolbox(fields: Iterable[str]) -> bool:
+    return any(needed <= set(fields) for needed in ({"size", "data"}, {"size", "subs", "vals"}))
+
+
 def _toolbox_object(fields: dict[str, Any]) -> Any:
     """A Tensor Toolbox ``tensor`` or ``sptensor``, from its fields."""
-    if not ({"size", "data"} <= fields.keys() or {"size", "subs", "vals"} <= fields.keys()):
+    if not _is_toolbox(fields):
         raise FormatError(
             f"its object has the fields {sorted(fields)}; expected a tensor or sptensor. Save one."
         )
@@ -118,6 +136,10 @@ def read_mat(path: Path, variable: str | None) -> Any:
     objects, structs = (
         [name for name, _, kind in listed if kind == wanted] for wanted in ("object", "struct")
     )
+    if variable is None and structs and len(tensors + objects) == 1:
+        # The listing does not say which structs are tensors too.
+        found = scipy.io.loadmat(path, appendmat=False, variable_names=structs)
+        objects += [name for name in structs if _is_toolbox(found[name].dtype.names or ())]
     name = _choose(tensors + objects or structs, variable, [*arrays, *structs])
     if name in arrays and arrays[name][1] != "sparse":
         check_fits(arrays[name][0], 1, "The array", _TOO_LARGE)
@@ -174,7 +196,24 @@ def _unpacked(array: Any) -> Any:
             raise FormatError(
                 f"its array is packed with a {name}. Open it with xarray, and pass that."
             )
+    if markers := _gap_markers(array):
+        warn(
+            f"The array marks missing cells with {markers[0]}, which is read as data. If it has "
+            "such cells, leave them out with mask=."
+        )
     return array
+
+
+def _gap_markers(array: Any) -> list[Any]:
+    """The finite numbers that stand for a missing cell. NaN is refused wherever it is met."""
+    marks = [array.attrs.get(name) for name in ("_FillValue", "missing_value")]
+    # In Zarr, xarray uses the array's own fill value (format 2) or a Base64 double (format 3).
+    if "_ARRAY_DIMENSIONS" in array.attrs:
+        marks.append(getattr(array, "fill_value", None))
+    if isinstance(marks[0], str) and re.fullmatch(r"[A-Za-z0-9+/]{11}=", marks[0]):
+        marks[0] = np.frombuffer(base64.b64decode(marks[0]), "<f8")
+    arrays = [item for item in map(np.ravel, marks) if item.dtype.kind in "iuf"]
+    return [value for item in arrays for value in item if np.isfinite(value)]
 
 
 def read_hdf5(path: Path, variable: str | None) -> Any:
@@ -197,8 +236,7 @@ def read_zarr(path: Path, variable: str | None) -> Any:
         )
     root = require("zarr", "zarr", "This file").open(path, mode="r")
     if not hasattr(root, "members"):
-        if variable is not None:
-            raise FormatError("it holds one unnamed array. Drop variable=.")
+        _check_unnamed(variable)
         return _unpacked(root)
     return _unpacked(
         root[_choose([name for name, node in root.members(None) if _is_numeric(node)], variable)]

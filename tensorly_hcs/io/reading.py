@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from .._checks import check_choice, check_shape, is_integer
 from . import binary, text
@@ -75,7 +75,7 @@ def _read(
         raise FormatError("it is no text file. Drop index_base= and decimal=.")
     try:
         tensor = reader(path, variable)
-    except (FormatError, ImportError, MemoryError):
+    except (FormatError, ImportError, MemoryError, BlockingIOError, PermissionError):
         raise
     except Exception as error:  # Each library has its own ways to fail on a damaged file.
         raise FormatError(
@@ -90,17 +90,29 @@ def _read(
     return tensor
 
 
+def _is_hdf5(file: BinaryIO) -> bool:
+    """Its signature comes first, or after a user block of 512 bytes times a power of two."""
+    offset = 0
+    while file.seekable():
+        file.seek(offset)
+        found = file.read(len(_HDF5))
+        if found == _HDF5 or not found:
+            return bool(found)
+        offset = max(512, 2 * offset)
+    return False
+
+
 def _binary_reader(path: Path) -> Callable[[Path, str | None], Any] | None:
     if path.is_dir():
         return binary.read_zarr
     with open(path, "rb") as file:
-        start = file.read(520)
+        start, is_hdf5 = file.read(520), _is_hdf5(file)
     if start.startswith(b"\x93NUMPY"):
         return binary.read_npy
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return binary.read_npz
     is_matlab = start.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
-    if _HDF5 in (start[:8], start[512:]):
+    if is_hdf5:
         return binary.read_mat_hdf5 if is_matlab else binary.read_hdf5
     if is_matlab and b"\0" in start:
         return binary.read_mat

@@ -33,14 +33,14 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     Parameters
     ----------
     path : str or path
-        Used as given; ``.hcs`` is the usual suffix.
+        No suffix is added; ``.hcs`` is the usual one.
     obj : HigherOrderCountSketch, SketchedTensor, StreamingSketch, TuckerTensor or CPTensor
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}. Call save(path, obj), the path first.")
     header, tensors = _describe(obj)
     arrays = {name: backend.of(tensor).to_host(tensor) for name, tensor in tensors.items()}
-    archive.write(Path(path), header, arrays)
+    archive.write(Path(path).expanduser(), header, arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -48,11 +48,12 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Nothing is unpickled. A truncated, corrupt, foreign or newer file raises ``ValueError``.
     """
-    header, arrays = archive.read(Path(path))
+    path = Path(path).expanduser()
+    header, arrays = archive.read(path)
     try:
         return _rebuild(header, arrays)
     except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise archive.damaged(Path(path), f"{type(error).__name__}: {error}") from error
+        raise archive.damaged(path, f"{type(error).__name__}: {error}") from error
 
 
 def _numbered(name: str, tensors: Sequence[Tensor]) -> dict[str, Tensor]:

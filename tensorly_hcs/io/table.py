@@ -26,8 +26,19 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _NUMBER = re.compile(r"[-+]?(([0-9][0-9.,]*|[.,][0-9]+)([ed][-+]?[0-9]+)?|nan|inf|infinity)", re.I)
-# A spreadsheet's error cells and percentages are bad values, not comments.
-_COMMENT = re.compile(r'"?#(?!(REF|VALUE|DIV/0|NUM|NULL)!|N/A|NAME\?).*|(?<![^\s])"?(%|//).*')
+_COMMENT = re.compile(
+    r"""
+    (?! (?:(?<=[^\W\d])|(?<=[^\W\d][ ])) [#%]"?[,;|\t] )  # Not the end of a name, as in "item #,"
+    (?: "?(?<!\#)\#
+        (?! (?:REF|VALUE|DIV/0|NUM|NULL)! | N/A | NAME\?   # Not a spreadsheet's error cell,
+          | (?:[A-Z]+[!?]|NV|\#+)"?[,;|\t]"?[0-9]          # in whatever language,
+          | (?<=1\.\#)(?:INF|IND|[QS]NAN)                  # nor an old spelling of inf or NaN.
+        )
+      | (?<![^\s])"?(?:%|//)                               # A percentage is no comment either.
+    ).*
+    """,
+    re.VERBOSE,
+)
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+")
 _GROUPED_BY_POINTS = re.compile(r"[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+")
 
@@ -186,7 +197,14 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None or delimiter not in line:
         fields = [field.strip("\"'") for field in line.split()]
     else:
-        cells = next(csv.reader([line.strip(" \n")], delimiter=delimiter, skipinitialspace=True))
+        try:
+            cells = next(
+                csv.reader([line.strip(" \n")], delimiter=delimiter, skipinitialspace=True)
+            )
+        except csv.Error as error:
+            raise FormatError(
+                f"the line that starts {line[:40]!r} cannot be split ({error}). Remove it."
+            ) from error
         fields = [cell.strip().strip("'") for cell in cells]
     # Spreadsheets pad short lines with empty cells.
     while fields and not fields[-1]:

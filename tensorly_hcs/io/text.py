@@ -1,6 +1,8 @@
 """Tensors from text files: lists of coordinates, and dense columns of values."""
 
+import itertools
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,7 @@ from .text_header import VALUE_NAMES, Header, read_header
 
 # These often name the values, but may as well name a mode.
 _POSSIBLE_NAMES = {"count", "weight", "rating", "amount", "score"}
-_ROW_LABELS = {"", "unnamed: 0"}
+_ROW_LABELS = re.compile(r"(unnamed: 0(\.[0-9]+)?)?", re.I)
 _MIRRORS: dict[str, Callable[[Any], Any]] = {
     "symmetric": np.positive,
     "skew-symmetric": np.negative,
@@ -66,16 +68,10 @@ def read(
         assert first is not None
         return table.row(first, row)
 
-    if (
-        table.delimiter
-        and first
-        and index_base is None
-        and first.fields == list(map(str, range(width)))
-    ):
-        warn(
-            f"{path}: line {first.number} is read as an entry, but may be column numbers. "
-            "Remove it if so; otherwise pass index_base=0."
-        )
+    if first and table.delimiter and index_base is None:
+        _doubt_column_numbers(path, first)
+    if header.lacks_a_name and shape is None:
+        _doubt_row_numbers(path, rows[:, 0])
     coords = _whole_numbers(rows.T[index_columns], locate)
     base = index_base if index_base is not None else _guess_base(path, header, coords, shape)
     coords -= base
@@ -93,6 +89,26 @@ def read(
         coords = np.hstack([coords, coords[::-1, off]])
         values = np.concatenate([values, _MIRRORS[header.symmetry](values[off])])
     return Entries(shape, coords, values).to_coo()
+
+
+def _doubt_column_numbers(path: Path, first: Line) -> None:
+    if first.fields == list(map(str, range(len(first.fields)))):
+        warn(
+            f"{path}: line {first.number} is read as an entry, but may be column numbers. "
+            "Remove it if so; otherwise pass index_base=0."
+        )
+
+
+def _doubt_row_numbers(path: Path, column: NDArray[np.float64]) -> None:
+    if (
+        len(column) > 1
+        and column[0] in (0, 1)
+        and (column == column[0] + np.arange(len(column))).all()
+    ):
+        warn(
+            f"{path}: the first column is read as a mode, but has no name and counts the rows. "
+            "If it holds row labels, save the table without them; otherwise pass shape=."
+        )
 
 
 def _check_count(promised: int | None, found: int) -> None:
@@ -128,13 +144,19 @@ def _dense(table: Table, header: Header) -> NDArray[Any]:
     return matrix
 
 
+def _count_row_labels(names: list[str]) -> int:
+    """Each time that a data frame is saved, it gains a first column of row labels."""
+    labels = list(itertools.takewhile(_ROW_LABELS.fullmatch, names))
+    # An index of several levels, or that of a single column, holds the coordinates themselves.
+    return 0 if labels.count("") > 1 or len(names) - len(labels) < 2 else len(labels)
+
+
 def _columns(
     header: Header, width: int, variable: str | None, is_delimited: bool
 ) -> tuple[list[int], list[int]]:
     """Which columns hold indices, and which the value."""
     names = header.names
-    # Data frames are saved with a first column of row labels.
-    columns = list(range(1 if names and names[0].lower() in _ROW_LABELS else 0, width))
+    columns = list(range(_count_row_labels(names), width))
     likely = [column for column, name in enumerate(names) if name.lower() in VALUE_NAMES]
     if not likely and variable is None and is_delimited and names:
         possible = [name.lower() in _POSSIBLE_NAMES for name in names]

@@ -38,6 +38,8 @@ class Header:
     value_columns: int = 1
     symmetry: str = "general"
     names: list[str] = field(default_factory=list)
+    #: Whether the line above the entries may be a title, or name all columns but the first.
+    lacks_a_name: bool = False
 
 
 def _integers(lines: list[Line], count: int | None, what: str) -> list[int]:
@@ -64,7 +66,8 @@ def _is_words(line: Line, width: int) -> bool:
     numbers = sum(map(is_number, line.fields))
     if numbers == len(line.fields):
         return False
-    if line.fields == ["", *map(str, range(width - 1))]:  # pandas, without column names
+    blanks = line.fields.count("")  # pandas, with names for neither its index nor its columns
+    if blanks and line.fields == [""] * blanks + list(map(str, range(width - blanks))):
         return True
     if numbers and all(is_number(item) or item.lower() in _MISSING for item in line.fields):
         return False
@@ -87,7 +90,7 @@ def read_header(table: Table) -> Header:
         header = _matrix_market(re.findall(r"[a-z-]+", banner[1].lower()), lines)
     elif lines and _kind(lines[0]) in _KINDS:
         header = _tensor_toolbox(lines)
-    elif words and len(words[-1].fields) == 1 and width == 1:
+    elif words and len(words[-1].fields) == 1 and (width == 1 or _kind(words[-1]) == "ktensor"):
         raise words[-1].fault(
             f"names a type that is not read. Expected one of {', '.join(_KINDS)}."
         )
@@ -101,7 +104,16 @@ def read_header(table: Table) -> Header:
             "mixes numbers and text. Drop the text columns, or number their labels."
         )
     if words and lines and header.shape is None:
-        header.names = _column_names(table, words[-1], lines[0], width)
+        # A row of units, or a rule, may stand between the names and the entries.
+        named = [
+            line
+            for line in words[-2:]
+            if len(line.fields) == width
+            and VALUE_NAMES & set(map(str.lower, line.fields))
+            and table.delimiter
+        ]
+        header.names = _column_names(table, (named or words)[-1], lines[0], width)
+        header.lacks_a_name = not header.names and len(words[-1].fields) == width - 1 > 1
     header.first, header.width = lines[0] if lines else None, width
     return header
 
@@ -143,7 +155,8 @@ def _tensor_toolbox(lines: list[Line]) -> Header:
 
 
 def _matrix_market(words: list[str], lines: list[Line]) -> Header:
-    columns = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "complex": 2}
+    columns = {"pattern": 0, "complex": 2}
+    columns |= dict.fromkeys(["real", "double", "integer", "unsigned-integer"], 1)
     symmetries = ("general", "symmetric", "skew-symmetric", "hermitian")
     _, layout, values, symmetry = [*words, "", "", "", ""][:4]
     if layout not in ("coordinate", "array") or values not in columns or symmetry not in symmetries:
