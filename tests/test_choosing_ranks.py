@@ -232,6 +232,21 @@ def test_a_sketch_that_misses_a_component_is_not_trusted(monkeypatch):
     assert tucker(data, max_error=0.02, random_state=0).core.shape == (12, 9, 7)
 
 
+def test_noise_that_differs_by_mode_is_not_all_dropped_in_the_first():
+    shape = (80, 200, 200)
+    bases = [np.linalg.qr(random(size, 7))[0] for size in zip(shape, (2, 20, 20), strict=True)]
+    parts = [
+        multiply(random((2, 20, 20), 1), bases),
+        multiply(random((80, 20, 20), 2), bases[1:], [1, 2]),
+        multiply(random((2, 200, 200), 3), bases[:1], [0]),
+    ]
+    pairs = zip([1, 0.094, 0.067], parts, strict=True)
+    data = np.ascontiguousarray(sum(size * part / np.linalg.norm(part) for size, part in pairs))
+    model = tucker(data, max_error=0.1, random_state=0)
+    assert error(data, model) <= 0.1
+    assert n_parameters(shape, model.core.shape) <= n_parameters(shape, hosvd_ranks(data, 0.1))
+
+
 def test_no_pass_is_spent_on_ranks_that_cannot_fall():
     data = Sliceable(tucker_data((130, 140, 150), (4, 5, 6), 0.02))
     assert tucker(data, max_error=0.05, random_state=0).core.shape == (4, 5, 6)

@@ -18,24 +18,31 @@ _GAP = 10
 
 
 class _Spectrum:
-    """The left singular vectors of a matrix, and how many to keep within an allowance."""
+    """The left singular vectors of one mode, and what dropping the last ones loses."""
 
-    def __init__(self, matrix: Tensor, allowance: float, n_sharing: int) -> None:
-        """`n_sharing` modes, this one included, have yet to be truncated."""
-        library = backend.of(matrix)
-        negated, vectors = library.tl.eigh(-(matrix @ adjoint(matrix)))
-        values = -library.to_host(negated).astype(float)
-        tails = np.append(np.cumsum(values[::-1])[::-1], 0)
-        rank = int((tails > allowance / n_sharing).sum())
-        # Noise that this mode drops is gone from the others too. So if all of it fits into
-        # the allowance, keeping some for the sake of equal shares is wasted work.
-        for end in np.flatnonzero(values[: max(0, rank - 1)] > _GAP * values[1:rank]) + 1:
-            if tails[end] / (len(values) - end) * len(values) <= allowance:
-                rank = int(end)
-                break
-        self.lost = float(tails[rank])
-        # Equal shares of the error are seldom the best, so the final choice gets room.
-        self.basis = vectors[:, : rank + min(24, max(6, rank // 3))]
+    def __init__(self, tensor: Tensor, mode: int) -> None:
+        library, matrix = backend.of(tensor), unfolding(tensor, mode)
+        negated, self._vectors = library.tl.eigh(-(matrix @ adjoint(matrix)))
+        self._values = -library.to_host(negated).astype(float)
+        #: The loss at each rank.
+        self.losses = np.append(np.cumsum(self._values[::-1])[::-1], 0)
+
+    def rank_within(self, allowance: float) -> int:
+        return int((self.losses[:-1] > allowance).sum())
+
+    def rank_above_noise(self, allowance: float) -> int:
+        """The first gap with all of the noise below it within `allowance`, or else the size."""
+        values = self._values
+        gaps = np.flatnonzero(values[:-1] > _GAP * values[1:]) + 1
+        return int(
+            min(
+                gaps[self.losses[gaps] <= allowance * (1 - gaps / len(values))], default=len(values)
+            )
+        )
+
+    def basis(self, rank: int) -> Tensor:
+        """Equal shares of the error are seldom the best, so the final choice gets room."""
+        return self._vectors[:, : rank + min(24, max(6, rank // 3))]
 
 
 class SpectralFit(OrthonormalFit):
@@ -44,47 +51,58 @@ class SpectralFit(OrthonormalFit):
     is_settled = True
 
     def __init__(self, reader: Reader, bound: float) -> None:
-        self.reader, self.factors, self.core = reader, {}, reader.load()
+        self.reader, self._data = reader, reader.load()
         # A tenth is kept back, for rounding.
-        self._allowance = 0.9 * bound**2 * reader.squared_norm
-        modes = backend.of(self.core).storage_order(self.core)
+        self._budget = 0.9 * bound**2 * reader.squared_norm
+        self._first, *self._later = backend.of(self._data).storage_order(self._data)
+        sketched = self._sketched_spectrum()
         #: Whether all axes of the core are singular vectors of the data.
-        self.is_ordered = not self._truncate_by_sketch(modes[0])
-        for done, mode in enumerate(modes):
-            if mode not in self.factors:
-                spectrum = _Spectrum(unfolding(self.core, mode), self._allowance, len(modes) - done)
-                self._keep(mode, spectrum, self._project(mode, spectrum))
+        self.is_ordered = sketched is None or not self._truncate(sketched, is_sketched=True)
+        if self.is_ordered:
+            self._truncate(_Spectrum(self._data, self._first), is_sketched=False)
         self.loss = reader.squared_norm - squared_norm(self.core)
 
-    def _truncate_by_sketch(self, mode: int) -> bool:
-        """Spare the one large Gram matrix, if a sketch finds a narrow basis that holds."""
-        plan = self.reader.plan
-        size = plan.shape[mode]
-        if (
-            not _WIDE_SKETCH * size**2
-            <= math.prod(plan.sketch_shape(mode))
-            <= math.prod(plan.shape) // 8
-        ):
-            return False
-        (sketch,) = self.reader.sketches([mode])
-        spectrum = _Spectrum(unfolding(sketch, mode), self._allowance, len(plan.shape))
-        if spectrum.basis.shape[1] > size // 3:
-            return False
-        core = self._project(mode, spectrum)
-        if (
-            self.reader.squared_norm - squared_norm(core)
-            > 1.05 * spectrum.lost + 0.01 * self._allowance
-        ):
-            return False
-        self._keep(mode, spectrum, core)
+    def _sketched_spectrum(self) -> _Spectrum | None:
+        """That of the first mode, if a sketch can spare the one large Gram matrix."""
+        plan, mode = self.reader.plan, self._first
+        entries = math.prod(plan.sketch_shape(mode))
+        if not _WIDE_SKETCH * plan.shape[mode] ** 2 <= entries <= math.prod(plan.shape) // 8:
+            return None
+        return _Spectrum(self.reader.sketches([mode])[0], mode)
+
+    def _truncate(self, spectrum: _Spectrum, is_sketched: bool) -> bool:
+        """Set the model from the first mode's spectrum. False if the data belies a sketched one."""
+        share = self._budget / len(self._data.shape)
+        fair, clean = spectrum.rank_within(share), spectrum.rank_above_noise(self._budget)
+        # White noise that one mode drops is gone from the others too. So the first may take
+        # more than its share, as long as that raises no later rank.
+        for rank in [clean, fair] if clean < fair else [fair]:
+            basis, lost = spectrum.basis(rank), float(spectrum.losses[rank])
+            if is_sketched and basis.shape[1] > len(basis) // 3:
+                return False
+            self.core, self.factors = self._data, {}
+            self._keep(self._first, basis)
+            if is_sketched:
+                missed = self.reader.squared_norm - squared_norm(self.core)
+                if missed > 1.05 * lost + 0.01 * self._budget:
+                    return False
+            if self._truncate_later(self._budget - lost, share if rank < fair else None):
+                break
         return True
 
-    def _project(self, mode: int, spectrum: _Spectrum) -> Tensor:
-        return multiply_modes(self.core, {mode: adjoint(spectrum.basis)})
+    def _truncate_later(self, allowance: float, owed: float | None) -> bool:
+        """Share `allowance` out. False if a mode needs a higher rank than with the `owed` share."""
+        for done, mode in enumerate(self._later):
+            spectrum = _Spectrum(self.core, mode)
+            rank = spectrum.rank_within(allowance / (len(self._later) - done))
+            if owed is not None and rank > spectrum.rank_within(owed):
+                return False
+            allowance -= spectrum.losses[rank]
+            self._keep(mode, spectrum.basis(rank))
+        return True
 
-    def _keep(self, mode: int, spectrum: _Spectrum, core: Tensor) -> None:
-        self.factors[mode], self.core = spectrum.basis, core
-        self._allowance -= spectrum.lost
+    def _keep(self, mode: int, basis: Tensor) -> None:
+        self.factors[mode], self.core = basis, multiply_modes(self.core, {mode: adjoint(basis)})
 
     def sweep(self) -> None:
         """Nothing is left to refine: the bases have vectors to spare."""
