@@ -14,7 +14,7 @@ from tensorly_hcs import decomposition
 from tensorly_hcs.decomposition import CP, Tucker, parafac, partial_tucker, tucker
 from tensorly_hcs.sources.dense import DenseSource
 
-from .helpers import assert_close, cp_data, error, host, native, random, rebuild
+from .helpers import assert_close, cp_data, error, from_cp, host, native, random, rebuild
 
 both = pytest.mark.parametrize("decompose", [tucker, parafac])
 
@@ -216,10 +216,14 @@ def test_free_ranks_alone_suit_every_form_of_init(fixed):
         tucker(data, [3, 3], fixed_factors=[fixed], init=factors[:1])
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", ["parafac", "non_negative_parafac", "non_negative_tucker"])
-def test_a_start_that_overflows_is_refused(name):
-    data = abs(cp_data((8, 9, 10), 2, dtype=np.float32)) * np.float32(1e-30)
-    centre = np.ones((2, 2, 2) if "tucker" in name else 2)
-    with pytest.raises(ValueError, match="init is far from"):
-        getattr(decomposition, name)(data, 2, init=(centre, [random((n, 2)) for n in data.shape]))
+@pytest.mark.parametrize("unit", [*np.float32([1e-30, 1e-20, 1e30]), 1e-160, 1e-100, 1e100])
+@pytest.mark.parametrize("is_masked", [False, True])
+def test_a_start_of_any_size_converges(name, unit, is_masked):
+    shape, generator = (12, 11, 10), np.random.default_rng(0)
+    data = from_cp(np.ones(2), [generator.random((size, 2)) for size in shape])
+    data = data.astype(type(unit)) * unit
+    centre = generator.random((2, 2, 2) if "tucker" in name else 2)
+    init = centre, [generator.random((size, 2)) for size in shape]
+    mask = generator.random(shape) < 0.8 if is_masked else None
+    assert error(data, getattr(decomposition, name)(data, 2, init=init, mask=mask)) < 0.01

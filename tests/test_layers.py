@@ -82,10 +82,14 @@ def test_saved_states_keep_their_names():
     assert "bias" not in regression(bias=False).state_dict()
 
 
-@pytest.mark.parametrize("other", [(5, None, 3), (4, 5, 3)])
-def test_a_state_of_other_buckets_names_the_sketch_shape_that_fits(other):
+def test_a_partial_state_loads_if_that_is_asked_for():
+    state = {name: value for name, value in sketch().state_dict().items() if name != "buckets_0"}
+    assert sketch().load_state_dict(state, strict=False).missing_keys == ["buckets_0"]
+
+
+def test_a_state_of_other_buckets_names_the_sketch_shape_that_fits():
     with pytest.raises(RuntimeError, match=r"have sketch_shape \(4, None, 3\)"):
-        hcs.nn.Sketch(SHAPE, other).load_state_dict(sketch().state_dict())
+        hcs.nn.Sketch(SHAPE, (5, None, 3)).load_state_dict(sketch().state_dict())
     assert "sketch_shape=(4, None, 3)" in repr(sketch())
 
 

@@ -1,4 +1,5 @@
 import copy
+import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -150,6 +151,30 @@ def test_threads_that_append_never_share_a_place():
         list(pool.map(stream.update, [block] * 20))
     assert stream.shape == (200, 70, 50)
     assert_same_sketches(pickle.loads(pickle.dumps(stream)), expected)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_forked_during_an_append_can_append():
+    code = """
+        import os, signal, threading, numpy as np, tensorly_hcs as hcs
+        stream, block = hcs.StreamingSketch((None, 4), 1), np.ones((2, 4))
+        reading, forked = threading.Event(), threading.Event()
+        class Slow:
+            shape, dtype = block.shape, block.dtype
+            def __getitem__(self, window):
+                reading.set(), forked.wait()
+                return block[window]
+        stream.update(block)
+        threading.Thread(target=stream.update, args=[Slow()]).start()
+        reading.wait()
+        if not os.fork():
+            signal.alarm(60)
+            stream.update(block)
+            os._exit(stream.shape[0])
+        forked.set()
+        print(os.waitstatus_to_exitcode(os.wait()[1]))
+    """
+    assert run_python(code).strip() == "4"
 
 
 def test_more_bytes_buy_more_accuracy():

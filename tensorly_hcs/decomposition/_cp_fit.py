@@ -93,12 +93,12 @@ class CPFit(Fit):
         self.sweep()
 
     def _begin_at(self, start: Sequence[Tensor], is_unitless: bool) -> None:
-        source, self.factors = self.reader.source, list(start)
-        scale = source.scale
+        reader, self.factors, n_free = self.reader, list(start), len(self._free_modes)
+        source, unit = reader.source, reader.start_scale(start, n_free)
         if is_unitless:
-            scale = (self.reader.squared_norm / math.prod(source.shape) / self._rank) ** 0.5
+            unit = (reader.squared_norm / math.prod(source.shape) / self._rank) ** (0.5 / n_free)
         for mode in self._free_modes:
-            self.factors[mode] = self.factors[mode] * scale ** (1 / len(self._free_modes))
+            self.factors[mode] = self.factors[mode] * unit
         self._als = self._solver(source, self.factors)
         self.loss = self._als.measure()
         if not self.reader.plan.is_direct:

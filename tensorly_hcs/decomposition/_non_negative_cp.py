@@ -97,8 +97,7 @@ class NonNegativeCPFit(PolishingFit):
         """Begin from `start`, or else on a compression to `widths`."""
         self.reader, self._free_modes = reader, free_modes
         if start is not None:
-            reader.vet()
-            unit = reader.source.scale ** (1 / len(free_modes))
+            unit = reader.start_scale(start.factors, len(free_modes))
             factors = [abs(f) * unit if k in free_modes else f for k, f in enumerate(start.factors)]
         elif reader.source.is_sparse:
             # Sparse data is far from any small core, and a sweep on it is cheap.

@@ -135,8 +135,8 @@ class NonNegativeTuckerFit(PolishingFit):
         """Begin from `start`, or else on a compression to `widths`."""
         self.reader = reader
         if start is not None:
-            reader.vet()
-            parts = [*map(abs, start.factors), abs(start.centre) * reader.source.scale]
+            unit = reader.start_scale([*start.factors, start.centre], 1)
+            parts = [*map(abs, start.factors), abs(start.centre) * unit]
         else:
             compressed = compress(reader, widths)
             starts = [

@@ -54,6 +54,22 @@ class Reader:
         """What progress on this data is measured by."""
         return Yardstick(self.squared_norm, self.source.placement.epsilon)
 
+    def start_scale(self, parts: Sequence[Tensor], n_scaled: int) -> float:
+        """What `n_scaled` of the parts of a given model are each multiplied by, to suit `source`.
+
+        That is the source's own scale, unless the model is so far from the data in size that
+        the first sweep would overflow. It then gets the data's size.
+        """
+        peaks = [float(abs(part).max()) for part in parts]
+        if not (self.squared_norm and all(peaks)):
+            return float(self.source.scale ** (1 / n_scaled))
+        to_data = math.log(self.squared_norm) / 2 - sum(map(math.log, peaks))
+        if abs(to_data - math.log(self.source.scale)) > -1.5 * math.log(
+            self.source.placement.epsilon
+        ):
+            return math.exp(to_data / n_scaled)
+        return float(self.source.scale ** (1 / n_scaled))
+
     def restarted(self, plan: Plan) -> "Reader":
         """A reader of the same data for another solver, which begins with the first pass."""
         twin = copy.copy(self)

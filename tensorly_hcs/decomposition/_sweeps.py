@@ -105,11 +105,6 @@ class Sweeps:
 
         def report() -> bool:
             """Record the error, and return whether the callback asks to stop."""
-            if not math.isfinite(fit.loss):
-                raise ValueError(
-                    f"The model overflows {source.placement.dtype}, as happens if init is far from "
-                    "the size of the data. Scale one of them to match the other."
-                )
             history.append(relative_error(fit.loss, fit.squared_norm))
             reported.append(problem.error(history[-1], result))
             if self._bar is not None:

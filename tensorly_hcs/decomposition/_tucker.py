@@ -87,7 +87,7 @@ def tucker(
         Show a progress bar.
     callback : callable, optional
         Called with the model and its relative error, for the start and after each sweep.
-        Returning True ends the run.
+        Returning True, or 1, ends the run.
 
     Returns
     -------

@@ -121,16 +121,15 @@ class Sketch(torch.nn.Module):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         # The hashes have one length whatever their range, so PyTorch cannot see a mismatch.
         sizes = state_dict.get(prefix + "sizes")
-        if sizes is not None and not sizes.is_meta:
+        if sizes is not None and not sizes.is_meta and tuple(sizes.tolist()) != self.sketch_shape:
             saved = tuple(
                 size if f"{prefix}buckets_{mode}" in state_dict else None
                 for mode, size in enumerate(sizes.tolist())
             )
-            if saved != self._buckets:
-                raise RuntimeError(
-                    f"The saved hashes have sketch_shape {saved}; expected {self._buckets}. "
-                    "Build the layer with the saved sketch_shape."
-                )
+            raise RuntimeError(
+                f"The saved hashes have sketch_shape {saved}; expected {self._buckets}. "
+                "Build the layer with the saved sketch_shape."
+            )
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -37,6 +38,17 @@ _adding = threading.Lock()
 # An appended block's place is known only once the one before it is in. A lock cannot be
 # pickled, so each stream's is kept here.
 _appending: "WeakKeyDictionary[StreamingSketch, threading.Lock]" = WeakKeyDictionary()
+
+
+def _drop_locks() -> None:
+    # A forked child inherits them, but not the threads that would release them.
+    global _adding
+    _adding = threading.Lock()
+    _appending.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_drop_locks)
 
 
 class StreamingSketch:
