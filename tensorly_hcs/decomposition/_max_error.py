@@ -161,7 +161,8 @@ class BoundedFit(Fit):
 
     def model(self) -> Model:
         source = self.reader.source
-        return Model(False, self._core / source.scale, self._factors, source.placement)
+        core = self._core if source.scale == 1 else self._core / source.scale  # It may be large.
+        return Model(False, core, self._factors, source.placement)
 
     def wider_ranks(self) -> dict[int, int] | None:
         """The ranks to try next, or None if these left the choice enough room."""

@@ -253,7 +253,7 @@ def _decompose_within(
 
 def _with_tensorlys_signs(model: Model) -> tuple[Tensor, Bases]:
     """The core and the factors, with the largest entry of each column positive."""
-    core, place, signed, correction = model.centre, model.placement, {}, 1
+    core, place, signed = model.centre * 1, model.placement, {}
     for mode, factor in enumerate(model.factors):
         if factor is None:
             continue
@@ -261,8 +261,8 @@ def _with_tensorlys_signs(model: Model) -> tuple[Tensor, Bases]:
         peaks = factor[rows, place.indices(np.arange(factor.shape[1]))]
         phases = peaks / abs(peaks)
         signed[mode] = factor / phases
-        correction = correction * along(phases, mode, len(core.shape))
-    return core * correction, signed
+        core *= along(phases, mode, len(core.shape))
+    return core, signed
 
 
 def _coordinates(factor: Tensor, basis: Tensor, mode: int) -> Tensor:
