@@ -4,13 +4,12 @@ import ctypes
 import sys
 import threading
 import warnings
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pytest
 import sparse
 import tensorly as tl
-from tensorly.tenalg import core_tenalg
 
 import tensorly_hcs as hcs
 from tensorly_hcs import decomposition, tenalg
@@ -149,13 +148,12 @@ def test_a_true_invalid_operation_is_reported_as_the_user_chose():
 
 
 def test_exact_products_report_as_tensorly_does():
-    def reports(mode_dot):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            mode_dot(np.array([[np.inf, 1], [1, 1]]), np.array([[0.0, 1], [1, 1]]), 0)
-        return [str(item.message) for item in caught]
-
-    # Whether there is a report at all depends on NumPy's version.
-    assert reports(tenalg.mode_dot) == reports(core_tenalg.mode_dot)
+    tensor, matrix = np.array([[np.inf, 1], [1, 1]]), np.array([[0.0, 1], [1, 1]])
+    with np.errstate(invalid="raise"), suppress(FloatingPointError):
+        np.dot(matrix, tensor)
+        pytest.skip("This NumPy reports no invalid value from dot.")
+    with np.errstate(invalid="raise"), pytest.raises(FloatingPointError, match="invalid"):
+        tenalg.mode_dot(tensor, matrix, 0)
 
 
 def test_callbacks_run_in_the_users_error_state():
