@@ -1,8 +1,11 @@
 """The compiled kernels: edges of their tiles, threads, fork and start-up."""
 
 import os
+import re
+import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,6 +46,68 @@ def test_other_processors(processor, tmp_path):
     """
     output = run_python(code, os.environ | settings | {"NUMBA_CACHE_DIR": str(tmp_path)})
     assert output.split() == ["True", "True"]
+
+
+KERNEL_FOLDER = Path(threads.__file__).parent
+PROBE = """
+from .packs import inlined
+from .vectors import CONSTANT
+
+def probe(x):
+    return inlined(x) + CONSTANT
+"""
+INLINED = """
+@numba.njit(inline="always")
+def inlined(x):
+    return x * 2.0
+"""
+
+
+def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
+    package = tmp_path / "copied_hcs"
+    shutil.copytree(KERNEL_FOLDER.parents[1], package, ignore=shutil.ignore_patterns("__pycache__"))
+    folder = package / "backend" / "cpu"
+    (folder / "probe.py").write_text(PROBE)
+    for name, addition in {"packs.py": INLINED, "vectors.py": "CONSTANT = 100\n"}.items():
+        (folder / name).write_text((folder / name).read_text() + addition)
+
+    def edit(name, old, new):
+        assert old in (source := (folder / name).read_text())
+        (folder / name).write_text(source.replace(old, new))
+
+    def run(hash_seed=0, vectorise=True):
+        code = f"""
+            import numba
+            from copied_hcs.backend.cpu import jit, probe
+            kernel = jit.compile_kernel(probe.probe, numba.float64, vectorise={vectorise})
+            print(kernel(1.0), "cached" if kernel.stats.cache_hits else "compiled")
+        """
+        settings = {
+            "PYTHONPATH": str(tmp_path),
+            "PYTHONHASHSEED": str(hash_seed),
+            "PYTHONDONTWRITEBYTECODE": "1",
+            "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
+        }
+        return run_python(code, os.environ | settings).strip()
+
+    assert run() == "102.0 compiled"
+    assert run(hash_seed=1) == run(hash_seed=2) == "102.0 cached"
+    assert run(vectorise=False) == "102.0 compiled"
+    edit("vectors.py", "CONSTANT = 100", "CONSTANT = 200")
+    assert run() == "202.0 compiled"
+    edit("packs.py", "x * 2.0", "x * 3.0")
+    assert run() == "203.0 compiled"
+    edit("jit.py", "cache=True", "cache=True, boundscheck=True")
+    assert run() == "203.0 compiled"
+
+
+def test_kernels_import_nothing_that_the_cache_does_not_watch():
+    sources = {path.stem: path.read_text() for path in KERNEL_FOLDER.glob("*.py")}
+    reached = [name for name, source in sources.items() if "compile_kernel(" in source]
+    for name in reached:
+        assert not re.search(r"^from (\.\.|tensorly_hcs)", sources[name], re.M), name
+        reached += set(re.findall(r"^from \.(\w+) ", sources[name], re.M)) - set(reached)
+    assert {"packs", "vectors"} <= set(reached)
 
 
 def test_threadpoolctl_limits_are_obeyed():

@@ -1,7 +1,6 @@
 """A piece of a matrix row as one value in vector registers, for use inside kernels.
 
-The rows of a factor are too short for the compiler's own loops to pay. Numba's cache does
-not notice a change to this file: delete ``__pycache__`` after one.
+The rows of a factor are too short for the compiler's own loops to pay.
 """
 
 from typing import Any

@@ -1,7 +1,6 @@
 """Explicit vector code for the inner loops of the kernels.
 
 LLVM's vectoriser neither keeps a tile in registers nor accepts a prefetch in a loop.
-Numba's cache does not notice a change to this file: delete ``__pycache__`` after one.
 """
 
 from typing import Any
