@@ -57,6 +57,7 @@ FORMATS = {
     + "".join(f"{n},{n},{row}\n" for n, row in enumerate(CSV.split())),
     "unnamed levels": ",,,value\n" + CSV,
     "unnamed levels and column": ",,,0\n" + CSV,
+    "named levels, unnamed column": "i,j,k,0\n" + CSV,
     "units under the names": "value,a,b,c\nkg,id,id,id\n1.5,2,3,1\n-2,1,1,2\n0.25,2,1,4\n",
     "signs in names": "store #,value,item#,share %,\n2,1.5,3,1\n1,-2,1,2\n2,0.25,1,4\n",
     "banner of comments": "####\n#TODO! 1,2\n#INFO\ni,j,k,x#names\n" + CSV,
@@ -106,7 +107,7 @@ def test_matrix_market_against_scipy(tmp_path, symmetry, convert):
 def test_options(read):
     assert read(ROWS, shape=(5, 6, 7)).shape == (5, 6, 7)
     assert read(ROWS, index_base=0)[2, 3, 1] == 1.5
-    assert read("", shape=(2, 2)).nnz == read("sptensor\n2\n3 3\n0\n").nnz == 0
+    assert read("sptensor\n2\n3 3\n0\n").nnz == 0
     assert read("a,b,c\n1,7,2\n", variable="b")[0, 1] == 7
     assert read("1 1 1,234\n", decimal=",")[0, 0] == 1.234
     assert read("1 1 1,234\n", decimal=".")[0, 0] == 1234
@@ -127,6 +128,49 @@ def test_doubts_are_voiced(read):
     with pytest.warns(UserWarning, match="counts the rows"):
         read(labelled)
     assert read(labelled, shape=(3, 4, 4, 5)).nnz == 3
+
+
+@pytest.mark.parametrize(
+    ("content", "shape", "message"),
+    [
+        ("4 1 7 0 0\n2 0 5 3 0\n", None, "every value is zero.*padding"),
+        ("i,j,value,k\n1,1,0.0,5\n", None, "every value is zero"),
+        ("1 1 2\n1 1 -2\n", None, "every value is zero"),
+        ("2\n2 2\n1 1 0\n", None, "every value is zero"),
+        ("tensor\n2\n1 2\n0\n0\n", None, "every value is zero"),
+        ("", (2, 2), "no line holds an entry"),
+        ("#oak #elm 1\n", (2, 2), "no line holds an entry"),
+        ("oak near elm\n", (2, 2), "no line holds an entry"),
+        ("Harvest\ni,j,value\nid,id,kg\n", (2, 2), "no line holds an entry"),
+        ("3\n2 3 4\n", None, "no line holds an entry"),
+    ],
+)
+def test_a_tensor_of_zeros_is_announced(read, content, shape, message):
+    with pytest.warns(UserWarning, match=message):
+        assert not dense(read(content, shape=shape)).any()
+
+
+@pytest.mark.parametrize("shape", [None, (3, 3), (3, 3, 3)])
+@pytest.mark.parametrize(
+    "content",
+    [
+        "oak near elm\nelm near ash\n",
+        "oak1\tnear\telm2\n" * 500,
+        "head,relation,tail\nred oak,near,elm\n",
+        "oak near elm\n" * 500 + "1 2 3\n",
+    ],
+    ids=["spaces", "tabs", "names", "late numbers"],
+)
+def test_rows_of_words_are_refused(read, content, shape):
+    with pytest.raises(ValueError, match=r"line 1 .* rows of words.* Number the labels"):
+        read(content, shape=shape)
+
+
+@pytest.mark.parametrize("rows", ["oak near elm\n" * 3, "oak elm 2.5\n", "oak,elm,2\nash,elm,1\n"])
+def test_rows_of_words_above_the_entries_are_announced(read, rows):
+    entry = "1,2,3\n" if "," in rows else "1 2 3\n"
+    with pytest.warns(UserWarning, match="line 1 is skipped as a title"):
+        assert read(rows + entry).todense().tolist() == [[0, 3]]
 
 
 def test_a_shape_beyond_64_bits(read):
@@ -186,6 +230,7 @@ def test_a_long_file_with_a_late_slip(read):
         ("i,j,value,note\n1,2,3,ok\n", {}, "line 2"),
         ("from,to,value\nJFK,LAX,3\n", {}, "line 2 .* mixes numbers and text"),
         ("# nothing\n", {}, "no entries"),
+        ("oak near elm\n", {}, "line 1 .* holds words"),
         (gzip.compress(ROWS.encode(), mtime=0)[:-9], {}, "truncated"),
         (b"\x80\x04\x95\x00\x00\x00", {}, "binary"),
     ],

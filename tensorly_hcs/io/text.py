@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._checks import warn
 from ..sources.entries import Entries
 from .limits import MAX_SIZE, FormatError, check_declared, check_order
-from .table import Line, Table, read_text
+from .table import Line, Table, is_number, read_text
 from .text_header import VALUE_NAMES, Header, read_header
 
 # These often name the values, but may as well name a mode.
@@ -45,13 +45,19 @@ def read(
         )
     shape = shape or header.shape
     if first is None and (shape is None or header.is_dense):
+        if header.titles and not header.is_dense:
+            raise header.titles[-1].fault(
+                "holds words, and no entries follow; expected rows of numbers. Number any labels."
+            )
         raise FormatError("it holds no entries. For a tensor of zeros, pass shape=.")
     if header.is_dense:
         if index_base is not None or variable is not None:
             raise FormatError(
                 "it lists every value, without indices or names. Drop index_base= and variable=."
             )
-        return _dense(table, header)
+        array = _dense(table, header)
+        _doubt_zeros(path, header, array)
+        return array
     width = (
         header.width if first and header.shape is None else len(shape or ()) + header.value_columns
     )
@@ -70,6 +76,8 @@ def read(
 
     if first and table.delimiter and index_base is None:
         _doubt_column_numbers(path, first)
+    if first and header.shape is None:
+        _doubt_titles(path, header)
     if header.lacks_a_name and shape is None:
         _doubt_row_numbers(path, rows[:, 0])
     coords = _whole_numbers(rows.T[index_columns], locate)
@@ -88,7 +96,38 @@ def read(
         off = coords[0] != coords[1]
         coords = np.hstack([coords, coords[::-1, off]])
         values = np.concatenate([values, _MIRRORS[header.symmetry](values[off])])
-    return Entries(shape, coords, values).to_coo()
+    tensor = Entries(shape, coords, values).to_coo()
+    _doubt_zeros(path, header, tensor.data)
+    return tensor
+
+
+def _doubt_zeros(path: Path, header: Header, values: NDArray[Any]) -> None:
+    if values.any() or header.count == 0:
+        return
+    if header.first is None:
+        found, remedy = "no line holds an entry", "Check that it has rows of numbers."
+    elif header.shape is None:
+        found = "every value is zero"
+        remedy = "If the last column is padding, fill it with ones, or name another with variable=."
+    else:
+        found, remedy = "every value is zero", "Check how it was written."
+    warn(f"{path}: {found}, so the tensor is all zeros. {remedy}")
+
+
+def _doubt_titles(path: Path, header: Header) -> None:
+    """Names and units may be as wide as the entries, but hold no value, and need no third line."""
+    alike = [line for line in header.titles if len(line.fields) == header.width]
+    # pandas numbers the columns that have no name, from 0.
+    with_value = [
+        line
+        for line in alike
+        if line.fields[0] and line.fields[-1] != "0" and is_number(line.fields[-1])
+    ]
+    if doubtful := alike if len(alike) > 2 else with_value:
+        warn(
+            f"{path}: line {doubtful[0].number} is skipped as a title, but may be an entry with "
+            "words for indices. Number such labels; otherwise start the titles with #."
+        )
 
 
 def _doubt_column_numbers(path: Path, first: Line) -> None:

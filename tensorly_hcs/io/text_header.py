@@ -40,6 +40,8 @@ class Header:
     names: list[str] = field(default_factory=list)
     #: Whether the line above the entries may be a title, or name all columns but the first.
     lacks_a_name: bool = False
+    #: The lines that were skipped as titles or names.
+    titles: list[Line] = field(default_factory=list)
 
 
 def _integers(lines: list[Line], count: int | None, what: str) -> list[int]:
@@ -103,6 +105,8 @@ def read_header(table: Table) -> Header:
         raise mixed[0].fault(
             "mixes numbers and text. Drop the text columns, or number their labels."
         )
+    if words and not lines and header.shape is None:
+        _check_not_rows(words)
     if words and lines and header.shape is None:
         # A row of units, or a rule, may stand between the names and the entries.
         named = [
@@ -114,8 +118,20 @@ def read_header(table: Table) -> Header:
         ]
         header.names = _column_names(table, (named or words)[-1], lines[0], width)
         header.lacks_a_name = not header.names and len(words[-1].fields) == width - 1 > 1
-    header.first, header.width = lines[0] if lines else None, width
+    header.first, header.width, header.titles = lines[0] if lines else None, width, words
     return header
+
+
+def _check_not_rows(words: list[Line]) -> None:
+    """Without numbers below them, lines of one width are the table itself, and no titles."""
+    width, count = Counter(len(line.fields) for line in words).most_common(1)[0]
+    alike = [line for line in words if len(line.fields) == width]
+    has_names_and_units = count == 2 and VALUE_NAMES & set(map(str.lower, alike[0].fields))
+    if count > 1 and not has_names_and_units:
+        raise alike[0].fault(
+            "starts rows of words; expected indices and a value. Number the labels, as "
+            "pandas.factorize does, and end each row with a value. Start any titles with #."
+        )
 
 
 def _column_names(table: Table, last: Line, first: Line, width: int) -> list[str]:
