@@ -47,7 +47,8 @@ def read(
     if first is None and (shape is None or header.is_dense):
         if header.titles and not header.is_dense:
             raise header.titles[-1].fault(
-                "holds words, and no entries follow; expected rows of numbers. Number any labels."
+                "holds words, and no entries follow; expected rows of numbers. Number any labels; "
+                "or if it names the columns of a tensor of zeros, pass shape=."
             )
         raise FormatError("it holds no entries. For a tensor of zeros, pass shape=.")
     if header.is_dense:
