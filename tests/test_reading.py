@@ -335,18 +335,19 @@ def test_packed_arrays_are_refused(tmp_path):
 @pytest.mark.parametrize("zarr_format", [2, 3])
 @pytest.mark.parametrize("marker", [-9999.0, np.nan])
 def test_a_marker_of_missing_cells_is_announced(tmp_path, zarr_format, marker):
-    xarray.DataArray(DENSE, name="v").to_dataset().to_zarr(
+    data = np.where(DENSE == -2, marker, DENSE)
+    xarray.DataArray(data, name="v").to_dataset().to_zarr(
         tmp_path / "a.zarr",
         zarr_format=zarr_format,
         encoding={"v": {"_FillValue": marker}},
         consolidated=False,
     )
     with h5py.File(tmp_path / "a.nc", "w") as file:
-        file["v"] = DENSE
+        file["v"] = data
         file["v"].attrs["_FillValue"] = [marker]
     for name in ("a.zarr", "a.nc"):
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            assert_close(dense(read_tensor(tmp_path / name)), DENSE)
+            np.testing.assert_array_equal(dense(read_tensor(tmp_path / name)), data)
         assert ["with -9999.0" in str(item.message) for item in caught] == [True] * (marker < 0)
 
 
