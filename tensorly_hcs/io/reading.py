@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from .._checks import check_choice, check_shape, is_integer
-from . import binary, text
+from . import binary, matlab, text
 from .limits import FormatError, check_declared
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -113,9 +113,9 @@ def _binary_reader(path: Path) -> Callable[[Path, str | None], Any] | None:
         return binary.read_npz
     is_matlab = start.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
     if is_hdf5:
-        return binary.read_mat_hdf5 if is_matlab else binary.read_hdf5
+        return matlab.read_mat_hdf5 if is_matlab else binary.read_hdf5
     if is_matlab and b"\0" in start:
-        return binary.read_mat
+        return matlab.read_mat
     if path.suffix.lower() in _BINARY_SUFFIXES:
         raise FormatError(
             "it does not start as any format that is read here: it is damaged, pickled or of "
