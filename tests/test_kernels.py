@@ -72,7 +72,8 @@ def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
         (folder / name).write_text((folder / name).read_text() + addition)
 
     def edit(name, old, new):
-        assert old in (source := (folder / name).read_text())
+        source = (folder / name).read_text()
+        assert old in source
         (folder / name).write_text(source.replace(old, new))
 
     def run(hash_seed=0, vectorise=True):
