@@ -16,7 +16,7 @@ from ..sources import Source, as_array, as_source, in_safe_precision
 from ..sources.compressed import CompressedSource
 from ..sources.dense import DenseSource
 from ..sources.factorised import Model, as_model
-from ..sources.masked import MaskedData, as_masked, has_hidden_cells
+from ..sources.masked import MaskedData, as_masked, has_hidden_cells, has_masked_chunks
 from ..sources.sparse import SparseSource
 from ._fit import Fit
 from ._imputation import Gaps, ImputingFit
@@ -80,6 +80,24 @@ class MaskedProblem(Problem):
 
     def begin(self, reader: Reader, make_fit: Callable[[Reader], Fit]) -> Fit:
         return ImputingFit(reader, self._gaps, make_fit, self._may_restart)
+
+
+class MaskedChunksProblem(MaskedProblem):
+    """A Dask array of masked arrays, as netCDF4 gives even where no cell is missing.
+
+    It takes a pass to tell, so that waits until all arguments have been checked.
+    """
+
+    def __init__(self, tensor: Any) -> None:
+        super().__init__(as_masked(tensor, None))
+        self._tensor = tensor
+
+    def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
+        self.has_gaps = has_hidden_cells(self._tensor)
+        return super().source(ranks, fixed, start) if self.has_gaps else as_source(self._tensor)
+
+    def begin(self, reader: Reader, make_fit: Callable[[Reader], Fit]) -> Fit:
+        return super().begin(reader, make_fit) if self.has_gaps else make_fit(reader)
 
 
 class SparseProblem(Problem):
@@ -175,7 +193,7 @@ def as_problem(
     `refuse_mask_for` names a feature that takes complete data only.
     """
     tensor = as_array(tensor) if isinstance(tensor, list | tuple) else tensor
-    is_masked = mask is not None or has_hidden_cells(tensor)
+    is_masked = mask is not None or (not has_masked_chunks(tensor) and has_hidden_cells(tensor))
     if is_masked and refuse_mask_for:
         raise ValueError(
             f"{refuse_mask_for} is not supported with mask= or a masked array: the error on the "
@@ -196,7 +214,10 @@ def as_problem(
     problem: Problem
     if is_masked:
         problem = MaskedProblem(as_masked(tensor, mask))
+    elif has_masked_chunks(tensor) and not refuse_mask_for:
+        problem = MaskedChunksProblem(tensor)
     else:
+        # A source refuses any hidden cell that it meets.
         source = as_source(tensor)
         kind = SparseProblem if isinstance(source, SparseSource) else Problem
         problem = kind(in_safe_precision(tensor, source), source.placement.dtype)

@@ -11,6 +11,7 @@ from .base import Source
 from .chunked import ChunkedSource
 from .dense import DenseSource
 from .entries import Entries, is_sparse
+from .labelled import is_labelled, unlabelled
 from .sparse import SparseSource
 
 __all__ = ["Source", "as_array", "as_source", "wrap"]
@@ -31,8 +32,8 @@ def _stacked(items: Any) -> Any:
 
 def as_array(value: Any, name: str = "The tensor") -> Any:
     """Something with a shape, a type and slicing, or a sparse tensor."""
-    if is_instance(value, "xarray", "DataArray"):
-        value = value.data
+    if is_labelled(value):
+        value = unlabelled(value)
     if isinstance(value, list | tuple):
         try:
             value = _stacked(value)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import backend
-from .._checks import check_unmasked, is_integer
+from .._checks import check_unmasked, is_instance, is_integer
 from ..backend import Placement
 from .base import Progress, Source
 from .blocks import Totals, windows
@@ -19,10 +19,23 @@ from .requests import Request, Window
 _BLOCK_ENTRIES = (1 << 16, 1 << 23)
 
 
-def _chunk_shape(array: Any) -> Sequence[int] | None:
-    chunks = getattr(array, "chunks", None)
+def chunk_shape(array: Any) -> Sequence[int] | None:
+    """The shape of the pieces in which `array` is stored, if it tells."""
+    is_netcdf = is_instance(array, "netCDF4", "Variable")
+    chunks = array.chunking() if is_netcdf else getattr(array, "chunks", None)
     valid = isinstance(chunks, tuple | list) and len(chunks) == len(array.shape)
     return chunks if valid and all(map(is_integer, chunks or ())) else None
+
+
+def stored_blocks(array: Any) -> Iterator[Window]:
+    """Cover `array` with blocks of whole chunks, each a small part of it."""
+    fewest, most = _BLOCK_ENTRIES
+    return windows(
+        array.shape,
+        max(fewest, min(most, math.prod(array.shape) // 8)),
+        split_order=backend.HOST.storage_order(array) if isinstance(array, np.ndarray) else None,
+        units=chunk_shape(array),
+    )
 
 
 class ChunkedSource(Source):
@@ -35,17 +48,9 @@ class ChunkedSource(Source):
         self._array = array
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
-        array, size, (fewest, most) = self._array, math.prod(self.shape), _BLOCK_ENTRIES
-        blocks = windows(
-            self.shape,
-            max(fewest, min(most, size // 8)),
-            split_order=backend.HOST.storage_order(array)
-            if isinstance(array, np.ndarray)
-            else None,
-            units=_chunk_shape(array),
-        )
+        size = math.prod(self.shape)
         totals = Totals(self.shape, requests, self.placement, self.scale)
-        for window, block in self._read_ahead(blocks):
+        for window, block in self._read_ahead(stored_blocks(self._array)):
             totals.add(block, window)
             if progress:
                 progress(block.size / size)

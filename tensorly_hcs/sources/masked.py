@@ -16,12 +16,14 @@ from ..backend.cpu.threads import run_split
 from . import as_array, as_source, wrap
 from .base import Source
 from .blocks import inverse, windows
+from .chunked import chunk_shape, stored_blocks
 from .dense import DenseSource
 from .entries import is_sparse
 from .factorised import Model
+from .labelled import matched_mask
 from .requests import SquaredNorm, Window, whole
 
-# On the CPU a block of the model stays in the cache. A device or a disk wants few, large steps.
+# On the CPU a block of the model stays in the cache. A device wants few, large steps.
 _CACHED_BLOCK, _LARGE_BLOCK = 1 << 17, 1 << 24
 
 
@@ -134,7 +136,7 @@ class _Lazy(MaskedData):
         """The filled data, as something that `wrap` takes."""
 
     def count(self) -> float:
-        parts = windows(self.shape, _LARGE_BLOCK)
+        parts = stored_blocks(self._mask)
         return sum(float(_as_booleans(_loaded(self._mask[window])).sum()) for window in parts)
 
     def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
@@ -148,7 +150,7 @@ class _FilledArray:
     def __init__(self, data: Any, mask: Any, filling: _Filling) -> None:
         self._data, self._mask, self._filling = data, mask, filling
         self.shape, self.dtype = data.shape, filling.model.placement.dtype
-        self.chunks = getattr(data, "chunks", None)
+        self.chunks = chunk_shape(data)
 
     def __getitem__(self, window: Window) -> Tensor:
         return self._filling(self._data[window], self._mask[window], window)
@@ -165,12 +167,22 @@ def _fill_chunk(data: Any, mask: Any, filling: Any, block_info: Any = None) -> T
     return filling(data, mask, tuple(slice(*span) for span in block_info[0]["array-location"]))
 
 
+def _chunked_like(data: Any, mask: Any) -> Any:
+    """`mask` as a Dask array with the chunks of `data`."""
+    import dask.array
+
+    if isinstance(mask, dask.array.Array):
+        return mask.rechunk(data.chunks)
+    if backend.is_tensor(mask):
+        return dask.array.from_array(backend.to_host(mask), data.chunks)
+    # Not every file reader may be called from several threads.
+    stored = dask.array.from_array(mask, data.chunks, lock=True, meta=np.ndarray)
+    return dask.array.ma.filled(stored, 0)
+
+
 class _OnDask(_Lazy):
     def __init__(self, data: Any, mask: Any, source: Source) -> None:
-        import dask.array
-
-        mask = backend.to_host(mask) if backend.is_tensor(mask) else mask
-        super().__init__(data, dask.array.asarray(mask).rechunk(data.chunks), source)
+        super().__init__(data, _chunked_like(data, mask), source)
 
     def count(self) -> float:
         return float((self._mask != 0).sum().compute())
@@ -183,16 +195,22 @@ class _OnDask(_Lazy):
         return self._data.map_blocks(_fill_chunk, self._mask, shared, meta=meta, dtype=meta.dtype)
 
 
+def has_masked_chunks(tensor: Any) -> bool:
+    """Whether `tensor` is a Dask array of masked arrays, which may or may not hide anything."""
+    is_dask = is_instance(tensor, "dask.array", "Array")
+    return is_dask and isinstance(tensor._meta, np.ma.MaskedArray)
+
+
 def has_hidden_cells(tensor: Any) -> bool:
-    """Whether `tensor` is a masked array that hides something, or a Dask array of such."""
-    if is_instance(tensor, "dask.array", "Array"):
-        return isinstance(tensor._meta, np.ma.MaskedArray)
+    """Whether `tensor` is a masked array that hides something. On Dask, that takes a pass."""
+    if has_masked_chunks(tensor):
+        return bool(import_module("dask.array").ma.getmaskarray(tensor).any().compute())
     return isinstance(tensor, np.ma.MaskedArray) and bool(np.ma.is_masked(tensor))
 
 
 def as_masked(tensor: Any, mask: Any) -> MaskedData:
     """Check a tensor and its mask. Cells that a masked array hides are missing too."""
-    tensor = as_array(tensor)
+    tensor, mask = as_array(tensor), matched_mask(mask, tensor)
     if is_sparse(tensor) or is_sparse(getattr(tensor, "_meta", None)):
         raise ValueError(
             "mask is not supported for a sparse tensor, whose unstored cells count as zeros. "
@@ -201,11 +219,11 @@ def as_masked(tensor: Any, mask: Any) -> MaskedData:
     if mask is not None:
         mask = _check_mask(mask, tuple(tensor.shape))
     is_dask = is_instance(tensor, "dask.array", "Array")
-    if has_hidden_cells(tensor):
+    if has_masked_chunks(tensor) or has_hidden_cells(tensor):
         masked: Any = import_module("dask.array").ma if is_dask else np.ma
         shown, tensor = ~masked.getmaskarray(tensor), masked.getdata(tensor)
-        if mask is not None and (backend.is_tensor(mask) or not is_dask):
-            mask = backend.to_host(_loaded(mask))
+        if mask is not None:
+            mask = _chunked_like(tensor, mask) if is_dask else backend.to_host(_loaded(mask))
         mask = shown if mask is None else shown * mask
     source = as_source(tensor)
     if isinstance(source, DenseSource):
@@ -227,4 +245,4 @@ def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     if backend.is_tensor(mask):
         backend.result_placement(mask, "mask")
         return _loaded(mask)
-    return import_module("dask.array").ma.filled(mask, 0) if has_hidden_cells(mask) else mask
+    return import_module("dask.array").ma.filled(mask, 0) if has_masked_chunks(mask) else mask
