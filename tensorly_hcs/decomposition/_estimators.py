@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+from ..sources.labelled import Labels, labels_of
 from ._cp import parafac
 from ._samples import rows_of, samples_of
 from ._tucker import tucker
@@ -13,6 +14,7 @@ class _Estimator:
     """Keeps the options of a decomposition function as attributes, and its last result."""
 
     _function: ClassVar[Callable[..., Any]]
+    _labels: Labels | None = None
 
     def __init__(self, rank: Any, options: dict[str, Any]) -> None:
         defaults = self._defaults()
@@ -37,6 +39,7 @@ class _Estimator:
         """Decompose `tensor`, set ``decomposition_`` and ``errors_``, and return this object."""
         options = self._options() | {"return_errors": True}
         self.decomposition_, self.errors_ = type(self)._function(tensor, self.rank, **options)
+        self._labels = labels_of(tensor)
         return self
 
     def fit_transform(self, tensor: Any) -> Any:
@@ -52,16 +55,17 @@ class _Estimator:
         Parameters
         ----------
         tensor : tensor
-            Of the fitted shape, but of any length along `mode`. It is read once.
+            Of the fitted shape, but of any length along `mode`. It is read once. If this and
+            the fitted tensor are xarray ``DataArray`` objects, they are matched by name.
         mode : int
-            The mode along which the samples lie.
+            The mode of the fitted tensor along which the samples lie.
 
         Returns
         -------
         tensor of shape (n_samples, rank)
             One new row of that mode's factor per sample, with all else as it was fitted.
         """
-        return rows_of(self._fitted(), tensor, mode)
+        return rows_of(self._fitted(), tensor, mode, self._labels)
 
     def inverse_transform(self, rows: Any, mode: int = 0) -> Any:
         """The dense samples that `rows` of the factor of `mode` stand for."""

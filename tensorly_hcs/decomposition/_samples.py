@@ -15,6 +15,7 @@ from ..sources import as_array, as_source, in_safe_precision
 from ..sources.blocks import inverse
 from ..sources.dense import multiply_modes
 from ..sources.factorised import as_model
+from ..sources.labelled import Labels, is_labelled, matched
 from ..sources.requests import CoreProduct, Mttkrp
 from ._als import gram, normalise
 from ._arguments import given_tensor
@@ -22,10 +23,15 @@ from ._linalg import adjoint, pseudo_inverse
 
 
 @without_false_alarms
-def rows_of(fitted: Any, samples: Any, mode: Any) -> Tensor:
-    """The rows for the factor of `mode` that fit `samples` best, from one pass over them."""
-    model, source = as_model(fitted), as_source(samples)
+def rows_of(fitted: Any, samples: Any, mode: Any, labels: Labels | None) -> Tensor:
+    """The rows for the factor of `mode` that fit `samples` best, from one pass over them.
+
+    `labels` are those of the fitted data.
+    """
+    model = as_model(fitted)
     mode = check_mode(mode, len(model.shape))
+    samples = matched(samples, labels, mode)
+    source = as_source(samples)
     expected = [-1 if k == mode else size for k, size in enumerate(model.shape)]
     if [-1 if k == mode else size for k, size in enumerate(source.shape)] != expected:
         layout = ", ".join("n_samples" if size < 0 else str(size) for size in expected)
@@ -70,7 +76,7 @@ def rows_of(fitted: Any, samples: Any, mode: Any) -> Tensor:
 @without_false_alarms
 def samples_of(fitted: Any, rows: Any, mode: Any) -> Tensor:
     """The tensor of the model with `rows` as its factor of `mode`."""
-    model, rows = as_model(fitted), as_array(rows, "rows")
+    model, rows = as_model(fitted), as_array(rows.data if is_labelled(rows) else rows, "rows")
     mode = check_mode(mode, len(model.shape))
     rank = model.factors[mode].shape[1]
     if len(rows.shape) != 2 or rows.shape[1] != rank or not rows.shape[0]:
