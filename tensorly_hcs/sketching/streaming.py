@@ -25,6 +25,7 @@ from ..backend import Placement, Tensor
 from ..backend.hashing import EvenHash, derive_key
 from ..sources import Source, as_source
 from ..sources.blocks import Block
+from ..sources.labelled import Labels, labels_of, matched
 from ..sources.requests import Projection, Window, restrict, whole
 from .sizes import CORE_LAYERS, FACTOR_LAYERS, StreamSizes, plan_stream, sketch_shape
 
@@ -82,6 +83,8 @@ class StreamingSketch:
     >>> hcs.estimate_error(stream, hcs.decomposition.tucker(stream, 3)) < 1e-10
     True
     """
+
+    _labels: Labels | None = None
 
     def __init__(
         self,
@@ -221,10 +224,11 @@ class StreamingSketch:
             The index of its first corner. By default the origin, or along a growing mode,
             the current end. Threads that append take turns, in no fixed order.
         """
-        source = as_source(block, dtype=self._placement.dtype)
+        source = as_source(matched(block, self._labels), dtype=self._placement.dtype)
         appends = offset is None and None in self._declared
         with _appending.setdefault(self, threading.Lock()) if appends else nullcontext():
             self._take(source, offset)
+            self._labels = self._labels or labels_of(block, with_coordinates=False)
 
     def _take(self, source: Source, offset: Sequence[int] | None) -> None:
         window = self._window(source.shape, offset)
