@@ -105,7 +105,8 @@ def test_complex_error_falls_with_the_rank(backend, decompose, shape):
 def test_tensors_that_require_grad(torch_backend, decompose):
     data = cp_data((60, 60, 60), 3, 0.01)
     tensor = torch.tensor(data, requires_grad=True)
-    model = decompose(tensor * 1, 3, random_state=0)
+    with pytest.warns(UserWarning, match="No gradient"):
+        model = decompose(tensor * 1, 3, random_state=0)
     assert not model.factors[0].requires_grad
     assert error(data, model) < 0.0101
 

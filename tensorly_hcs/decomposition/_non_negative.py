@@ -26,8 +26,8 @@ from ._problem import Problem, as_problem
 from ._sweeps import Sweeps
 
 
-def _real_problem(tensor: Any, mask: Any, name: str) -> Problem:
-    problem = as_problem(tensor, mask, needs_entries=True)
+def _real_problem(tensor: Any, mask: Any, init: Any, name: str) -> Problem:
+    problem = as_problem(tensor, mask, init, needs_entries=True)
     if problem.placement.dtype.kind == "c":
         raise TypeError(f"The tensor is complex, but {name} needs real data. Pass abs(tensor).")
     return problem
@@ -85,7 +85,7 @@ def non_negative_parafac(
     """
     refuse_unsupported(svd=svd)
     check_choice(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
-    problem = _real_problem(tensor, mask, "non_negative_parafac")
+    problem = _real_problem(tensor, mask, init, "non_negative_parafac")
     rank, order = cp_rank(rank, problem.shape), len(problem.shape)
     fixed, free = free_cp_modes(fixed_modes, order, init)
     sweeps = Sweeps(n_iter_max if len(fixed) < order else 0, tol, callback, verbose)
@@ -149,7 +149,7 @@ def non_negative_tucker(
     TuckerTensor
         With `return_errors`, a pair of it and a list of floats.
     """
-    problem = _real_problem(tensor, mask, "non_negative_tucker")
+    problem = _real_problem(tensor, mask, init, "non_negative_tucker")
     ranks = tucker_ranks(rank, problem.shape, range(len(problem.shape)))
     sweeps = Sweeps(n_iter_max, tol, callback, verbose)
     start = given_tucker(init, problem.shape, ranks, problem.placement)

@@ -16,6 +16,7 @@ from ..sources import Source, as_array, as_source, in_safe_precision
 from ..sources.compressed import CompressedSource
 from ..sources.dense import DenseSource
 from ..sources.factorised import Model, as_model
+from ..sources.gradients import warn_of_cut_gradients
 from ..sources.masked import MaskedData, as_masked, has_hidden_cells, has_masked_chunks
 from ..sources.sparse import SparseSource
 from ._fit import Fit
@@ -183,12 +184,14 @@ class StreamProblem(Problem):
 def as_problem(
     tensor: Any,
     mask: Any = None,
+    init: Any = None,
     *,
     needs_entries: bool = False,
     refuse_mask_for: str | None = None,
 ) -> Problem:
     """Check what is to be decomposed.
 
+    `init` is only searched for gradients, so that one warning covers all arguments.
     A solver `needs_entries` if a change of basis would break its constraint.
     `refuse_mask_for` names a feature that takes complete data only.
     """
@@ -199,6 +202,7 @@ def as_problem(
             f"{refuse_mask_for} is not supported with mask= or a masked array: the error on the "
             "observed cells falls with every rank. Fit each rank, and compare on held-out cells."
         )
+    warn_of_cut_gradients(tensor=tensor, mask=mask, init=init)
     if isinstance(tensor, StreamingSketch):
         if is_masked:
             raise ValueError(

@@ -15,6 +15,7 @@ from ..sources import as_array, as_source, in_safe_precision
 from ..sources.blocks import inverse
 from ..sources.dense import multiply_modes
 from ..sources.factorised import as_model
+from ..sources.gradients import warn_of_cut_gradients
 from ..sources.labelled import Labels, is_labelled, matched
 from ..sources.requests import CoreProduct, Mttkrp
 from ._als import gram, normalise
@@ -39,6 +40,7 @@ def rows_of(fitted: Any, samples: Any, mode: Any, labels: Labels | None) -> Tens
             f"The samples have shape {source.shape}; expected ({layout}). "
             "Pass the mode along which they lie, and keep that axis even for one sample."
         )
+    warn_of_cut_gradients(tensor=samples, decomposition_=fitted)
     if model.placement.dtype.kind == "c":
         source = as_source(samples, dtype=np.result_type(source.placement.dtype, 1j))
     results, source = source.results, in_safe_precision(samples, source)
@@ -84,6 +86,7 @@ def samples_of(fitted: Any, rows: Any, mode: Any) -> Tensor:
             f"rows has shape {tuple(rows.shape)}; expected (n_samples, {rank}) for mode {mode}. "
             "Pass what transform returned, and the same mode."
         )
+    warn_of_cut_gradients(rows=rows, decomposition_=fitted)
     place = backend.result_placement(rows, "rows") if backend.is_tensor(rows) else model.placement
     place = model.placement.with_dtype(np.result_type(place.dtype, model.placement.dtype))
     model = model.moved(place)

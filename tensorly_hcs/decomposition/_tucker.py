@@ -111,7 +111,7 @@ def tucker(
         bound = check_max_error(max_error, problem)
         model, errors = _decompose_within(problem, bound, sweeps, draw_seed(random_state))
         return (model, errors) if return_errors else model
-    problem = as_problem(tensor, mask)
+    problem = as_problem(tensor, mask, init)
     modes = range(len(problem.shape))
     fixed = [] if fixed_factors is None else check_modes(fixed_factors, len(modes), "fixed_factors")
     if (
@@ -167,7 +167,7 @@ def partial_tucker(
         The relative error after each sweep.
     """
     refuse_unsupported(svd=svd, svd_mask_repeats=svd_mask_repeats)
-    problem = as_problem(tensor, mask)
+    problem = as_problem(tensor, mask, init)
     order = len(problem.shape)
     modes = range(order) if modes is None else check_modes(modes, order)
     if not modes:

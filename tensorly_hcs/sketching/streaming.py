@@ -25,6 +25,7 @@ from ..backend import Placement, Tensor
 from ..backend.hashing import EvenHash, derive_key
 from ..sources import Source, as_source
 from ..sources.blocks import Block
+from ..sources.gradients import warn_of_cut_gradients
 from ..sources.labelled import Labels, labels_of, matched
 from ..sources.requests import Projection, Window, restrict, whole
 from .sizes import CORE_LAYERS, FACTOR_LAYERS, StreamSizes, plan_stream, sketch_shape
@@ -225,6 +226,7 @@ class StreamingSketch:
             the current end. Threads that append take turns, in no fixed order.
         """
         source = as_source(matched(block, self._labels), dtype=self._placement.dtype)
+        warn_of_cut_gradients(block=block)
         appends = offset is None and None in self._declared
         with _appending.setdefault(self, threading.Lock()) if appends else nullcontext():
             self._take(source, offset)

@@ -10,6 +10,7 @@ from .. import backend
 from .._checks import check_count, check_shape, check_sketch_shape
 from ..backend import Tensor
 from ..sources import as_source
+from ..sources.gradients import warn_of_cut_gradients
 
 _MAX_REPEATS = 199
 
@@ -46,6 +47,7 @@ def entry_variance(
     source = as_source(tensor)
     buckets = check_sketch_shape(sketch_shape, len(source.shape))
     n_repeats = check_count(n_repeats, "n_repeats")
+    warn_of_cut_gradients(tensor=tensor)
     source.check_finite()
     squares = abs(source.to_tensor()) ** 2
     variance = squares * 0
