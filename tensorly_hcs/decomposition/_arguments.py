@@ -9,9 +9,10 @@ from tensorly.cp_tensor import CPTensor, validate_cp_rank
 from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from .. import backend
-from .._checks import as_list, check_choice, check_count, check_modes, is_integer, warn
+from .._checks import as_list, check_choice, check_count, check_fits, check_modes, is_integer, warn
 from ..backend import Placement, Tensor
 from ..sources.factorised import Model
+from ._problem import Problem
 
 _VIA_TENSORLY = "Drop it, or pass this function's result as init= to TensorLy's own solver."
 
@@ -75,8 +76,50 @@ def tucker_ranks(rank: Any, shape: tuple[int, ...], modes: Sequence[int]) -> dic
     return checked
 
 
-def cp_rank(rank: Any, shape: tuple[int, ...]) -> int:
-    """The number of components."""
+def cp_rank(rank: Any, problem: Problem, init: Any, *, non_negative: bool = False) -> int:
+    """The number of components, which must leave room for the work from this start."""
+    count, start = _component_count(rank, problem.shape), init if isinstance(init, str) else None
+    if non_negative:
+        check_cp_fits(problem, count, forms_core=start is not None and not problem.is_sparse)
+    elif start == "svd" and len(problem.shape) == 2:
+        _check_factors_fit(problem, count)  # One SVD gives them, padded with zeros.
+    else:
+        is_searched = start == "svd" and problem.is_resident and not problem.is_sparse
+        check_cp_fits(problem, count, forms_core=is_searched)
+    return count
+
+
+def check_cp_fits(problem: Problem, rank: int, *, forms_core: bool) -> None:
+    """Refuse a rank at which ALS must run out of memory, without reading the data.
+
+    Each size is a lower bound. A solver `forms_core` if it compresses the tensor to this rank.
+    """
+    _check_factors_fit(problem, rank)
+    # Two Gram matrices, their product, and the system that is made of it.
+    _check_work_fits(problem, rank, "Gram matrices", (rank, rank), copies=4)
+    sizes = [min(size, rank) for size in problem.dense_shape(is_whole=forms_core)]
+    if forms_core:
+        _check_work_fits(problem, rank, "a core", sizes)
+    # An MTTKRP cuts the modes into two groups, and one of them has at least half.
+    group = sorted(sizes)[: (len(sizes) + 1) // 2]
+    _check_work_fits(problem, rank, "a Khatri-Rao product", (math.prod(group), rank))
+
+
+def _check_factors_fit(problem: Problem, rank: int) -> None:
+    if problem.is_sparse:  # The rows of unoccupied indices are never written, and cost nothing.
+        _check_work_fits(problem, rank, "a factor", (max(problem.shape), rank))
+    else:
+        _check_work_fits(problem, rank, "factors", (sum(problem.shape), rank), copies=2)
+
+
+def _check_work_fits(
+    problem: Problem, rank: int, what: str, shape: Sequence[int], copies: int = 1
+) -> None:
+    itemsize = copies * problem.placement.dtype.itemsize
+    check_fits(shape, itemsize, f"At rank {rank}, work on {what}", "Lower the rank.")
+
+
+def _component_count(rank: Any, shape: tuple[int, ...]) -> int:
     if (ratio := _size_ratio(rank)) is None:
         return check_count(rank, "rank")
     count = int(validate_cp_rank([float(size) for size in shape], ratio))

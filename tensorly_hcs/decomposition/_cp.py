@@ -94,7 +94,7 @@ def parafac(
     )
     check_choice(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
     problem = as_problem(tensor, mask, init)
-    rank, order = cp_rank(rank, problem.shape), len(problem.shape)
+    rank, order = cp_rank(rank, problem, init), len(problem.shape)
     fixed, free = free_cp_modes(fixed_modes, order, init)
     sweeps = Sweeps(n_iter_max if len(fixed) < order else 0, tol, callback, verbose)
     seed, place = draw_seed(random_state), problem.placement

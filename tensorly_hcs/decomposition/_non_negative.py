@@ -86,7 +86,7 @@ def non_negative_parafac(
     refuse_unsupported(svd=svd)
     check_choice(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
     problem = _real_problem(tensor, mask, init, "non_negative_parafac")
-    rank, order = cp_rank(rank, problem.shape), len(problem.shape)
+    rank, order = cp_rank(rank, problem, init, non_negative=True), len(problem.shape)
     fixed, free = free_cp_modes(fixed_modes, order, init)
     sweeps = Sweeps(n_iter_max if len(fixed) < order else 0, tol, callback, verbose)
     start = given_cp(init, problem.shape, rank, free[-1], problem.placement)

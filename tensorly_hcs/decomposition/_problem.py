@@ -37,6 +37,20 @@ class Problem:
         #: The type of the results, which may be narrower than that of the work.
         self.dtype = dtype
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the solver sees the nonzeros alone."""
+        return self._source.is_sparse
+
+    @property
+    def is_resident(self) -> bool:
+        """Whether the solver may hold all of its source in memory."""
+        return self._source.is_resident
+
+    def dense_shape(self, is_whole: bool) -> tuple[int, ...]:
+        """The most that a solver sees at once: in a pass, or if it takes the tensor as a whole."""
+        return self.shape if is_whole else self._source.block_shape
+
     def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
         """What the solver runs on, for a model with these ranks, fixed modes and start."""
         return self._source
@@ -72,8 +86,8 @@ class MaskedProblem(Problem):
     has_gaps = True
 
     def __init__(self, data: MaskedData) -> None:
-        self._data, self.shape, self.placement = data, data.shape, data.placement
-        self.dtype = self.placement.dtype
+        super().__init__(data.unfilled, data.placement.dtype)
+        self._data = data
 
     def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
         self._gaps, self._may_restart = Gaps(self._data), start is None
@@ -95,7 +109,7 @@ class MaskedChunksProblem(MaskedProblem):
 
     def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
         self.has_gaps = has_hidden_cells(self._tensor)
-        return super().source(ranks, fixed, start) if self.has_gaps else as_source(self._tensor)
+        return super().source(ranks, fixed, start) if self.has_gaps else self._source
 
     def begin(self, reader: Reader, make_fit: Callable[[Reader], Fit]) -> Fit:
         return super().begin(reader, make_fit) if self.has_gaps else make_fit(reader)
@@ -142,6 +156,8 @@ class SparseProblem(Problem):
 class StreamProblem(Problem):
     """A stream: the solver runs on the core that is recovered from it."""
 
+    is_sparse, is_resident = False, True
+
     def __init__(self, stream: StreamingSketch, needs_entries: bool) -> None:
         """With `needs_entries`, the solver sees the whole recovered tensor instead."""
         check_not_empty(stream)
@@ -166,6 +182,9 @@ class StreamProblem(Problem):
         if self._needs_entries:
             return CompressedSource(self._model.centre, self._model.factors, self._results())
         return DenseSource(self._model.centre, self._results(), self.placement)
+
+    def dense_shape(self, is_whole: bool) -> tuple[int, ...]:
+        return self._stream.rank
 
     def _results(self) -> Placement:
         place = self.placement

@@ -18,6 +18,7 @@ from ..sources.compressed import CompressedSource
 from ..sources.dense import DenseSource
 from ..sources.factorised import Model
 from ._als import Als, cp_model, normalise
+from ._arguments import check_cp_fits
 from ._compress import compress, padded
 from ._cp import as_cp_tensor
 from ._cp_start import mend
@@ -94,6 +95,7 @@ def rank_sweep(
     """
     tried, n_restarts = _check_ranks(ranks), check_count(n_restarts, "n_restarts")
     problem = as_problem(tensor, refuse_mask_for="rank_sweep")
+    check_cp_fits(problem, max(tried), forms_core=True)
     order, seed = len(problem.shape), draw_seed(random_state)
     source = problem.source(dict.fromkeys(range(order), max(tried)), (), None)
     widths = padded(source.shape, [max(tried)] * order)

@@ -36,6 +36,11 @@ class Source(ABC):
         #: What every entry is multiplied by as it is read.
         self.scale = 1.0
 
+    @property
+    def block_shape(self) -> tuple[int, ...]:
+        """The shape of the dense block that an MTTKRP takes at once, or () if that is small."""
+        return ()
+
     @abstractmethod
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
         """Answer `requests` in one pass."""

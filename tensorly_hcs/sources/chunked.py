@@ -47,6 +47,10 @@ class ChunkedSource(Source):
         super().__init__(array.shape, results)
         self._array = array
 
+    @property
+    def block_shape(self) -> tuple[int, ...]:
+        return tuple(span.stop for span in next(stored_blocks(self._array)))
+
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
         size = math.prod(self.shape)
         totals = Totals(self.shape, requests, self.placement, self.scale)

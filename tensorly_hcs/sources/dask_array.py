@@ -71,6 +71,10 @@ class DaskSource(Source):
         super().__init__(array.shape, results, results.on_host())
         self._array, self._wrap, self.is_sparse = array, wrap, is_sparse(array._meta)
 
+    @property
+    def block_shape(self) -> tuple[int, ...]:
+        return () if self.is_sparse else tuple(self._array.chunksize)
+
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
         job = dask.delayed(_Job(requests, self.placement, self.scale, self._wrap), traverse=False)
         edges = [

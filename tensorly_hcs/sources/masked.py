@@ -32,7 +32,7 @@ class MaskedData(ABC):
 
     def __init__(self, data: Any, mask: Any, source: Source) -> None:
         """`source` is that of `data`, and is never read."""
-        self._data, self._mask = data, mask
+        self._data, self._mask, self.unfilled = data, mask, source
         self.shape, self.results, self.placement = source.shape, source.results, source.placement
 
     @abstractmethod
