@@ -133,8 +133,10 @@ def check_unmasked(array: Any) -> None:
     if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
         raise ValueError(
             "The tensor is a masked array with hidden cells; expected complete data. "
-            "Fill them with tensor.filled(value). Only tucker, parafac and their non-negative "
-            "forms take missing values, and for data on disk they need mask=."
+            "Fill them with numpy.ma.array(tensor[:]).filled(value), or without loading the data, "
+            "with dask.array.ma.filled(tensor, value). Only tucker, parafac and their non-negative "
+            "forms, at a given rank, take missing values. Give them a variable in a file as "
+            "dask.array.from_array(tensor, lock=True), or with mask=."
         )
 
 

@@ -13,6 +13,7 @@ from ..backend.hashing import Indices
 from ..sketching.sketched import SketchedTensor
 from ..sketching.streaming import StreamingSketch
 from ..sources import Source, as_array, as_source, in_safe_precision
+from ..sources.advice import how_to_add_modes, how_to_mask
 from ..sources.compressed import CompressedSource
 from ..sources.dense import DenseSource
 from ..sources.factorised import Model, as_model
@@ -24,6 +25,15 @@ from ._imputation import Gaps, ImputingFit
 from ._linalg import adjoint
 from ._reader import Reader
 from ._recovery import check_not_empty, estimate, recover
+
+
+def _is_used_in_place(source: Source) -> bool:
+    """Whether products take all of the data at once, since no block of it needs converting."""
+    if not isinstance(source, DenseSource):
+        return False
+    owner, place = backend.of(source.data), source.placement
+    stored = owner.permute(source.data, owner.storage_order(source.data))
+    return owner is place.backend and owner.is_packed(stored, place.dtype)
 
 
 class Problem:
@@ -49,7 +59,9 @@ class Problem:
 
     def dense_shape(self, is_whole: bool) -> tuple[int, ...]:
         """The most that a solver sees at once: in a pass, or if it takes the tensor as a whole."""
-        return self.shape if is_whole else self._source.block_shape
+        return (
+            self.shape if is_whole or _is_used_in_place(self._source) else self._source.block_shape
+        )
 
     def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
         """What the solver runs on, for a model with these ranks, fixed modes and start."""
@@ -242,11 +254,13 @@ def as_problem(
     else:
         # A source refuses any hidden cell that it meets.
         source = as_source(tensor)
+        if not (refuse_mask_for or source.is_sparse):
+            source.remedy += f" {how_to_mask(tensor)}"
         kind = SparseProblem if isinstance(source, SparseSource) else Problem
         problem = kind(in_safe_precision(tensor, source), source.placement.dtype)
     if len(problem.shape) < 2:
         raise ValueError(
             f"The tensor has shape {problem.shape}; a decomposition needs at least two modes. "
-            "Reshape it first."
+            f"{how_to_add_modes(tensor)}"
         )
     return problem

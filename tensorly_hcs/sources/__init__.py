@@ -7,6 +7,7 @@ import numpy as np
 from .. import backend
 from .._checks import check_unmasked, is_instance, is_integer
 from ..backend import Placement
+from .advice import how_to_convert, how_to_replace, kind_of, library_of
 from .base import Source
 from .chunked import ChunkedSource
 from .dense import DenseSource
@@ -30,6 +31,13 @@ def _stacked(items: Any) -> Any:
     return np.asanyarray(items)
 
 
+def _is_sliceable(value: Any) -> bool:
+    if not all(hasattr(value, attribute) for attribute in ("shape", "dtype", "__getitem__")):
+        return False
+    # pandas has types of its own, such as its integers with gaps.
+    return library_of(value) != "pandas" or isinstance(value.dtype, np.dtype)
+
+
 def as_array(value: Any, name: str = "The tensor") -> Any:
     """Something with a shape, a type and slicing, or a sparse tensor."""
     if is_labelled(value):
@@ -39,20 +47,19 @@ def as_array(value: Any, name: str = "The tensor") -> Any:
             value = _stacked(value)
         except ValueError as error:
             raise TypeError(
-                f"{name} is a sequence of unequal parts; expected an array. If it is a model, "
-                "wrap it in TensorLy's TuckerTensor or CPTensor."
+                f"{name} is a sequence of unequal parts; expected an array. Give the parts one "
+                "shape, or if it is a model, form the full tensor with tl.tucker_to_tensor, "
+                "tl.cp_to_tensor or tl.tt_to_tensor."
             ) from error
     if is_instance(value, "tensorly_hcs", "StreamingSketch"):
         raise TypeError(
             f"{name} is a StreamingSketch, which has not kept its cells; expected an array. "
             "Pass the data itself. Streams are joined with +."
         )
-    if not is_sparse(value) and not all(
-        hasattr(value, attribute) for attribute in ("shape", "dtype", "__getitem__")
-    ):
+    if not (is_sparse(value) or _is_sliceable(value)):
         raise TypeError(
-            f"{name} is a {type(value).__name__}; expected an array: something with shape, "
-            "dtype and slicing. Convert it with tl.tensor, or open a file with read_tensor."
+            f"{name} is a {kind_of(value)}; expected an array: something with shape, "
+            f"dtype and slicing. {how_to_convert(value)}"
         )
     return value
 
@@ -63,7 +70,7 @@ def as_source(tensor: Any, *, keep_grad: bool = False, dtype: Any = None) -> Sou
     With `keep_grad`, operations on it are recorded for autograd. `dtype` is the type to
     compute in, if not the tensor's own.
     """
-    tensor = as_array(tensor)
+    tensor, remedy = as_array(tensor), how_to_replace(tensor)
     _check_shape(tuple(tensor.shape or ()))
     is_tensor = backend.is_tensor(tensor)
     results = (
@@ -73,7 +80,9 @@ def as_source(tensor: Any, *, keep_grad: bool = False, dtype: Any = None) -> Sou
         if results.dtype.kind == "c" and np.dtype(dtype).kind != "c":
             raise TypeError(f"The tensor is complex, but {dtype} is expected. Use a complex dtype.")
         results = results.with_dtype(dtype)
-    return wrap(tensor, results, keep_grad)
+    source = wrap(tensor, results, keep_grad)
+    source.remedy = remedy
+    return source
 
 
 def in_safe_precision(tensor: Any, source: Source) -> Source:

@@ -9,6 +9,7 @@ from typing import Any, Self
 from .. import backend
 from .._checks import check_fits
 from ..backend import Placement, Tensor
+from .advice import how_to_replace
 from .requests import LargestMagnitude, Mttkrp, Projection, Request, SquaredNorm
 
 #: Told of each further fraction of a pass that is done.
@@ -22,6 +23,8 @@ class Source(ABC):
     is_resident = True
     #: Whether most entries are zeros that are not stored, and never to be formed.
     is_sparse = False
+    #: What the user can do about NaN and inf, which depends on the input and on the function.
+    remedy = how_to_replace(None)
 
     def __init__(
         self, shape: Sequence[int], results: Placement, placement: Placement | None = None
@@ -38,7 +41,7 @@ class Source(ABC):
 
     @property
     def block_shape(self) -> tuple[int, ...]:
-        """The shape of the dense block that an MTTKRP takes at once, or () if that is small."""
+        """The shape of the dense blocks in which stored data is read, or () if there are none."""
         return ()
 
     @abstractmethod
@@ -81,8 +84,7 @@ class Source(ABC):
         if not math.isfinite(largest):
             raise ValueError(
                 f"The tensor holds {'NaN' if math.isnan(largest) else 'inf'}; expected finite "
-                "values. Replace them, for example with numpy.nan_to_num. For a decomposition, "
-                "mask= can mark them as missing: 0 there, and 1 where a cell is observed."
+                f"values. {self.remedy}"
             )
         return largest
 

@@ -39,10 +39,6 @@ class DenseSource(Source):
             self._stored, self.placement.dtype
         )
 
-    @property
-    def block_shape(self) -> tuple[int, ...]:
-        return self.shape if self._packed else ()
-
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
         totals = Totals(self.shape, requests, self.placement, self.scale)
         for window in self._windows(requests):

@@ -34,7 +34,7 @@ def labels_of(value: Any, *, with_coordinates: bool = True) -> Labels | None:
     return Labels(tuple(value.dims), {dim: indexes[dim].to_pandas_index() for dim in dims})
 
 
-class _FileArray:
+class FileArray:
     """A variable in a file, read block by block as if it had these dimensions and this shape."""
 
     def __init__(self, variable: Any, dims: Sequence[Hashable], shape: Sequence[int]) -> None:
@@ -62,7 +62,7 @@ def _laid_out(value: Any, dims: Sequence[Hashable], shape: Sequence[int]) -> Any
     variable = getattr(value, "variable", value)
     # A vector is sketched by gathering its entries, so it must be in memory.
     if len(dims) > 1 and _is_in_file(variable):
-        return _FileArray(variable, dims, shape)
+        return FileArray(variable, dims, shape)
     return variable.data if variable.dims == tuple(dims) else variable.set_dims(dims, shape).data
 
 
@@ -138,6 +138,10 @@ def matched_mask(mask: Any, tensor: Any) -> Any:
                 f"mask has length {size} along {dim!r}; expected the tensor's, "
                 f"{tensor.sizes[dim]}. Pass one value per index, or a mask without that dimension."
             )
+    if tensor.chunks:
+        # Dask would copy a mask that is already broadcast, at the size of the tensor.
+        chunks = dict(zip(labels.dims, tensor.chunks, strict=True))
+        mask = getattr(mask, "variable", mask).chunk({dim: chunks[dim] for dim in mask.dims})
     return _laid_out(mask, labels.dims, tensor.shape)
 
 
@@ -156,4 +160,7 @@ def matched(tensor: Any, labels: Labels | None, free_mode: int | None = None) ->
             f"fitted, so they are matched by position. If that is meant, pass "
             f"tensor.drop_vars({unmatched})."
         )
-    return _laid_out(tensor, labels.dims, [tensor.sizes[dim] for dim in labels.dims])
+    variable = getattr(tensor, "variable", tensor)
+    if _is_in_file(variable):
+        return FileArray(variable, labels.dims, [variable.sizes[dim] for dim in labels.dims])
+    return variable.transpose(*labels.dims)

@@ -48,6 +48,11 @@ class MaskedData(ABC):
         """The number of observed cells."""
 
 
+def _advised(filled: Source) -> Source:
+    filled.remedy = "They lie in cells that count as observed. Make mask 0 there too."
+    return filled
+
+
 def _loaded(mask: Any) -> Tensor:
     """A mask, or a block of one, as a tensor. What a masked array hides counts as missing."""
     if is_instance(mask, "dask.array", "Array"):
@@ -105,7 +110,7 @@ class _InMemory(MaskedData):
         size = math.prod(self.shape) if self._on_cpu else 0
         loss = sum(run_split(fill_blocks, len(blocks), size))
         filled = place.backend.permute(self._filled, inverse(self._order))
-        return DenseSource(filled, self.results, place), loss
+        return _advised(DenseSource(filled, self.results, place)), loss
 
 
 @dataclass(frozen=True)
@@ -143,7 +148,7 @@ class _Lazy(MaskedData):
         filling = _Filling(model.moved(self.placement.on_host()), step)
         residual = wrap(self._mapped(replace(filling, step=1.0, is_residual=True)), self.results)
         loss = residual.scaled(scale).scan([SquaredNorm()])[0]
-        return wrap(self._mapped(filling), self.results), loss
+        return _advised(wrap(self._mapped(filling), self.results)), loss
 
 
 class _FilledArray:
