@@ -3,14 +3,22 @@
 It has no implicit conversion to or from NumPy arrays, no ``__index__``, and no complex
 ``add.at``. Reductions give 0-d arrays. Only the names listed here exist, and a test checks
 each of them against the real package.
+
+Like the library, it adds scattered values in no fixed order, wraps their indices, has no
+``linalg`` in half precision, and solves a singular system without an error. It also refuses a
+dot product of vectors beyond `max_dot_length`, for which CuPy would form every term, and with
+`uses_tf32` it rounds the operands of single-precision products as ``CUPY_TF32=1`` does.
 """
 
 import operator
 import sys
 import types
+from functools import partial
 
 import numpy as np
 from tensorly.backend.core import backend_array, backend_basic_math, backend_types
+
+from .helpers import to_tf32
 
 ATTRIBUTES = ["shape", "dtype", "ndim", "size", "nbytes", "strides", "flags", "T", "real", "imag"]
 METHODS = [
@@ -49,6 +57,9 @@ NAMES = [
 
 #: The number of entries in each copy to the host.
 downloads = []
+max_dot_length = 1 << 24
+uses_tf32 = False
+_scatter_order = np.random.default_rng(0)
 
 
 class Device:
@@ -75,6 +86,29 @@ def on_device(function):
     def call(*arguments, **options):
         with np.errstate(all="ignore"):
             return wrap(function(*unwrap(arguments), **{k: unwrap(v) for k, v in options.items()}))
+
+    return call
+
+
+def matmul(left, right):
+    if left.ndim == right.ndim == 1:
+        if len(left) > max_dot_length:
+            raise MemoryError(f"a temporary of {len(left)} entries")
+    elif uses_tf32:
+        left, right = to_tf32(left), to_tf32(right)
+    return left @ right
+
+
+def linalg(name):
+    def call(*matrices, **options):
+        if any(matrix.dtype == np.float16 for matrix in matrices):
+            raise TypeError("float16 is unsupported in linalg")
+        try:
+            return getattr(np.linalg, name)(*matrices, **options)
+        except np.linalg.LinAlgError:
+            if name != "solve":
+                raise
+            return np.full_like(matrices[1], np.nan)
 
     return call
 
@@ -113,7 +147,7 @@ for name, convert in {"float": float, "complex": complex, "bool": bool, "len": l
 for name in ["neg", "abs", "eq", "ne", "lt", "le", "gt", "ge"]:
     setattr(ndarray, f"__{name}__", on_device(getattr(operator, name)))
 for name in ["add", "sub", "mul", "truediv", "pow", "mod", "matmul"]:
-    function = getattr(operator, name)
+    function = matmul if name == "matmul" else getattr(operator, name)
     setattr(ndarray, f"__{name}__", on_device(function))
     setattr(ndarray, f"__r{name}__", on_device(lambda a, b, function=function: function(b, a)))
 
@@ -121,7 +155,9 @@ for name in ["add", "sub", "mul", "truediv", "pow", "mod", "matmul"]:
 def add_at(target, where, values):
     if target.dtype.kind == "c":
         raise TypeError("cupy.add.at only supports real types")
-    np.add.at(unwrap(target), unwrap(where, allow_host=True), unwrap(values))
+    whole, slots = unwrap(where, allow_host=True)
+    order = _scatter_order.permutation(len(slots))
+    np.add.at(unwrap(target), (whole, slots[order] % target.shape[1]), unwrap(values)[:, order])
 
 
 def install():
@@ -130,7 +166,8 @@ def install():
     vars(cupy).update({name: on_device(getattr(np, name)) for name in FUNCTIONS})
     vars(cupy).update({name: getattr(np, name) for name in CONSTANTS})
     for module, names in SUBMODULES.items():
-        functions = {name: on_device(getattr(getattr(np, module), name)) for name in names}
+        find = linalg if module == "linalg" else partial(getattr, np.fft)
+        functions = {name: on_device(find(name)) for name in names}
         setattr(cupy, module, types.SimpleNamespace(**functions))
     cupy.ndarray, cupy.asnumpy = ndarray, ndarray.get
     cupy.add, cupy.cuda = types.SimpleNamespace(at=add_at), types.SimpleNamespace(Device=Device)

@@ -34,6 +34,14 @@ def random(shape, seed=0, dtype=np.float64):
     return values.astype(dtype)
 
 
+def to_tf32(array):
+    """Single precision with ten bits of mantissa; any other type as it is."""
+    if array.dtype.char not in "fF":
+        return array
+    bits = np.ascontiguousarray(array).view(np.uint32)
+    return ((bits + 0x1000) & 0xFFFFE000).view(array.dtype)
+
+
 def multiply(array, matrices, modes=None):
     for mode, matrix in zip(modes or range(len(matrices)), matrices, strict=True):
         array = np.moveaxis(np.tensordot(matrix, array, (1, mode)), 0, mode)

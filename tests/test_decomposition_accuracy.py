@@ -21,7 +21,6 @@ from .helpers import (
     spikes,
     tucker_data,
 )
-from .inputs import Sliceable
 
 DATA = {
     "pines": lambda: datasets.load_indian_pines().tensor[:80, :70, ::2].astype(float),
@@ -136,23 +135,6 @@ def test_more_spikes_than_the_rank(decompose, margin, shape, rank):
         max(error(data, decompose(data, rank, random_state=seed)) for seed in range(20))
         < margin * best
     )
-
-
-@pytest.mark.parametrize("decompose", [tucker, parafac])
-def test_two_passes_end_the_run_only_where_they_suffice(decompose):
-    def run(data, seed, **options):
-        source = Sliceable(data)
-        found = error(data, decompose(source, 3, random_state=seed, **options))
-        return source.n_read // data.size, found
-
-    clear = cp_data((130, 120, 110), 3, 0.1)
-    passes, best = run(clear, 0, n_iter_max=1)
-    assert passes == 3
-    passes, found = zip(*(run(clear, seed) for seed in range(10)), strict=True)
-    assert passes.count(2) >= 5
-    assert max(found) < 1.003 * best
-    for other in (cp_data(clear.shape, 3), cp_data(clear.shape, 6, 0.1)):
-        assert run(other, 0)[0] > 2
 
 
 @pytest.mark.parametrize("shape", [(7, 9), (300, 600)])

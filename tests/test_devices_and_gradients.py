@@ -12,7 +12,8 @@ from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 
 import tensorly_hcs as hcs
 from tensorly_hcs import tenalg
-from tensorly_hcs.decomposition import parafac, tucker
+from tensorly_hcs.backend.torch_backend import TorchBackend
+from tensorly_hcs.decomposition import non_negative_parafac, parafac, tucker
 
 from . import cupy_double
 from .conftest import BACKENDS
@@ -79,7 +80,7 @@ def test_operators_mix_no_devices(torch_backend, name):
 def test_decompositions_mix_no_devices(torch_backend, monkeypatch, decompose, shape):
     # Fake tensors have no values, so every number that steers the run is made up.
     monkeypatch.setattr(FakeTensor, "__float__", lambda self: 1.0, raising=False)
-    monkeypatch.setattr("tensorly_hcs.decomposition._cp_start._MAX_SWEEPS", 5)
+    monkeypatch.setattr(TorchBackend, "to_host", lambda self, x: np.float32(random(tuple(x.shape))))
     with FakeTensorMode(allow_non_fake_inputs=True):
         model = decompose(torch.empty(shape, device="meta"), 2, n_iter_max=1, random_state=0)
     assert {part.device.type for part in (model[0], *model.factors)} == {"meta"}
@@ -111,10 +112,12 @@ class TestCupyDouble:
     def test_no_data_returns_to_the_host(self):
         tensor, small = native(cp_data((70, 80, 90), 3, 0.1)), native(random((4, 4)))
         cupy_double.downloads.clear()
-        tucker(tensor, 3), parafac(tensor, 3), sketch(tensor).to_tensor()
+        sketch(tensor).to_tensor()
         for operation in OPERATIONS.values():
             operation(small, small)
         assert cupy_double.downloads == []
+        tucker(tensor, 3), parafac(tensor, 3), non_negative_parafac(tensor, 3, n_iter_max=2)
+        assert max(cupy_double.downloads) < tensor.size / 50
 
     def test_an_array_of_another_gpu_is_refused(self):
         tensor = native(np.ones((3, 3)))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from tensorly import datasets
 
 import tensorly_hcs as hcs
-from tensorly_hcs import backend as backends
+from tensorly_hcs.backend.cpu.hals import hals_update
 from tensorly_hcs.decomposition import non_negative_parafac, non_negative_tucker
 
 from .helpers import add_noise, error, from_cp, host, multiply, native, random, rebuild, spikes
@@ -32,13 +32,13 @@ def assert_non_negative(model):
     assert all(host(part).min() >= 0 for part in (model[0], *model[1]))
 
 
-def test_the_update_converges_to_non_negative_least_squares(backend):
+def test_the_update_converges_to_non_negative_least_squares():
     design, targets = random((30, 4), 1), random((200, 30), 2)
-    factor, product, gram = map(native, (random((200, 4)), targets @ design, design.T @ design))
+    factor, product, gram = random((200, 4)), targets @ design, design.T @ design
     for _ in range(10):
-        factor = backends.of(factor).non_negative_update(factor, product, gram)
+        factor = hals_update(factor, product, gram)
     expected = [scipy.optimize.nnls(design, target)[0] for target in targets]
-    np.testing.assert_allclose(host(factor), expected, atol=1e-10)
+    np.testing.assert_allclose(factor, expected, atol=1e-10)
 
 
 @both

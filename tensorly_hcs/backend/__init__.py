@@ -89,10 +89,11 @@ def working_placement(results: Placement) -> Placement:
     """Where the work is done for results that belong at `results`.
 
     On the CPU that is NumPy for every library: another one's idle threads would spin on
-    the cores that the kernels need.
+    the cores that the kernels need. The host also stands in for a device that lacks the type.
     """
-    on_cpu = results.backend.uses_cpu_kernels(results.device)
-    return results.on_host() if on_cpu else results
+    library, device = results.backend, results.device
+    on_device = not library.uses_cpu_kernels(device) and library.has_dtype(results.dtype, device)
+    return results if on_device else results.on_host()
 
 
 def host_placement(dtype: Any) -> Placement:

@@ -16,8 +16,9 @@ from .hashing import HashTable
 Tensor = Any
 DType = np.dtype[Any]
 
-#: Passes over the columns in one non-negative update. They cost little beside its product.
-HALS_SWEEPS = 4
+# cuBLAS takes no dot product of 2^31 entries or more, and CuPy forms all of its terms first.
+_DOT_LENGTH = 1 << 24
+_PROBE_SIZE = 256
 
 
 @cache
@@ -76,6 +77,10 @@ class Backend(ABC):
     @abstractmethod
     def uses_cpu_kernels(self, device: Any) -> bool:
         """Whether work for `device` is done by the tuned kernels, on NumPy views."""
+
+    def has_dtype(self, dtype: DType, device: Any) -> bool:
+        """Whether `device` can hold this type. If not, its tensors are made in single precision."""
+        return True
 
     @abstractmethod
     def asarray(self, values: Any, dtype: DType, device: Any) -> Tensor:
@@ -183,7 +188,8 @@ class Backend(ABC):
     def squared_norm(self, tensor: Tensor) -> Any:
         """The sum of the squared magnitudes of a packed tensor, as a float or a 0-d tensor."""
         flat = tensor.reshape(-1)
-        return (flat.conj() @ flat).real
+        pieces = (flat[start : start + _DOT_LENGTH] for start in range(0, len(flat), _DOT_LENGTH))
+        return sum((piece.conj() @ piece).real for piece in pieces)
 
     def matmul(self, left: Tensor, right: Tensor) -> Tensor:
         """``left @ right``, for stacks of matrices with equally many axes."""
@@ -201,23 +207,10 @@ class Backend(ABC):
     def contract_others(self, left: Tensor, right: Tensor, mode: int) -> Tensor:
         """The unfolding of `left` along `mode`, times the adjoint of that of `right`."""
         axes = [mode, *(axis for axis in self.storage_order(left) if axis != mode)]
-        left, right = (self.permute(t, axes).reshape(t.shape[mode], -1) for t in (left, right))
-        return left @ right.conj().T
-
-    def clip(self, tensor: Tensor) -> Tensor:
-        """A real tensor with its negative entries set to zero."""
-        return (tensor + abs(tensor)) / 2
-
-    def non_negative_update(self, factor: Tensor, product: Tensor, gram: Tensor) -> Tensor:
-        """HALS: move `factor` towards the best non-negative solution of ``x @ gram = product``."""
-        factor = self.clip(factor)
-        for column in list(range(len(gram))) * HALS_SWEEPS:
-            weight = gram[column, column]
-            slope = product[:, column] - factor @ gram[:, column]
-            factor[:, column] = self.clip(
-                factor[:, column] + slope * (weight > 0) / (weight + (weight <= 0))
-            )
-        return factor
+        rows = self.permute(left, axes).reshape(left.shape[mode], -1)
+        # For a tensor with itself, that spares a copy and lets BLAS use the symmetry.
+        others = rows if right is left else self.permute(right, axes).reshape(right.shape[mode], -1)
+        return rows @ others.conj().T
 
     def blend(
         self, data: Tensor, observed: Tensor, model: Tensor, step: float, scale: float, out: Tensor
@@ -268,6 +261,18 @@ class Placement:
     def epsilon(self) -> float:
         """The spacing of floats at 1."""
         return 2.0**-52 if self.dtype.char in "dD" else 2.0**-23
+
+    def rounds_products(self) -> bool:
+        """Whether matrix products here keep fewer digits than the type, as under TF32 or autocast.
+
+        Each library has several switches for that, so a product is tried. It is large enough
+        for a GPU to give it to its tensor cores.
+        """
+        if self.backend.uses_cpu_kernels(self.device):
+            return False
+        exact = np.full((_PROBE_SIZE, _PROBE_SIZE), 1 + 2.0**-20, self.dtype)
+        product = self.tensor(exact) @ self.eye(_PROBE_SIZE)
+        return bool(self.backend.to_host(product[0, 0]) != exact[0, 0])
 
     def with_dtype(self, dtype: Any) -> "Placement":
         """The same place, for another type."""

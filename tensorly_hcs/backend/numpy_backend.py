@@ -1,14 +1,13 @@
 """NumPy arrays, on the tuned CPU kernels."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from tensorly.backend import numpy_backend
 
-from .base import HALS_SWEEPS, Backend, DType, Tensor, floating_dtype
+from .base import Backend, DType, Tensor, floating_dtype
 from .cpu import elementwise, hashing, products, threads
 from .hashing import HashTable
 
@@ -80,18 +79,6 @@ class NumpyBackend(Backend):
         if products.serves(tensor.dtype, len(matrix), tensor.size) and tensor.flags.c_contiguous:
             return products.thin_mode_product(tensor, matrix, mode)
         return super().mode_product(tensor, matrix, mode)
-
-    def clip(self, tensor: Tensor) -> Tensor:
-        return np.maximum(tensor, 0)
-
-    def non_negative_update(self, factor: Tensor, product: Tensor, gram: Tensor) -> Tensor:
-        from .cpu.fit_kernels import descend
-
-        columns = np.maximum(factor.T, 0, order="C")
-        fixed = np.ascontiguousarray(product.T), np.ascontiguousarray(gram), HALS_SWEEPS
-        work = partial(descend(factor.dtype), columns, *fixed)
-        threads.run_split(work, len(factor), factor.size * len(gram) // 2)
-        return columns.T
 
     def blend(
         self, data: Tensor, observed: Tensor, model: Tensor, step: float, scale: float, out: Tensor

@@ -15,6 +15,10 @@ _DTYPES = {
     np.dtype(name): getattr(torch, name)
     for name in ("float32", "float64", "complex64", "complex128", "int64", "bool")
 }
+_SINGLE: dict[DType, DType] = {
+    np.dtype(np.float64): np.dtype(np.float32),
+    np.dtype(np.complex128): np.dtype(np.complex64),
+}
 
 
 class TorchBackend(Backend):
@@ -25,9 +29,21 @@ class TorchBackend(Backend):
         dtype = tensor.dtype
         if dtype.is_complex:
             return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
-        return np.dtype(
-            np.float32 if dtype.is_floating_point and dtype.itemsize <= 4 else np.float64
-        )
+        if dtype.is_floating_point:
+            return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+        return self._held(np.dtype(np.float64), tensor.device)
+
+    def has_dtype(self, dtype: DType, device: Any) -> bool:
+        if dtype not in _SINGLE:
+            return True
+        try:
+            torch.empty(0, dtype=_DTYPES[dtype], device=device)
+        except TypeError:  # Apple's MPS has no double precision.
+            return False
+        return True
+
+    def _held(self, dtype: DType, device: Any) -> DType:
+        return dtype if self.has_dtype(dtype, device) else _SINGLE[dtype]
 
     def device(self, tensor: Tensor | None) -> Any:
         return (torch.empty(0) if tensor is None else tensor).device
@@ -36,6 +52,7 @@ class TorchBackend(Backend):
         return bool(device.type == "cpu")
 
     def asarray(self, values: Any, dtype: DType, device: Any) -> Tensor:
+        dtype = self._held(dtype, device)
         if not isinstance(values, torch.Tensor):
             values = np.asarray(values, dtype)
             # PyTorch has neither read-only tensors nor negative strides.
@@ -45,7 +62,7 @@ class TorchBackend(Backend):
         return values.to(device=device, dtype=_DTYPES[dtype])
 
     def zeros(self, shape: Sequence[int], dtype: DType, device: Any) -> Tensor:
-        return torch.zeros(tuple(shape), dtype=_DTYPES[dtype], device=device)
+        return torch.zeros(tuple(shape), dtype=_DTYPES[self._held(dtype, device)], device=device)
 
     def to_host(self, tensor: Tensor) -> NDArray[Any]:
         if tensor.dtype in _WITHOUT_NUMPY_TYPE:
@@ -70,7 +87,7 @@ class TorchBackend(Backend):
         return bool(tensor.dtype == _DTYPES[dtype] and tensor.is_contiguous())
 
     def pack(self, tensor: Tensor, dtype: DType) -> Tensor:
-        return tensor.to(_DTYPES[dtype]).contiguous()
+        return tensor.to(_DTYPES[self._held(dtype, tensor.device)]).contiguous()
 
     def permute(self, tensor: Tensor, axes: Sequence[int]) -> Tensor:
         return tensor.permute(tuple(axes))

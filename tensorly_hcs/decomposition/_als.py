@@ -3,51 +3,24 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from operator import mul
 
 import numpy as np
 
-from ..backend import Tensor
+from ..backend import Tensor, to_host
+from ..backend.cpu.hals import hals_update
 from ..sources import Source
-from ..sources.factorised import Model
-from ..sources.requests import SquaredDistance
-from ._yardstick import Yardstick
+from ._cp_factors import gram
+from ._cp_restart import dead_components, exchange, restart
+from ._yardstick import PLAIN_GAIN, NoiseModel, Yardstick
 
 # Plain sweeps first: they settle which minimum is approached.
 _PLAIN_SWEEPS = 3
 _LONG_MODE = 2000
-
-
-def gram(factor: Tensor) -> Tensor:
-    """The inner products of the columns, conjugated as the normal equations need them."""
-    return factor.T @ factor.conj()
-
-
-def column_norms(factor: Tensor) -> Tensor:
-    """The Euclidean norm of each column."""
-    return (abs(factor) ** 2).sum(0) ** 0.5
-
-
-def normalise(factors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
-    """Real weights and unit columns. A zero column stays zero."""
-    norms = [column_norms(factor) for factor in factors]
-    units = [factor / (norm + (norm == 0)) for factor, norm in zip(factors, norms, strict=True)]
-    return reduce(mul, norms), units
-
-
-def balance(factors: Sequence[Tensor]) -> list[Tensor]:
-    """The same model, with each component's size spread evenly over the modes."""
-    weights, units = normalise(factors)
-    return [unit * weights ** (1 / len(units)) for unit in units]
-
-
-def cp_model(factors: Sequence[Tensor], free_modes: Sequence[int], scale: float) -> Model:
-    """The model of the data before it was scaled. Fixed factors come back unchanged."""
-    factors = list(factors)
-    for mode, factor in zip(free_modes, balance([factors[k] for k in free_modes]), strict=True):
-        factors[mode] = factor * scale ** (-1 / len(free_modes))
-    return Model.of_factors(factors)
+# Nearly parallel components can take this many sweeps to part.
+_MAX_SIGNAL_SWEEPS = 2000
 
 
 class Descent(ABC):
@@ -61,10 +34,11 @@ class Descent(ABC):
         extrapolate: bool = True,
     ) -> None:
         """`yardstick` is that of the whole data, of which `source` may be a compression."""
-        self._source, self._yardstick = source, yardstick
+        self._source, self.yardstick = source, yardstick
         self._extrapolate, self._momentum = extrapolate, 0.5
         self._previous = self.factors = list(parts)
         self.loss, self.n_sweeps = math.inf, 0
+        self._losses: list[float] = []
 
     @abstractmethod
     def measure(self) -> float:
@@ -76,14 +50,21 @@ class Descent(ABC):
 
     def resume(self, source: Source, yardstick: Yardstick, loss: float) -> None:
         """Go on with other data, on which the model has this loss."""
-        self._source, self._yardstick, self.loss = source, yardstick, loss
+        self._source, self.yardstick, self.loss = source, yardstick, loss
+
+    def adopt(self, parts: Sequence[Tensor], loss: float) -> None:
+        """Go on from another model, if it is better."""
+        if loss < self.loss:
+            self._previous = self.factors = list(parts)
+            self.loss = loss
 
     def step(self) -> None:
         """One sweep from an extrapolated point; if that does not pay, one from the model."""
+        self._losses.append(self.loss)
         if (
             self._extrapolate
             and self.n_sweeps >= _PLAIN_SWEEPS
-            and self.loss > self._yardstick.resolution
+            and self.loss > self.yardstick.resolution
         ):
             self.n_sweeps += 1
             pairs = zip(self.factors, self._previous, strict=True)
@@ -104,7 +85,21 @@ class Descent(ABC):
         while self.n_sweeps < max_sweeps and stalled < patience:
             before = self.loss
             self.step()
-            stalled = stalled + 1 if self._yardstick.has_stalled(before, self.loss, gain) else 0
+            stalled = stalled + 1 if self.yardstick.has_stalled(before, self.loss, gain) else 0
+
+    def converge(self, noise: NoiseModel | None) -> None:
+        """Step until the last third of the sweeps has gained a hundredth of the signal error.
+
+        A single sweep says little where convergence is slow: hundreds like it may follow.
+        """
+        self.yardstick = replace(self.yardstick, noise=noise)
+        losses = self._losses
+        while self.n_sweeps < _MAX_SIGNAL_SWEEPS and self.loss > self.yardstick.resolution:
+            span = max(2, len(losses) // 3)
+            enough = self.yardstick.signal_error(self.loss) / 100 + self.yardstick.resolution
+            if len(losses) > span and losses[-span - 1] - self.loss <= enough:
+                return
+            self.step()
 
 
 class Als(Descent):
@@ -122,37 +117,59 @@ class Als(Descent):
     ) -> None:
         super().__init__(source, yardstick, factors, extrapolate)
         self._modes = range(len(factors)) if modes is None else modes
-        self._non_negative = non_negative
-        place, rank = source.placement, factors[0].shape[1]
-        self._solve = place.backend.tl.solve
+        self._non_negative, self._next_look = non_negative, 0
+        place, rank = source.placement.on_host(), factors[0].shape[1]
         self._negligible = place.epsilon**0.6
         self._identity = place.eye(rank)
         self._damping = place.tensor(1 + place.epsilon**0.8 * np.eye(rank))
         self._floor = self._identity * float(np.finfo(place.dtype).tiny) ** 0.8
 
+    def step(self) -> None:
+        super().step()
+        # Looking at ever longer intervals bounds the cost where no restart can help.
+        if self.n_sweeps >= self._next_look and self.loss > self.yardstick.resolution:
+            self._next_look = self.n_sweeps + 1 + self.n_sweeps // 2
+            self._restart_dead()
+
+    def _restart_dead(self) -> None:
+        """Give the residual to components that contribute nothing."""
+        negligible = self.yardstick.margin(self.loss, PLAIN_GAIN / 10) + self.yardstick.resolution
+        dead = dead_components(self.factors, negligible)
+        if not dead:
+            return
+        generator = np.random.default_rng(self.n_sweeps)
+        fresh = restart(
+            self._source, self.factors, dead, generator, self._modes, self._non_negative
+        )
+        self.adopt(*self._sweep_from(fresh))
+
+    def exchange(self, generator: np.random.Generator) -> bool:
+        """Swap components for stronger ones from the residual. Returns whether that has paid."""
+        before, yardstick = self.loss, self.yardstick
+        if before <= yardstick.resolution:
+            return False
+        self._restart_dead()
+        if found := exchange(self._source, self.factors, generator):
+            self.adopt(found[0], yardstick.squared_norm - found[1])
+        return before - self.loss > yardstick.margin(self.loss, PLAIN_GAIN) + yardstick.resolution
+
     def measure(self) -> float:
         mode, product = next(self._source.mttkrps(self.factors, [0]))
         others = reduce(mul, map(gram, self.factors[1:]))
-        self.loss = self._loss(self.factors[mode], product, others * gram(self.factors[mode]))
+        self.loss = self._loss(
+            self.factors[mode], to_host(product), others * gram(self.factors[mode])
+        )
         return self.loss
-
-    def remeasure(self, squared_norm: float) -> None:
-        """In single precision, take the loss from the cells of a source with this squared norm.
-
-        Large components that cancel can round the usual formula to a loss that is far too low.
-        """
-        if self._source.placement.epsilon > 1e-10:
-            (distance,) = self._source.scan([SquaredDistance(Model.of_factors(self.factors))])
-            self.loss = self._yardstick.squared_norm - squared_norm + distance
 
     def _loss(self, factor: Tensor, product: Tensor, grams: Tensor) -> float:
         overlap = factor.reshape(-1).conj() @ product.reshape(-1)
-        return self._yardstick.squared_norm + float((grams.sum() - 2 * overlap).real)
+        return self.yardstick.squared_norm + float((grams.sum() - 2 * overlap).real)
 
     def _sweep_from(self, parts: list[Tensor]) -> tuple[list[Tensor], float]:
-        library, grams = self._source.placement.backend, dict[int, Tensor]()
-        update = library.non_negative_update if self._non_negative else self._least_squares
-        for mode, product in self._source.mttkrps(parts, self._modes):
+        grams: dict[int, Tensor] = {}
+        update = hals_update if self._non_negative else self._least_squares
+        for mode, answer in self._source.mttkrps(parts, self._modes):
+            product = to_host(answer)
             # The first mode is replaced before its Gram matrix is needed.
             grams = grams or {k: gram(factor) for k, factor in enumerate(parts) if k != mode}
             others = reduce(mul, (item for k, item in grams.items() if k != mode))
@@ -162,7 +179,7 @@ class Als(Descent):
 
     def _least_squares(self, factor: Tensor, product: Tensor, others: Tensor) -> Tensor:
         # Damping the correction keeps a singular system finite, and biases no solution.
-        inverse = self._solve(others * self._damping + self._floor, self._identity)
+        inverse = np.linalg.solve(others * self._damping + self._floor, self._identity)
         # On a long mode, the direct form saves two passes, if the damping has no effect.
         if (
             len(product) > _LONG_MODE

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from ..backend import HOST, to_host
 from ..sources.compressed import CompressedSource
 from ._hooi import OrthonormalFit, TuckerFit
 from ._reader import Bases, Reader
@@ -30,6 +31,5 @@ def compress(reader: Reader, ranks: Mapping[int, int]) -> CompressedSource:
     fit = begin_tucker(reader, ranks)
     if reader.plan.is_unloaded or not reader.plan.is_direct:
         fit.sweep()
-    place = reader.source.placement
-    core = place.backend.pack(fit.core, place.dtype)
-    return CompressedSource(core, [fit.factors[mode] for mode in sorted(ranks)], place)
+    core = HOST.pack(to_host(fit.core), reader.place.dtype)
+    return CompressedSource(core, [fit.factors[mode] for mode in sorted(ranks)], reader.place)

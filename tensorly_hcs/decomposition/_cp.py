@@ -3,15 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .._checks import RandomState, check_choice, draw_seed
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..sources import Source
 from ..sources.factorised import Model
-from ._als import normalise
 from ._arguments import cp_rank, free_cp_modes, given_cp, refuse_unsupported
+from ._cp_factors import in_standard_form, normalise, random_factors
 from ._cp_fit import CPFit, MatrixCPFit
 from ._fit import Fit
 from ._plan import make_plan
@@ -58,7 +57,8 @@ def parafac(
     n_iter_max, tol, random_state, verbose, return_errors, mask, callback
         As in :func:`tucker`.
     init : "svd", "random", CPTensor or (weights, factors)
-        The start. "svd" searches the compressed tensor, first from its singular vectors.
+        The start. "svd" searches the compressed tensor, first from its singular vectors and
+        from an algebraic solution. A component that contributes nothing is restarted.
     normalize_factors : bool
         Return unit columns and their sizes as weights. Otherwise the weights are ones.
     cvg_criterion : "abs_rec_error" or "rec_error"
@@ -74,7 +74,9 @@ def parafac(
     Returns
     -------
     CPTensor
-        With `return_errors`, a pair of it and a list of floats.
+        Unless `init` is a model, the largest component comes first, and in all modes but the
+        first, the largest entry of each column is positive. With `return_errors`, a pair of it
+        and a list of floats.
 
     Examples
     --------
@@ -100,13 +102,10 @@ def parafac(
     seed, place = draw_seed(random_state), problem.placement
     given = given_cp(init, problem.shape, rank, free[-1], place)
     ranks = dict.fromkeys(range(order), rank)
-    is_random, factors = given is None and init == "random", given.factors if given else []
-    if is_random:
-        generator = np.random.default_rng([seed, 1])
-        factors = [place.normal(generator, (size, rank)) for size in problem.shape]
-        given = Model(True, None, factors, place)
     source = problem.source(ranks, fixed, given)
-    start = [problem.lower(factor, mode) for mode, factor in enumerate(factors)] or None
+    start = [problem.lower(f, mode) for mode, f in enumerate(given.factors)] if given else None
+    if given is None and init == "random":
+        start = random_factors(place, source.shape, rank, seed)
     is_matrix = order == 2 and start is None
     if is_matrix:
         ranks = dict.fromkeys(ranks, min(rank, *source.shape))
@@ -114,24 +113,27 @@ def parafac(
     def make_fit(reader: Reader) -> Fit:
         if is_matrix:
             return MatrixCPFit(reader, rank)
-        return CPFit(reader, rank, start, free, bool(linesearch), is_random)
+        return CPFit(reader, rank, start, free, bool(linesearch), isinstance(init, str))
 
     plan = make_plan(source, ranks, use_views=not fixed)
     with sweeps.reading("parafac", source, plan, seed) as reader:
         model, errors = sweeps.run(
-            problem.begin(reader, make_fit),
+            problem.begin(reader, make_fit, start is None),
             problem,
-            lambda found: as_cp_tensor(found, problem, source, normalize_factors),
-            slow_sweeps=None if start else 2,
+            lambda found: as_cp_tensor(found, problem, source, normalize_factors, not given),
+            slow_sweeps=None,
         )
     return (model, errors) if return_errors else model
 
 
 def as_cp_tensor(
-    model: Model, problem: Problem, source: Source, normalize_factors: bool = False
+    model: Model,
+    problem: Problem,
+    source: Source,
+    normalize_factors: bool = False,
+    may_reorder: bool = True,
 ) -> CPTensor:
-    """A model of the source, as the user's result."""
-    weights, factors = (
-        normalise(model.factors) if normalize_factors else (model.centre, model.factors)
-    )
-    return CPTensor(problem.deliver(source, weights * 1, dict(enumerate(factors))))
+    """A model of the source, as the user's result. A given start keeps its order and signs."""
+    factors = in_standard_form(model.factors) if may_reorder else model.factors
+    weights, factors = normalise(factors) if normalize_factors else (model.centre * 1, factors)
+    return CPTensor(problem.deliver(source, weights, dict(enumerate(factors))))

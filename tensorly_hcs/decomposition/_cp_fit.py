@@ -1,22 +1,34 @@
 """CP on views of the data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from ..backend import Tensor
+import numpy as np
+
+from ..backend import Tensor, to_host
 from ..sources import Source
 from ..sources.dense import DenseSource
 from ..sources.factorised import Model
-from ._als import Als, balance, cp_model, normalise
-from ._compress import begin_tucker
-from ._cp_start import search_core
+from ._als import Als
+from ._compress import begin_tucker, compress
+from ._cp_factors import balance, cp_model, random_factors, unit_columns
+from ._cp_restart import importances
+from ._cp_start import CoreFit
 from ._fit import Fit
+from ._hooi import truncate
 from ._linalg import adjoint, extend, left_vectors
 from ._reader import Bases, Reader
-from ._yardstick import PLAIN_GAIN
+from ._yardstick import PLAIN_GAIN, cp_parameters
 
 # A pass holds many inner sweeps, so it must remove more of the error to earn another.
 _VIEW_GAIN = 2.5e-3
+# On a larger core, a search would cost more than all sweeps over sparse data.
+_SEARCHED_CORE = 1 << 20
+
+
+def is_compressible(reader: Reader, loss: float, widths: Mapping[int, int]) -> bool:
+    """Whether a model with this loss shows that a small core holds most of the data."""
+    return loss <= reader.squared_norm / 2 and math.prod(widths.values()) <= _SEARCHED_CORE
 
 
 class CPFit(Fit):
@@ -31,31 +43,34 @@ class CPFit(Fit):
         extrapolate: bool,
         is_unitless: bool,
     ) -> None:
-        """Begin from sketches, or from `start`, which if `is_unitless` takes the data's size."""
+        """Begin by itself, or from `start`, which if `is_unitless` takes the data's size."""
         self.reader, self._rank = reader, rank
         self._free_modes, self._extrapolate = free_modes, extrapolate
         self.loss = math.inf
+        reader.expect_noise(cp_parameters(reader.plan.shape, rank))
         longest_first = sorted(free_modes, key=lambda mode: -reader.plan.shape[mode])
         if reader.plan.is_unloaded:
             self._free_modes = longest_first
-        sketched = longest_first[1:] if reader.plan.is_unloaded else None
-        self._bases: Bases = {} if start is not None else reader.sketch_bases(sketched)
+        self._bases: Bases = {} if start is not None else reader.first_bases()
+        self._may_exchange = self._may_compress = start is None and reader.plan.is_unloaded
         if reader.squared_norm == 0:
             self._begin_empty(start)
         elif start is not None:
             self._begin_at(start, is_unitless)
         elif reader.plan.is_unloaded:
-            self._begin_at_bases()
+            # The leading singular vectors of different modes need not belong together. Paired in
+            # order, they give components that meet no entry of sparse data, and stay zero.
+            factors = random_factors(reader.place, reader.plan.shape, rank, reader.seed)
+            self._als = self._solver(reader.source, self._sized(factors, is_unitless=True))
+            self.sweep()
         elif reader.plan.is_direct:
             data = reader.load()
-            self.factors, _, self.loss = search_core(
-                reader, data, rank, reader.plan.widths, extrapolate
-            )
+            core, bases = truncate(data, reader.plan.widths, reader.generator)
+            self.factors, self.loss = CoreFit(reader, core, bases, extrapolate).search(rank)
             self._als = self._solver(DenseSource(data), self.factors)
             self._als.loss = self.loss
         else:
             self.sweep()
-            self.is_final = reader.is_sketch_enough and self._has_converged
 
     def _solver(self, source: Source, factors: Sequence[Tensor]) -> Als:
         return Als(
@@ -67,7 +82,7 @@ class CPFit(Fit):
         )
 
     def _begin_empty(self, start: Sequence[Tensor] | None) -> None:
-        place = self.reader.source.placement
+        place = self.reader.place
         self.loss, self.factors = (
             0.0,
             [
@@ -78,27 +93,17 @@ class CPFit(Fit):
             ],
         )
 
-    def _begin_at_bases(self) -> None:
-        """TensorLy's SVD start. The longest mode has no basis, as it is solved for first."""
-        reader, place, factors = self.reader, self.reader.source.placement, []
-        for mode, size in enumerate(reader.plan.shape):
-            if mode not in self._bases:
-                factors.append(place.zeros((size, self._rank)))
-                continue
-            extra = place.normal(reader.generator, (size, max(0, self._rank - size)))
-            factors.append(
-                place.backend.tl.concatenate([self._bases[mode][:, : self._rank], extra], axis=1)
-            )
-        self._als = self._solver(reader.source, factors)
-        self.sweep()
+    def _sized(self, start: Sequence[Tensor], is_unitless: bool) -> list[Tensor]:
+        reader, n_free = self.reader, len(self._free_modes)
+        if is_unitless:
+            mean_square = reader.squared_norm / math.prod(reader.plan.shape)
+            unit = (mean_square / self._rank) ** (0.5 / n_free)
+        else:
+            unit = reader.start_scale(start, n_free)
+        return [f * unit if mode in self._free_modes else f for mode, f in enumerate(start)]
 
     def _begin_at(self, start: Sequence[Tensor], is_unitless: bool) -> None:
-        reader, self.factors, n_free = self.reader, list(start), len(self._free_modes)
-        source, unit = reader.source, reader.start_scale(start, n_free)
-        if is_unitless:
-            unit = (reader.squared_norm / math.prod(source.shape) / self._rank) ** (0.5 / n_free)
-        for mode in self._free_modes:
-            self.factors[mode] = self.factors[mode] * unit
+        self.factors, source = self._sized(start, is_unitless), self.reader.source
         self._als = self._solver(source, self.factors)
         self.loss = self._als.measure()
         if not self.reader.plan.is_direct:
@@ -113,15 +118,17 @@ class CPFit(Fit):
         reader, self._previous_loss = self.reader, self.loss
         if reader.plan.is_direct:
             self._als.step()
+            self._try_compression()
             self.factors, self.loss = self._als.factors, self._als.loss
             return
         renewed: Bases = {}
         hints: Bases = {}
         for compressed, view in reader.next_views(self._bases):
             if self.loss == math.inf:
-                factors, bases, loss = search_core(
-                    reader, view, self._rank, reader.plan.widths, self._extrapolate
+                core, bases = truncate(
+                    view, reader.plan.widths, reader.generator, reader.exact_size
                 )
+                factors, loss = CoreFit(reader, core, bases, self._extrapolate).search(self._rank)
                 hints = {mode: basis for mode, basis in bases.items() if mode not in compressed}
             else:
                 loss, factors = (
@@ -134,7 +141,6 @@ class CPFit(Fit):
             als = self._solver(DenseSource(view), factors)
             als.loss = loss
             als.run(reader.plan.view_sweeps, PLAIN_GAIN)
-            self._has_converged = als.n_sweeps < reader.plan.view_sweeps // 4
             factors = balance(
                 [
                     self._bases[mode] @ factor if mode in compressed else factor
@@ -149,11 +155,32 @@ class CPFit(Fit):
         self._bases = hints | self._bases
         self._renew_bases(dict(enumerate(self.factors)) | renewed)
 
+    def _try_compression(self) -> None:
+        """Once the data turns out to be near this rank, search a small core of it."""
+        reader, widths = self.reader, self.reader.plan.widths
+        if self._may_compress and is_compressible(reader, self._als.loss, widths):
+            self._may_compress = False
+            compressed = compress(reader, widths)
+            core, turns = truncate(compressed.core, widths, reader.generator)
+            bases = {mode: basis @ turns[mode] for mode, basis in enumerate(compressed.bases)}
+            self._als.adopt(*CoreFit(reader, core, bases, self._extrapolate).search(self._rank))
+
+    def escape(self) -> bool:
+        """Look for stronger components in the residual."""
+        if self._may_exchange:
+            self._may_exchange = self._als.exchange(self.reader.generator)
+            self.factors, self.loss = self._als.factors, self._als.loss
+        return self._may_exchange
+
+    def has_noise_component(self) -> bool:
+        weakest = float(importances(self.factors).min())
+        return self.reader.yardstick.is_noise(weakest, self.reader.plan.shape, self.loss)
+
     def _renew_bases(self, factors: Bases) -> None:
         """Span each factor, and fill up with what the old basis holds beyond it."""
         generator, widths = self.reader.generator, self.reader.plan.widths
         for mode, factor in factors.items():
-            span = left_vectors(normalise([factor])[1][0], self._rank, generator)
+            span = left_vectors(unit_columns(factor), self._rank, generator)
             self._bases[mode] = extend(span, widths[mode], self._bases.get(mode), generator)
 
     def resume(self, loss: float) -> None:
@@ -177,6 +204,9 @@ class MatrixCPFit(Fit):
     def is_settled(self) -> bool:
         return self._tucker.is_settled
 
+    def has_noise_component(self) -> bool:
+        return self._tucker.has_noise_component()
+
     def sweep(self) -> None:
         self._tucker.sweep()
         self.loss = self._tucker.loss
@@ -186,8 +216,8 @@ class MatrixCPFit(Fit):
         self._tucker.resume(loss)
 
     def model(self) -> Model:
-        place, bases = self.reader.source.placement, self._tucker.factors
-        left, values, right = place.backend.tl.svd(self._tucker.core, full_matrices=False)
+        place, bases = self.reader.place, self._tucker.factors
+        left, values, right = np.linalg.svd(to_host(self._tucker.core), full_matrices=False)
         # Components beyond the matrix's own rank are zeros.
         sizes = place.eye(len(values), self._rank) * (
             values[:, None] ** 0.5 / self.reader.source.scale**0.5

@@ -1,17 +1,23 @@
-"""The first CP model: compress to a small core, and search there."""
+"""CP of a small core, where many sweeps and several starts cost little."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import reduce
-from operator import mul
+from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
+
+from .. import backend
 from ..backend import Tensor
 from ..sources import Source
 from ..sources.dense import DenseSource
-from ._als import Als, balance, gram, normalise
-from ._hooi import leading_corner, truncate
+from ._als import Als
+from ._cp_algebraic import algebraic_starts
+from ._cp_factors import balance
+from ._cp_restart import restart_weakest
+from ._hooi import leading_corner
 from ._linalg import squared_norm
 from ._reader import Bases, Reader
+from ._yardstick import cp_parameters, tucker_parameters
 
 # What the interpreter costs per mode and sweep, in multiply-adds.
 _OVERHEAD = 400_000
@@ -23,110 +29,111 @@ _MAX_FAILURES = 17
 _TRIAL_GAIN, _FINAL_GAIN = 1e-4, 1e-5
 # Errors this close count as the same minimum.
 _SAME = 2e-3
+# A sweep over so many entries takes the host about as long as a device takes to launch one.
+_HOST_ENTRIES = 1 << 18
 
 
-def search_core(
-    reader: Reader,
-    tensor: Tensor,
-    rank: int,
-    widths: Mapping[int, int],
-    extrapolate: bool,
-    effort: float = 1.0,
-) -> tuple[list[Tensor], Bases, float]:
-    """Fit CP to a compression of `tensor`. Returns its factors, the bases and the squared error."""
-    core, bases = truncate(tensor, widths, reader.generator, is_rough=reader.is_sketch_enough)
-    place, total = reader.source.placement, reader.squared_norm
-    source = DenseSource(place.backend.pack(core, place.dtype))
-    kept = squared_norm(core)
-    # No model within these bases does better than their leading corner, or not by much.
-    corner = leading_corner(core, dict.fromkeys(widths, rank))
-    bound = (total - squared_norm(corner)) * (
-        1 + _noise_share(reader.plan.shape, corner.shape, rank)
-    )
+def in_double_precision(core: Tensor) -> DenseSource:
+    """A core for many sweeps: on the host, unless it is large and its device has that precision.
 
-    def cost(shape: tuple[int, ...]) -> int:
-        return len(shape) * (math.prod(shape) * rank + _OVERHEAD)
+    In single precision the loss resolves no error below 1e-3, and components that cancel can
+    round it to a value that is far too low.
+    """
+    place = backend.place(core)
+    place = backend.working_placement(place.with_dtype(np.result_type(place.dtype, np.float64)))
+    place = place.on_host() if math.prod(core.shape) <= _HOST_ENTRIES else place
+    return DenseSource(place.backend.pack(backend.move(core, place), place.dtype))
 
-    budget = int(effort * _BUDGET_SWEEPS * cost(reader.plan.shape)) // cost(source.shape)
 
-    def run_from(factors: list[Tensor], gain: float) -> Als:
-        nonlocal budget
-        run = Als(source, reader.yardstick, factors, extrapolate=extrapolate)
-        run.run(min(max(budget, 1), _MAX_SWEEPS), gain, patience=3)
-        run.remeasure(kept)
-        budget -= run.n_sweeps
-        return run
+class CoreFit:
+    """Fits CP to the compression of a tensor onto orthonormal bases."""
 
-    def beats(loss: float, other: float) -> bool:
-        return other - loss > 2 * _SAME * loss + reader.yardstick.resolution
+    def __init__(self, reader: Reader, core: Tensor, bases: Bases, extrapolate: bool) -> None:
+        self._reader, self._bases, self._extrapolate = reader, bases, extrapolate
+        self._source = in_double_precision(core)
+        self._core, self._place = self._source.data, self._source.placement.on_host()
+        self._yardstick = reader.yardstick.for_core(self._core)
 
-    def random_factors() -> list[Tensor]:
-        return [place.normal(reader.generator, (size, rank)) for size in source.shape]
+    def _solver(self, factors: Sequence[Tensor]) -> Als:
+        yardstick = replace(self._yardstick, noise=self._reader.yardstick.noise)
+        return Als(self._source, yardstick, factors, extrapolate=self._extrapolate)
 
-    # The core's axes are singular vectors, so this is TensorLy's SVD start.
-    join = place.backend.tl.concatenate
-    first = best = run_from(
-        [
-            join([place.eye(len(f), min(len(f), rank)), f[:, len(f) :]], axis=1)
+    def _finish(self, run: Als) -> tuple[list[Tensor], float]:
+        """Bring `run` to the signal, and return its factors in full size, with their loss."""
+        self._reader.note_misfit(run.loss, self._core)
+        run.converge(self._reader.yardstick.noise)
+        self._reader.note_misfit(run.loss, self._core)
+        factors = [self._reader.place.tensor(factor) for factor in balance(run.factors)]
+        return [self._bases[mode] @ factor for mode, factor in enumerate(factors)], run.loss
+
+    def search(self, rank: int, effort: float = 1.0) -> tuple[list[Tensor], float]:
+        """The best of several starts. The core's axes must be its singular vectors, in order."""
+        reader, place, source = self._reader, self._place, self._source
+        # No model within these bases does better than their leading corner, or not by much.
+        corner = leading_corner(self._core, dict.fromkeys(self._bases, rank))
+        bound = self._yardstick.squared_norm - squared_norm(corner)
+        reader.note_misfit(bound, self._core)
+        bound *= 1 + _noise_share(reader.plan.shape, corner.shape, rank)
+
+        def cost(data: Source) -> int:
+            return data.n_stored * rank + _OVERHEAD
+
+        budget = int(effort * _BUDGET_SWEEPS * cost(reader.source)) // cost(source)
+
+        def run_from(factors: list[Tensor], gain: float) -> Als:
+            nonlocal budget
+            run = self._solver(factors)
+            run.run(min(max(budget, 1), _MAX_SWEEPS), gain, patience=3)
+            budget -= run.n_sweeps
+            return run
+
+        def beats(loss: float, other: float) -> bool:
+            return other - loss > best.yardstick.margin(loss, _SAME) + best.yardstick.resolution
+
+        def random_factors() -> list[Tensor]:
+            return [place.normal(reader.generator, (size, rank)) for size in source.shape]
+
+        # The core's axes are singular vectors, so this is TensorLy's SVD start.
+        singular = [
+            np.hstack([place.eye(len(f), min(len(f), rank)), f[:, len(f) :]])
             for f in random_factors()
-        ],
-        _FINAL_GAIN,
-    )
-    # Slow convergence marks a landscape with many minima, and asks for more evidence.
-    agreements_needed, failures, mending = 1 if first.n_sweeps < 16 else 2, 0, rank > 1
-    agreements = 0
-    while (
-        beats(bound, best.loss)
-        and budget > first.n_sweeps // 2
-        and failures < _MAX_FAILURES
-        and agreements < agreements_needed
-    ):
-        run = run_from(
-            mend(reader, source, best.factors) if mending else random_factors(), _TRIAL_GAIN
-        )
-        if beats(run.loss, best.loss):
-            agreements, mending = 0, rank > 1
-        else:
-            agreements += not mending and not beats(best.loss, run.loss)
-            failures, mending = failures + 1, rank > 1 and not mending
-        best = min(best, run, key=lambda item: item.loss)
-    if best is not first:
-        best.run(best.n_sweeps + min(_MAX_SWEEPS, max(budget, best.n_sweeps // 2)), _FINAL_GAIN, 3)
-    return (
-        balance([bases[mode] @ factor for mode, factor in enumerate(best.factors)]),
-        bases,
-        best.loss,
-    )
+        ]
+        algebraic = algebraic_starts(self._core, rank, reader.plan.shape, reader.generator)
+        runs = list(map(self._solver, [singular, *algebraic]))
+        for run in runs:
+            run.run(3, 0)
+        first = best = min(runs, key=lambda run: run.loss)
+        first.run(min(max(budget, 1), _MAX_SWEEPS), _FINAL_GAIN, patience=3)
+        budget -= first.n_sweeps
+        # Slow convergence marks a landscape with many minima, and asks for more evidence.
+        agreements_needed, failures, mending = 1 if first.n_sweeps < 16 else 2, 0, rank > 1
+        agreements = 0
+        while (
+            beats(bound, best.loss)
+            and budget > first.n_sweeps // 2
+            and failures < _MAX_FAILURES
+            and agreements < agreements_needed
+        ):
+            run = run_from(
+                restart_weakest(source, best.factors, reader.generator)
+                if mending
+                else random_factors(),
+                _TRIAL_GAIN,
+            )
+            if beats(run.loss, best.loss):
+                agreements, mending = 0, rank > 1
+            else:
+                agreements += not mending and not beats(best.loss, run.loss)
+                failures, mending = failures + 1, rank > 1 and not mending
+            best = min(best, run, key=lambda item: item.loss)
+        if best is not first:
+            more = min(_MAX_SWEEPS, max(budget, best.n_sweeps // 2))
+            best.run(best.n_sweeps + more, _FINAL_GAIN, patience=3)
+        return self._finish(best)
 
 
 def _noise_share(shape: Sequence[int], core: Sequence[int], rank: int) -> float:
     """By what share the further parameters of a Tucker core lower the loss on noise alone."""
-    tucker = math.prod(core) + sum((n - r) * r for n, r in zip(shape, core, strict=True))
-    further = tucker - rank * (sum(shape) - len(shape) + 1)
+    tucker = tucker_parameters(shape, core)
+    further = tucker - cp_parameters(shape, rank)
     return min(0.02, 2 * max(0, further) / max(1, math.prod(shape) - tucker))
-
-
-def mend(
-    reader: Reader, source: Source, factors: Sequence[Tensor], non_negative: bool = False
-) -> list[Tensor]:
-    """Swap the component that the others could best stand in for with one from the residual.
-
-    The commonest false minimum fits one true component twice, and misses another.
-    """
-    place, (weights, units) = source.placement, normalise(factors)
-    identity = place.eye(len(weights))
-    overlap = reduce(mul, map(gram, units)) + place.epsilon**0.5 * identity
-    importance = weights**2 / abs(place.backend.tl.solve(overlap, identity) * identity).sum(0)
-    chosen = place.eye(len(weights))[int(float(place.backend.tl.argmax(-importance, axis=0)))]
-    columns = [place.normal(reader.generator, (size, 1)) for size in source.shape]
-    columns = [abs(column) for column in columns] if non_negative else columns
-    # Power iteration on the residual, which is never formed.
-    for _ in range(6):
-        for mode, product in source.mttkrps(columns, range(len(columns))):
-            shares = (factors[k].T @ columns[k].conj() for k in range(len(columns)) if k != mode)
-            found = product - factors[mode] @ reduce(mul, shares)
-            size, (columns[mode],) = normalise(
-                [place.backend.clip(found) if non_negative else found]
-            )
-    pairs = zip(factors, columns, strict=True)
-    return [f * (1 - chosen) + column * size ** (1 / len(factors)) * chosen for f, column in pairs]

@@ -30,6 +30,14 @@ class Fit(ABC):
         """Whether the solver is behind its best model, so that an equal loss is no convergence."""
         return False
 
+    def escape(self) -> bool:
+        """Where sweeps have stalled, try a larger step. Returns whether they should go on."""
+        return False
+
+    def has_noise_component(self) -> bool:
+        """Whether a part of the model explains no more than it would of pure noise."""
+        return False
+
     @abstractmethod
     def sweep(self) -> None:
         """Improve the model with the data."""

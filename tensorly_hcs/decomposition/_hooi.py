@@ -3,17 +3,25 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from ..backend import Tensor
+from ..backend import Tensor, to_host
 from ..sources.dense import multiply_modes, unfolding
 from ..sources.factorised import Model
 from ._fit import Fit
-from ._linalg import EXACT_SIZE, Generator, adjoint, extend, leading_vectors, squared_norm
+from ._linalg import (
+    EXACT_SIZE,
+    Generator,
+    adjoint,
+    extend,
+    leading_vectors,
+    slab_energy,
+    squared_norm,
+)
 from ._reader import Bases, Reader
-from ._yardstick import PLAIN_GAIN
+from ._yardstick import PLAIN_GAIN, tucker_parameters
 
 
 def truncate(
-    tensor: Tensor, widths: Mapping[int, int], generator: Generator, is_rough: bool = False
+    tensor: Tensor, widths: Mapping[int, int], generator: Generator, exact_size: int = EXACT_SIZE
 ) -> tuple[Tensor, Bases]:
     """Sequentially truncated HOSVD: the core, and a basis for each mode in `widths`."""
     bases = {}
@@ -22,7 +30,7 @@ def truncate(
         widths, key=lambda k: (widths[k] / tensor.shape[k], 0 < k < len(tensor.shape) - 1)
     ):
         bases[mode] = leading_vectors(
-            unfolding(tensor, mode), widths[mode], generator, None, is_rough
+            unfolding(tensor, mode), widths[mode], generator, None, exact_size
         )
         tensor = multiply_modes(tensor, {mode: adjoint(bases[mode])})
     return tensor, bases
@@ -82,7 +90,7 @@ class OrthonormalFit(Fit):
         source = self.reader.source
         factors = [self.factors.get(mode) for mode in range(len(source.shape))]
         core = self.core if source.scale == 1 else self.core / source.scale  # It may be large.
-        return Model(False, core, factors, source.placement)
+        return Model(False, to_host(core), factors, self.reader.place)
 
 
 class TuckerFit(OrthonormalFit):
@@ -94,7 +102,9 @@ class TuckerFit(OrthonormalFit):
         """Begin from sketches, or from the orthonormal factors in `start`."""
         self.reader, self._ranks, self._generator = reader, ranks, reader.generator
         self.loss, self._fixed = math.inf, fixed
-        widths = reader.plan.widths
+        shape, widths = reader.plan.shape, reader.plan.widths
+        core_shape = [ranks.get(mode, size) for mode, size in enumerate(shape)]
+        reader.expect_noise(tucker_parameters(shape, core_shape))
         if start is not None:
             self._bases = {k: extend(start[k], widths[k], None, self._generator) for k in ranks}
         if reader.plan.is_direct:
@@ -107,12 +117,12 @@ class TuckerFit(OrthonormalFit):
         elif reader.plan.is_direct:
             core, self._bases = truncate(self._data, widths, self._generator)
             self._offer(leading_corner(core, self._ranks), self._bases)
+            reader.note_misfit(self.loss, core)
             # The exact singular vectors of a matrix leave nothing to improve.
             self.is_final = len(core.shape) == 2 and max(self._data.shape) <= EXACT_SIZE
         else:
-            self._bases = reader.sketch_bases()
+            self._bases = reader.first_bases()
             self.sweep()
-            self.is_final = reader.is_sketch_enough
 
     @property
     def is_settled(self) -> bool:
@@ -121,10 +131,19 @@ class TuckerFit(OrthonormalFit):
 
         if self.reader.plan.is_direct:
             return stalled(self._previous_loss, PLAIN_GAIN)
-        # What a view gained was the last pass's shortfall. Its own lies in the compressed
-        # modes, and shows in how far their factors leaned into the spare basis vectors.
+        # What a view gained was the last pass's shortfall. Its own can spare the next pass.
         return stalled(self._previous_loss, 3 * PLAIN_GAIN) or (
-            stalled(self._previous_loss, 0.1) and stalled(self.loss + self._lean, 3 * PLAIN_GAIN)
+            self._shortfall <= self.reader.yardstick.signal_error(self.loss) / 50
+        )
+
+    def has_noise_component(self) -> bool:
+        shape, entries = self.reader.plan.shape, math.prod(self.core.shape)
+        return any(
+            self.reader.yardstick.is_noise(
+                slab_energy(self.core, mode, rank - 1), [*shape, entries // rank], self.loss
+            )
+            for mode, rank in self._ranks.items()
+            if rank < shape[mode] and rank <= entries // rank
         )
 
     def resume(self, loss: float) -> None:
@@ -133,7 +152,7 @@ class TuckerFit(OrthonormalFit):
             self._data = self.reader.load()
 
     def sweep(self) -> None:
-        self._previous_loss, self._lean = self.loss, 0.0
+        self._previous_loss, self._shortfall = self.loss, math.inf
         if self.reader.plan.is_direct:
             hooi = Hooi(self._data, self._ranks, dict(self.factors), self._fixed, self._generator)
             self._offer(hooi.sweep(), hooi.bases)
@@ -148,7 +167,7 @@ class TuckerFit(OrthonormalFit):
     def _solve_view(self, view: Tensor, compressed: Sequence[int], loss: float) -> Bases:
         """Run HOOI on a view until it stalls, and return its bases in full size."""
         reader, ranks = self.reader, self._ranks
-        place, widths = reader.source.placement, reader.plan.widths
+        place, widths = reader.place, reader.plan.widths
         bases = {
             mode: place.eye(widths[mode]) if mode in compressed else basis
             for mode, basis in self._bases.items()
@@ -156,22 +175,33 @@ class TuckerFit(OrthonormalFit):
         # Sketches find the subspaces, but rank the directions within them poorly.
         is_matrix_like = self._is_matrix_like(compressed)
         if loss == math.inf or is_matrix_like:
-            core, bases = truncate(view, widths, self._generator, is_rough=not is_matrix_like)
+            core, bases = truncate(view, widths, self._generator, reader.exact_size)
             loss = reader.squared_norm - squared_norm(leading_corner(core, self._ranks))
+            reader.note_misfit(loss, core)
         hooi = Hooi(view, ranks, bases, self._fixed, self._generator)
         for _ in range(reader.plan.view_sweeps):
             core = hooi.sweep()
             before, loss = loss, reader.squared_norm - squared_norm(core)
             if reader.yardstick.has_stalled(before, loss, PLAIN_GAIN / 2):
                 break
-        spare = {mode: hooi.bases[mode][ranks[mode] :, : ranks[mode]] for mode in compressed}
-        self._lean += sum(squared_norm(multiply_modes(core, {k: spare[k]})) for k in compressed)
         bases = {
             mode: self._bases[mode] @ basis if mode in compressed else basis
             for mode, basis in hooi.bases.items()
         }
-        self._offer(core, bases)
+        if self._offer(core, bases):
+            wide = multiply_modes(view, {k: adjoint(basis) for k, basis in hooi.bases.items()})
+            reader.note_misfit(self.loss, wide)
+            self._shortfall = sum(self._outside(core, hooi.bases[k], k) for k in compressed)
         return bases
+
+    def _outside(self, core: Tensor, rotation: Tensor, mode: int) -> float:
+        """What the factor of a compressed mode would gain outside of that mode's basis.
+
+        Its turn towards the spare vectors is a sample of its turn towards all the others.
+        """
+        rank, width, size = self._ranks[mode], len(rotation), self.reader.plan.shape[mode]
+        turn = squared_norm(multiply_modes(core, {mode: rotation[rank:, :rank]}))
+        return turn * (size - width) / (width - rank)
 
     def _is_matrix_like(self, compressed: Sequence[int]) -> bool:
         """Whether the core is too narrow to renew the spare vectors, which then need an SVD."""
@@ -183,8 +213,11 @@ class TuckerFit(OrthonormalFit):
             if mode not in compressed
         )
 
-    def _offer(self, core: Tensor, bases: Bases) -> None:
+    def _offer(self, core: Tensor, bases: Bases) -> bool:
+        """Keep this model unless it is worse, and return whether it was kept."""
         loss = self.reader.squared_norm - squared_norm(core)
-        if self.reader.yardstick.is_no_worse(loss, self.loss):
-            self.loss, self.core = loss, core
-            self.factors = {mode: bases[mode][:, :rank] for mode, rank in self._ranks.items()}
+        if not self.reader.yardstick.is_no_worse(loss, self.loss):
+            return False
+        self.loss, self.core = loss, core
+        self.factors = {mode: bases[mode][:, :rank] for mode, rank in self._ranks.items()}
+        return True

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..backend import to_host
 from ..sources import Source
 from ..sources.factorised import Model
 from ..sources.masked import MaskedData
@@ -25,7 +26,7 @@ class Gaps:
     """Masked data, vetted, with the figures that the first fill needs."""
 
     def __init__(self, data: MaskedData) -> None:
-        self.data, place = data, data.placement
+        self.data, place = data, data.placement.on_host()
         count = data.count()
         if not count:
             raise ValueError(
@@ -35,10 +36,13 @@ class Gaps:
         self.observed_share = count / math.prod(data.shape)
         means = Projection([place.tensor(np.full((1, size), 1 / size)) for size in data.shape])
         source, self._squared_norm, (mean,) = data.fill(self._constant(0))[0].first_scan([means])
-        self._scale, self._mean = source.scale, mean.reshape(1) / source.scale / self.observed_share
+        self._scale, self._mean = (
+            source.scale,
+            to_host(mean).reshape(1) / source.scale / self.observed_share,
+        )
 
     def _constant(self, value: object) -> Model:
-        place = self.data.placement
+        place = self.data.placement.on_host()
         ones = [place.tensor(np.ones((size, 1))) for size in self.data.shape]
         return Model(True, place.zeros((1,)) + value, ones, place)
 

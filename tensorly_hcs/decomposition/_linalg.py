@@ -1,11 +1,15 @@
-"""Leading singular vectors, by the cheapest route that keeps full accuracy."""
+"""Leading singular vectors, by the cheapest route that keeps full accuracy.
+
+Only products with a large matrix run on its device. All that is small, the results included,
+is on the host, where a step costs no launch and LAPACK is at hand.
+"""
 
 import math
 
 import numpy as np
 
 from .. import backend
-from ..backend import Tensor
+from ..backend import Tensor, to_host
 from ..sources.dense import multiply_modes
 
 Generator = np.random.Generator
@@ -31,30 +35,48 @@ def slab_energy(tensor: Tensor, mode: int, start: int, stop: int | None = None) 
     return squared_norm(tensor[(slice(None),) * mode + (slice(start, stop),)])
 
 
+def peak_phases(matrix: Tensor) -> Tensor:
+    """The sign of each column's largest entry, or of the first of several that tie in rounding."""
+    sizes = abs(matrix)
+    rows = (sizes >= sizes.max(0) * (1 - backend.place(matrix).epsilon ** 0.5)).argmax(0)
+    peaks = matrix[rows, np.arange(len(rows))]
+    return np.sign(peaks) + (peaks == 0)
+
+
+def eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of a Hermitian matrix, the largest first.
+
+    LAPACK's signs can flip with the last digit of the input, and would send a seeded search
+    along another path. So they are fixed.
+    """
+    negated, vectors = np.linalg.eigh(-to_host(gram))
+    return -negated, vectors / peak_phases(vectors)
+
+
 def _top_eigenpairs(gram: Tensor, count: int) -> tuple[Tensor, Tensor, bool]:
     """The largest eigenpairs of a Gram matrix, and whether squaring left them accurate."""
-    place = backend.place(gram)
-    negated, vectors = place.backend.tl.eigh(-gram)
-    values = -negated[:count]
-    return values, vectors[:, :count], float(values[-1]) > place.epsilon**0.5 * float(values[0])
+    values, vectors = eigenpairs(gram)
+    is_accurate = values[count - 1] > backend.place(values).epsilon ** 0.5 * values[0]
+    return values[:count], vectors[:, :count], bool(is_accurate)
 
 
 def _by_gram(tall: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
     nearly = tall @ (vectors / values**0.5)
     # One Newton-Schulz step restores the orthogonality that the Gram matrix cost.
-    identity = backend.place(tall).eye(len(values))
+    identity = np.eye(len(values), dtype=tall.dtype)
     return nearly @ (1.5 * identity - adjoint(nearly) @ nearly / 2)
 
 
 def orthonormalise(tall: Tensor) -> Tensor:
     """A basis of the columns, however widely their sizes differ."""
+    tall = to_host(tall)
     values, vectors, accurate = _top_eigenpairs(adjoint(tall) @ tall, tall.shape[1])
-    return _by_gram(tall, values, vectors) if accurate else backend.api(tall).qr(tall)[0]
+    return _by_gram(tall, values, vectors) if accurate else np.linalg.qr(tall)[0]
 
 
 def left_vectors(tall: Tensor, count: int, generator: Generator) -> Tensor:
     """Up to `count` leading left singular vectors of a matrix with few columns."""
-    count = min(count, *tall.shape)
+    tall, count = to_host(tall), min(count, *tall.shape)
     values, vectors, accurate = _top_eigenpairs(adjoint(tall) @ tall, count)
     if accurate:
         return _by_gram(tall, values, vectors)
@@ -63,7 +85,8 @@ def left_vectors(tall: Tensor, count: int, generator: Generator) -> Tensor:
     place = backend.place(tall)
     level = place.epsilon * math.sqrt(max(float(values[0]), 0) / math.prod(tall.shape)) or 1.0
     noisy = tall + level * place.normal(generator, tall.shape)
-    return backend.api(tall).svd(noisy, full_matrices=False)[0][:, :count]
+    vectors = np.linalg.svd(noisy, full_matrices=False)[0][:, :count]
+    return vectors / peak_phases(vectors)
 
 
 def extend(basis: Tensor, width: int, hint: Tensor | None, generator: Generator) -> Tensor:
@@ -75,7 +98,7 @@ def extend(basis: Tensor, width: int, hint: Tensor | None, generator: Generator)
         hint = backend.place(basis).normal(generator, (size, missing))
     extra = left_vectors(hint - basis @ (adjoint(basis) @ hint), missing, generator)
     extra = left_vectors(extra - basis @ (adjoint(basis) @ extra), missing, generator)
-    return backend.api(basis).concatenate([basis, extra], axis=1)
+    return np.hstack([basis, extra])
 
 
 def _by_deflation(wide: Tensor, width: int, generator: Generator) -> Tensor:
@@ -83,26 +106,24 @@ def _by_deflation(wide: Tensor, width: int, generator: Generator) -> Tensor:
 
     Directions that squaring drowns are found again in the part of the matrix that they span.
     """
-    place = backend.place(wide)
+    place, size = backend.place(wide).on_host(), len(wide)
     found: list[Tensor] = []
     span, missing, floor = None, width, None
     while missing:
-        negated, vectors = place.backend.tl.eigh(-(wide @ adjoint(wide)))
-        largest = -float(negated[0])
+        values, vectors = eigenpairs(wide @ adjoint(wide))
+        largest = float(values[0])
         floor = (30 * place.epsilon) ** 2 * largest if floor is None else floor
         if not largest > floor:
             break
-        count = min(
-            missing, int(float((-negated > max(floor, place.epsilon**0.5 * largest)).sum()))
-        )
+        count = min(missing, int((values > max(floor, place.epsilon**0.5 * largest)).sum()))
         span = vectors if span is None else span @ vectors
         found.append(span[:, :count])
         if missing := missing - count:
-            span, wide = span[:, count:], adjoint(vectors[:, count:]) @ wide
+            rest = backend.move(adjoint(vectors[:, count:]), backend.place(wide))
+            span, wide = span[:, count:], rest @ wide
     if not found:
-        return orthonormalise(place.normal(generator, (len(wide), width)))
-    basis = found[0] if len(found) == 1 else place.backend.tl.concatenate(found, axis=1)
-    return extend(basis, width, None, generator)
+        return orthonormalise(place.normal(generator, (size, width)))
+    return extend(found[0] if len(found) == 1 else np.hstack(found), width, None, generator)
 
 
 def _times_right_vectors(matrix: Tensor, guess: Tensor, generator: Generator) -> Tensor:
@@ -110,7 +131,7 @@ def _times_right_vectors(matrix: Tensor, guess: Tensor, generator: Generator) ->
     rows, width = multiply_modes(matrix, {0: adjoint(guess)}), guess.shape[1]
     values, vectors, accurate = _top_eigenpairs(rows @ adjoint(rows), width)
     if accurate:  # The long basis then need not be formed.
-        return multiply_modes(matrix, {1: rows.conj()}) @ (vectors / values**0.5)
+        return to_host(multiply_modes(matrix, {1: rows.conj()})) @ (vectors / values**0.5)
     return multiply_modes(matrix, {1: left_vectors(adjoint(rows), width, generator).T})
 
 
@@ -119,22 +140,22 @@ def leading_vectors(
     width: int,
     generator: Generator,
     guess: Tensor | None = None,
-    is_rough: bool = False,
+    exact_size: int = EXACT_SIZE,
 ) -> Tensor:
     """`width` orthonormal columns that start with the leading left singular vectors.
 
     A large matrix gets subspace iteration: from `guess`, which it never makes worse, or
-    else from a random start. `is_rough` saves a step where more of them follow anyway.
+    else from a random start. It is large if both of its sides exceed `exact_size`.
     """
     rows, columns = matrix.shape
-    small = max(EXACT_SIZE, 3 * width)
+    small = max(exact_size, 3 * width)
     if columns <= min(rows, small):
         return extend(left_vectors(matrix, width, generator), width, guess, generator)
     if rows <= small:
         return _by_deflation(matrix, width, generator)
-    steps = 1 if (is_rough or guess is not None) and math.prod(matrix.shape) > 1 << 20 else 2
+    steps = 1 if guess is not None and math.prod(matrix.shape) > 1 << 20 else 2
     if guess is None:
-        guess = backend.place(matrix).normal(generator, (rows, width))
+        guess = backend.place(matrix).on_host().normal(generator, (rows, width))
     for _ in range(steps):
         guess = left_vectors(_times_right_vectors(matrix, guess, generator), width, generator)
     return extend(guess, width, None, generator)
@@ -142,6 +163,4 @@ def leading_vectors(
 
 def pseudo_inverse(matrix: Tensor, cutoff: float | None = None) -> Tensor:
     """Directions below `cutoff` times the largest are dropped, by default those of rounding."""
-    left, values, right = backend.api(matrix).svd(matrix, full_matrices=False)
-    lost = values <= (cutoff or 30 * backend.place(matrix).epsilon) * values[0]
-    return adjoint(right) @ (adjoint(left) * ((lost == 0) / (values + lost))[:, None])
+    return np.linalg.pinv(matrix, cutoff or 30 * backend.place(matrix).epsilon)

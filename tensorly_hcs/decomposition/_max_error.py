@@ -10,6 +10,7 @@ from numbers import Real
 from typing import Any
 
 from .._checks import check_fits
+from ..backend import to_host
 from ..sources import Source
 from ..sources.factorised import Model
 from ..sources.requests import SquaredDistance
@@ -134,15 +135,16 @@ class BoundedFit(Fit):
 
     def _choose(self, is_ordered: bool) -> None:
         reader, wide = self.reader, self._wide
-        source, total = reader.source, reader.squared_norm
+        source, total, wide_core = reader.source, reader.squared_norm, to_host(wide.core)
         self._budget = (self._bound - self._model_rounding) ** 2 * total
         rounding = _LOSS_ROUNDING * source.placement.epsilon * total
         rounding *= max(1, max(source.shape) / _LONG_MODE)
-        found, self._missed = max(0.0, wide.loss), wide.loss + rounding
+        # A loss below zero is rounding, which can go as far the other way.
+        found, self._missed = max(0.0, wide.loss), abs(wide.loss) + rounding
         if self._budget < _PRECISE * rounding and wide.loss < self._budget + rounding:
             if not source.is_sparse or math.prod(source.shape) <= _SPARSE_ENTRIES:
                 factors = [wide.factors[mode] for mode in range(len(source.shape))]
-                model = Model(False, wide.core, factors, source.placement)
+                model = Model(False, wide_core, factors, reader.place)
                 found = self._missed = reader.scan([SquaredDistance(model)])[0]
             elif self._budget < 2 * rounding:
                 raise ValueError(
@@ -153,7 +155,7 @@ class BoundedFit(Fit):
         if self._missed > self._budget:
             return
         allowance = self._budget - self._missed
-        core, bases, lost = shrink(wide.core, self._shape, allowance, reader.generator, is_ordered)
+        core, bases, lost = shrink(wide_core, self._shape, allowance, reader.generator, is_ordered)
         size = n_parameters(self._shape, core.shape)
         if (size, found + lost) < (self._size, self.loss):
             self._size, self.loss, self._core = size, found + lost, core
@@ -162,7 +164,7 @@ class BoundedFit(Fit):
     def model(self) -> Model:
         source = self.reader.source
         core = self._core if source.scale == 1 else self._core / source.scale  # It may be large.
-        return Model(False, core, self._factors, source.placement)
+        return Model(False, core, self._factors, self.reader.place)
 
     def wider_ranks(self) -> dict[int, int] | None:
         """The ranks to try next, or None if these left the choice enough room."""

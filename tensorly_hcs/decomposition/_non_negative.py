@@ -102,12 +102,14 @@ def non_negative_parafac(
         "non_negative_parafac", source, make_plan(source, widths), draw_seed(random_state)
     ) as reader:
         fit = problem.begin(
-            reader, lambda on: NonNegativeCPFit(on, rank, widths, start, free, is_thorough)
+            reader,
+            lambda on: NonNegativeCPFit(on, rank, widths, start, free, is_thorough),
+            not start,
         )
         model, errors = sweeps.run(
             fit,
             problem,
-            lambda found: as_cp_tensor(found, problem, source, normalize_factors),
+            lambda found: as_cp_tensor(found, problem, source, normalize_factors, not start),
             slow_sweeps=None if start else 2,
         )
     return (model, errors) if return_errors else model
@@ -169,6 +171,8 @@ def non_negative_tucker(
     with sweeps.reading(
         "non_negative_tucker", source, make_plan(source, widths), draw_seed(random_state)
     ) as reader:
-        fit = problem.begin(reader, lambda on: NonNegativeTuckerFit(on, sizes, widths, start))
+        fit = problem.begin(
+            reader, lambda on: NonNegativeTuckerFit(on, sizes, widths, start), not start
+        )
         model, errors = sweeps.run(fit, problem, finish, slow_sweeps=None if start else 2)
     return (model, errors) if return_errors else model

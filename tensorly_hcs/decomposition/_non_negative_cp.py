@@ -7,11 +7,14 @@ from ..backend import Tensor
 from ..sources import Source
 from ..sources.compressed import CompressedSource
 from ..sources.factorised import Model
-from ._als import Als, Descent, balance, cp_model
+from ._als import Als, Descent
 from ._compress import compress
-from ._cp_fit import CPFit
-from ._cp_start import mend, search_core
+from ._cp_factors import balance, cp_model
+from ._cp_fit import CPFit, is_compressible
+from ._cp_restart import restart_weakest
+from ._cp_start import CoreFit
 from ._fit import Fit
+from ._hooi import truncate
 from ._plan import oversampled
 from ._reader import Reader
 from ._yardstick import PLAIN_GAIN
@@ -22,7 +25,7 @@ _TRIAL_SWEEPS, _MAX_SWEEPS, _SPARSE_SWEEPS = 40, 500, 4
 def random_start(reader: Reader, rank: int) -> list[Tensor]:
     """Non-negative factors, with about the data's size between them."""
     shapes = [(size, rank) for size in reader.source.shape]
-    place, size = reader.source.placement, reader.squared_norm ** (0.5 / len(shapes))
+    place, size = reader.place, reader.squared_norm ** (0.5 / len(shapes))
     return [
         place.tensor(reader.generator.random(shape) * size / math.sqrt(shape[0]))
         / rank ** (1 / len(shapes))
@@ -34,14 +37,21 @@ def signed_start(reader: Reader, compressed: CompressedSource, rank: int) -> lis
     """The sizes of the entries of an unconstrained model, which finds what random starts miss."""
     core = compressed.core
     widths = oversampled(core.shape, dict.fromkeys(range(len(core.shape)), rank))
-    factors = search_core(reader, core, rank, widths, True, effort=0.2)[0]
+    factors = CoreFit(reader, *truncate(core, widths, reader.generator), True).search(rank, 0.2)[0]
     return [abs(basis @ factor) for basis, factor in zip(compressed.bases, factors, strict=True)]
 
 
 def search(
-    reader: Reader, source: Source, starts: Sequence[Sequence[Tensor]], max_sweeps: int
+    reader: Reader,
+    source: Source,
+    starts: Sequence[Sequence[Tensor]],
+    max_sweeps: int,
+    patience: int = 1,
 ) -> list[Tensor]:
-    """Try each start briefly, and run the best one until it stalls."""
+    """Try each start briefly, and run the best one until it stalls.
+
+    In between, its weakest component is restarted until that has failed `patience` times.
+    """
 
     def trial(start: Sequence[Tensor]) -> Als:
         run = Als(source, reader.yardstick, start, non_negative=True)
@@ -49,14 +59,29 @@ def search(
         return run
 
     best = min(map(trial, starts), key=lambda run: run.loss)
-    # A component that the constraint has pressed to zero does not come back by itself.
-    for _ in range(best.factors[0].shape[1] - 1):
-        mended = trial(mend(reader, source, best.factors, non_negative=True))
+    # The constraint makes many minima, which differ in their weakest components.
+    rank, failures = best.factors[0].shape[1], 0
+    for _ in range(patience * (rank - 1)):
+        mended = trial(restart_weakest(source, best.factors, reader.generator, non_negative=True))
         before, best = best.loss, min(best, mended, key=lambda run: run.loss)
-        if reader.yardstick.has_stalled(before, best.loss, 0.005):
+        failures += reader.yardstick.has_stalled(before, best.loss, 0.005)
+        if failures == patience or best.loss <= reader.yardstick.resolution:
             break
     best.run(max_sweeps, PLAIN_GAIN / 10, patience=3)
     return balance(best.factors)
+
+
+def _far_from_a_core(reader: Reader, rank: int, widths: Mapping[int, int]) -> list[Tensor] | None:
+    """An unconstrained model of sparse data, unless it shows that a compression would serve."""
+    if not (reader.source.is_sparse and reader.plan.is_unloaded):
+        return None
+    fit = CPFit(reader, rank, None, range(len(widths)), True, False)
+    for _ in range(_SPARSE_SWEEPS):
+        if is_compressible(reader, fit.loss, widths):
+            return None
+        fit.sweep()
+    fit.escape()
+    return fit.factors
 
 
 class PolishingFit(Fit):
@@ -99,17 +124,15 @@ class NonNegativeCPFit(PolishingFit):
         if start is not None:
             unit = reader.start_scale(start.factors, len(free_modes))
             factors = [abs(f) * unit if k in free_modes else f for k, f in enumerate(start.factors)]
-        elif reader.source.is_sparse:
-            # Sparse data is far from any small core, and a sweep on it is cheap.
-            signed = CPFit(reader, rank, None, free_modes, True, False)
-            starts = [[abs(factor) for factor in signed.factors], random_start(reader, rank)]
+        elif (signed := _far_from_a_core(reader, rank, widths)) is not None:
+            starts = [[abs(factor) for factor in signed], random_start(reader, rank)]
             factors = search(reader, reader.source, starts[not is_thorough :], _SPARSE_SWEEPS)
         else:
             compressed = compress(reader, widths)
             starts = [random_start(reader, rank)]
             if is_thorough:
                 starts += [random_start(reader, rank), signed_start(reader, compressed, rank)]
-            factors = search(reader, compressed, starts, _MAX_SWEEPS)
+            factors = search(reader, compressed, starts, _MAX_SWEEPS, 3 if is_thorough else 1)
         self._begin(
             Als(
                 reader.exact_source(),

@@ -7,14 +7,16 @@ from operator import mul
 
 import numpy as np
 
-from ..backend import Tensor
+from ..backend import HOST, Tensor, to_host
 from ..backend.base import along
+from ..backend.cpu.hals import hals_update
 from ..sources import Source
 from ..sources.dense import multiply_modes
 from ..sources.factorised import Model
 from ..sources.requests import CoreProduct
-from ._als import Descent, column_norms, gram
+from ._als import Descent
 from ._compress import compress
+from ._cp_factors import column_norms, gram
 from ._non_negative_cp import PolishingFit, random_start, search, signed_start
 from ._reader import Reader
 from ._yardstick import PLAIN_GAIN, Yardstick
@@ -23,6 +25,10 @@ _MAX_SWEEPS, _CP_SWEEPS = 200, 40
 _CORE_STEPS = 6
 # In units of the geometric mean of the eigenvalues. From 4 to 50 it makes little difference.
 _PENALTY = 15
+
+
+def _clip(tensor: Tensor) -> Tensor:
+    return np.maximum(tensor, 0)
 
 
 def _sizes(factors: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
@@ -41,28 +47,28 @@ class TuckerHals(Descent):
 
     def measure(self) -> float:
         *factors, core = self.factors
-        target = self._source.project([factor.T for factor in factors])
+        target = to_host(self._source.project([factor.T for factor in factors]))
         excess = multiply_modes(core, dict(enumerate(map(gram, factors)))) - 2 * target
-        self.loss = self._yardstick.squared_norm + float((excess * core).sum())
+        self.loss = self.yardstick.squared_norm + float((excess * core).sum())
         return self.loss
 
     def _sweep_from(self, parts: list[Tensor]) -> tuple[list[Tensor], float]:
-        library, (*factors, core) = self._source.placement.backend, parts
-        core, grams = library.clip(core), dict(enumerate(map(gram, factors)))
+        *factors, core = parts
+        core, grams = _clip(core), dict(enumerate(map(gram, factors)))
         for mode in self._modes:
             maps = [None if k == mode else factor.T for k, factor in enumerate(factors)]
             if mode == self._modes[-1]:
-                projection = self._source.project(maps)
-                product = library.contract_others(projection, core, mode)
+                projection = to_host(self._source.project(maps))
+                product = HOST.contract_others(projection, core, mode)
             else:
-                (product,) = self._source.scan([CoreProduct(maps, mode, core)])
+                product = to_host(self._source.scan([CoreProduct(maps, mode, core)])[0])
             others = multiply_modes(core, {k: grams[k] for k in grams if k != mode})
-            others = library.contract_others(others, core, mode)
-            factors[mode] = library.non_negative_update(factors[mode], product, others)
+            others = HOST.contract_others(others, core, mode)
+            factors[mode] = hals_update(factors[mode], product, others)
             grams[mode] = gram(factors[mode])
         target = multiply_modes(projection, {mode: factors[mode].T})
         slope = multiply_modes(core, grams) - target
-        loss = self._yardstick.squared_norm + float(((slope - target) * core).sum())
+        loss = self.yardstick.squared_norm + float(((slope - target) * core).sum())
         # ADMM need not descend, so its step is cut to where the loss is least.
         step = self._core_step(core, slope, factors, grams)
         gain, curvature = (
@@ -70,7 +76,7 @@ class TuckerHals(Descent):
             float((multiply_modes(step, grams) * step).sum()),
         )
         length = min(1.0, gain / curvature) if min(gain, curvature) > 0 else 0.0
-        core = library.clip(core + length * step)
+        core = _clip(core + length * step)
         return [*factors, core], loss + length * (length * curvature - 2 * gain)
 
     def _core_step(
@@ -80,20 +86,20 @@ class TuckerHals(Descent):
 
         Gradient steps would crawl: non-negative columns are far from orthogonal.
         """
-        library, order = self._source.placement.backend, len(factors)
+        order = len(factors)
         norms, units = _sizes(factors)
-        pairs = [library.tl.eigh(grams[k] / norm / norm[:, None]) for k, norm in enumerate(norms)]
+        pairs = [np.linalg.eigh(grams[k] / norm / norm[:, None]) for k, norm in enumerate(norms)]
         spectrum = reduce(mul, (along(abs(pair[0]), k, order) for k, pair in enumerate(pairs)))
         back = {mode: pair[1] for mode, pair in enumerate(pairs)}
         forth = {mode: vectors.T for mode, vectors in back.items()}
-        penalty = _PENALTY * math.exp(float(library.tl.log(spectrum + 1e-6).mean()))
+        penalty = _PENALTY * math.exp(float(np.log(spectrum + 1e-6).mean()))
         core, slope = core * units, slope / units
         # Entries that the slope presses against zero start with the multiplier that holds them.
-        step, shift = 0 * core, -library.clip(slope / penalty - core)
+        step, shift = 0 * core, -_clip(slope / penalty - core)
         for _ in range(_CORE_STEPS):
             turned = multiply_modes(penalty * (step - shift) - slope, forth)
             free = multiply_modes(turned / (spectrum + penalty), back) + shift
-            step = library.clip(core + free) - core
+            step = _clip(core + free) - core
             shift = free - step
         return step / units
 
@@ -104,17 +110,16 @@ def _from_cp(reader: Reader, factors: Sequence[Tensor], ranks: Sequence[int]) ->
     The CP model itself is often a false minimum. So the columns lose what they share, and
     the core is filled, which leaves both room to move.
     """
-    place, library = reader.source.placement, reader.source.placement.backend
-    norms = [library.to_host(column_norms(factor)) for factor in factors]
+    place, norms = reader.place, [column_norms(factor) for factor in factors]
     strongest = np.argsort(-np.prod(norms, axis=0), kind="stable")
     chosen, coefficients = [], []
     for factor, rank in zip(factors, ranks, strict=True):
-        columns = factor[:, place.indices(strongest[:rank])]
+        columns = factor[:, strongest[:rank]]
         weights = place.zeros((factor.shape[1], rank))
         for _ in range(5):
-            weights = library.non_negative_update(weights, factor.T @ columns, gram(columns))
+            weights = hals_update(weights, factor.T @ columns, gram(columns))
         shared = (columns.sum(1)[:, None] - columns) / max(1, rank - 1)
-        chosen.append(library.clip(columns - shared) + 1e-3 * columns)
+        chosen.append(_clip(columns - shared) + 1e-3 * columns)
         coefficients.append(weights.T)
     core = Model.of_factors(coefficients).to_tensor()
     return [*chosen, core + core.mean() * place.tensor(reader.generator.random(ranks))]
@@ -153,4 +158,4 @@ class NonNegativeTuckerFit(PolishingFit):
         (*factors, core), source = self._descent.factors, self.reader.source
         norms, units = _sizes(factors)
         factors = [factor / norm for factor, norm in zip(factors, norms, strict=True)]
-        return Model(False, core * units / source.scale, factors, source.placement)
+        return Model(False, core * units / source.scale, factors, self.reader.place)

@@ -25,6 +25,7 @@ from ._imputation import Gaps, ImputingFit
 from ._linalg import adjoint
 from ._reader import Reader
 from ._recovery import check_not_empty, estimate, recover
+from ._second_start import TwoStartFit
 
 
 def _is_used_in_place(source: Source) -> bool:
@@ -43,7 +44,7 @@ class Problem:
 
     def __init__(self, source: Source, dtype: DType) -> None:
         self._source = source
-        self.shape, self.placement = source.shape, source.placement
+        self.shape, self.placement = source.shape, source.placement.on_host()
         #: The type of the results, which may be narrower than that of the work.
         self.dtype = dtype
 
@@ -67,9 +68,10 @@ class Problem:
         """What the solver runs on, for a model with these ranks, fixed modes and start."""
         return self._source
 
-    def begin(self, reader: Reader, make_fit: Callable[[Reader], Fit]) -> Fit:
-        """The solver, at its first model."""
-        return make_fit(reader)
+    def begin(self, reader: Reader, make_fit: Callable[[Reader], Fit], is_default: bool) -> Fit:
+        """The solver, at its first model. It `is_default` unless the user chose its start."""
+        is_sketched = is_default and not reader.plan.is_direct
+        return TwoStartFit(reader, make_fit) if is_sketched else make_fit(reader)
 
     def lower(self, factor: Tensor, mode: int) -> Tensor:
         """A factor of the tensor, as one of the source."""
@@ -84,7 +86,7 @@ class Problem:
     ) -> tuple[Tensor, list[Tensor]]:
         """The parts of a model of `source`, where the user expects them. `centre` is not copied."""
         results = source.results.with_dtype(self.dtype)
-        lifted = [source.deliver(self.lift(factor * 1, mode)) for mode, factor in factors.items()]
+        lifted = [self.lift(np.array(factor, order="C"), mode) for mode, factor in factors.items()]
         return backend.move(centre, results), [backend.move(factor, results) for factor in lifted]
 
     def error(self, found: float, model: Callable[[], Any]) -> float:
@@ -98,15 +100,15 @@ class MaskedProblem(Problem):
     has_gaps = True
 
     def __init__(self, data: MaskedData) -> None:
-        super().__init__(data.unfilled, data.placement.dtype)
+        super().__init__(data.unfilled, data.dtype)
         self._data = data
 
     def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
-        self._gaps, self._may_restart = Gaps(self._data), start is None
+        self._gaps = Gaps(self._data)
         return self._gaps.first_source(None if start is None or start.centre is None else start)
 
-    def begin(self, reader: Reader, make_fit: Callable[[Reader], Fit]) -> Fit:
-        return ImputingFit(reader, self._gaps, make_fit, self._may_restart)
+    def begin(self, reader: Reader, make_fit: Callable[[Reader], Fit], is_default: bool) -> Fit:
+        return ImputingFit(reader, self._gaps, make_fit, is_default)
 
 
 class MaskedChunksProblem(MaskedProblem):
@@ -123,8 +125,10 @@ class MaskedChunksProblem(MaskedProblem):
         self.has_gaps = has_hidden_cells(self._tensor)
         return super().source(ranks, fixed, start) if self.has_gaps else self._source
 
-    def begin(self, reader: Reader, make_fit: Callable[[Reader], Fit]) -> Fit:
-        return super().begin(reader, make_fit) if self.has_gaps else make_fit(reader)
+    def begin(self, reader: Reader, make_fit: Callable[[Reader], Fit], is_default: bool) -> Fit:
+        return (MaskedProblem if self.has_gaps else Problem).begin(
+            self, reader, make_fit, is_default
+        )
 
 
 class SparseProblem(Problem):
@@ -174,7 +178,7 @@ class StreamProblem(Problem):
         """With `needs_entries`, the solver sees the whole recovered tensor instead."""
         check_not_empty(stream)
         self._stream, self._needs_entries = stream, needs_entries
-        self.shape, self.placement = stream.shape, stream._placement
+        self.shape, self.placement = stream.shape, stream._placement.on_host()
         self.dtype = self.placement.dtype
 
     def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
@@ -199,7 +203,7 @@ class StreamProblem(Problem):
         return self._stream.rank
 
     def _results(self) -> Placement:
-        place = self.placement
+        place = self._stream._placement
         return place if place.backend is backend.active() else backend.host_placement(place.dtype)
 
     def lower(self, factor: Tensor, mode: int) -> Tensor:

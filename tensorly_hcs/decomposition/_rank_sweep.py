@@ -10,20 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 from tensorly.cp_tensor import CPTensor
 
-from .. import backend
 from .._checks import RandomState, check_count, draw_seed, is_integer
 from ..backend import Tensor
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..sources.compressed import CompressedSource
-from ..sources.dense import DenseSource
 from ..sources.factorised import Model
-from ._als import Als, cp_model, normalise
+from ._als import Als
 from ._arguments import check_cp_fits
 from ._compress import compress, padded
 from ._cp import as_cp_tensor
-from ._cp_start import mend
+from ._cp_algebraic import algebraic_starts
+from ._cp_factors import cp_model, normalise
+from ._cp_restart import restart_weakest
+from ._cp_start import in_double_precision
 from ._hooi import leading_corner
-from ._linalg import adjoint, squared_norm
+from ._linalg import adjoint
 from ._plan import make_plan
 from ._problem import as_problem
 from ._reader import Reader
@@ -65,7 +66,7 @@ class RankSweep:
 def rank_sweep(
     tensor: Any, ranks: Iterable[int], *, n_restarts: int = 5, random_state: RandomState = None
 ) -> RankSweep:
-    """Fit CP at several ranks, each from several random starts, to help choose a rank.
+    """Fit CP at several ranks, each from several starts, to help choose a rank.
 
     The data is compressed once, and all fits run on that core. A good rank is one after
     which the error stops falling quickly, and at which the restarts still agree.
@@ -132,33 +133,32 @@ def _check_ranks(ranks: Any) -> tuple[int, ...]:
 
 
 def _fits(reader: Reader, compressed: CompressedSource, rank: int, count: int) -> list[Als]:
-    place, shape = compressed.placement, compressed.core.shape
-    corner = leading_corner(compressed.core, padded(shape, [rank] * len(shape)))
-    core, size = (
-        DenseSource(place.backend.pack(corner, place.dtype)),
-        reader.squared_norm ** (0.5 / len(shape)),
-    )
-
-    kept = squared_norm(corner)
+    shape = compressed.core.shape
+    core = in_double_precision(leading_corner(compressed.core, padded(shape, [rank] * len(shape))))
+    place, size = core.placement, reader.squared_norm ** (0.5 / len(shape))
+    yardstick = reader.yardstick.for_core(core.data)
 
     def run_from(start: Sequence[Tensor]) -> Als:
-        run = Als(core, reader.yardstick, start)
+        run = Als(core, yardstick, start)
         run.run(_MAX_SWEEPS, _GAIN, patience=3)
-        run.remeasure(kept)
         return run
 
-    runs = [
-        run_from([place.normal(reader.generator, (n, rank)) * (size / n**0.5) for n in core.shape])
-        for _ in range(count)
-    ]
+    def random_start() -> list[Tensor]:
+        return [place.normal(reader.generator, (n, rank)) * (size / n**0.5) for n in core.shape]
+
+    def algebraic() -> list[list[Tensor]]:
+        return algebraic_starts(core.data, rank, reader.plan.shape, reader.generator)
+
+    def retried(run: Als) -> Als:
+        starts = [restart_weakest(core, run.factors, reader.generator), *algebraic()]
+        return min(run, *map(run_from, starts), key=lambda item: item.loss)
+
+    # Random starts can all spend their components on the largest parts of the data.
+    starts = [*algebraic(), *(random_start() for _ in range(count))][:count]
+    runs = list(map(run_from, starts))
     # A run that is far behind is stuck, which says nothing about the rank. It gets another try.
     stuck = 1.2 * min(run.loss for run in runs) + reader.yardstick.resolution
-    return [
-        min(run, run_from(mend(reader, core, run.factors)), key=lambda item: item.loss)
-        if run.loss > stuck
-        else run
-        for run in runs
-    ]
+    return [retried(run) if run.loss > stuck else run for run in runs]
 
 
 def _lifted(run: Als, reader: Reader, compressed: CompressedSource) -> Model:
@@ -173,5 +173,4 @@ def _match(first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
 
     pairs = zip(normalise(first)[1], normalise(second)[1], strict=True)
     cosines = reduce(mul, (abs(adjoint(left) @ right) for left, right in pairs))
-    cosines = backend.to_host(cosines)
     return min(1.0, float(cosines[linear_sum_assignment(cosines, maximize=True)].mean()))

@@ -12,15 +12,15 @@ from ..backend import Tensor
 from ..backend.hashing import EvenHash, derive_key
 from ..sources import Source
 from ..sources.base import Progress
-from ..sources.dense import DenseSource, multiply_modes, unfolding
-from ..sources.requests import Projection, Request, SquaredNorm
-from ._linalg import adjoint, leading_vectors, slab_energy, squared_norm
+from ..sources.dense import DenseSource, unfolding
+from ..sources.requests import Gram, Projection, Request, SquaredNorm
+from ._linalg import EXACT_SIZE, adjoint, eigenpairs, leading_vectors, squared_norm
 from ._plan import SMALL_ENTRIES, Plan
-from ._yardstick import Yardstick
+from ._yardstick import NoiseModel, Yardstick
 
 _NARROW = 1000
-# Columns per rank from which a sketch may stand in for a pass, and the gap that it needs.
-_WIDE, _CLEAR_GAP = 200, 30
+# The eigenvectors of a longer mode's Gram matrix take more than a second.
+_GRAM_SIZE = 1500
 
 Bases = dict[int, Tensor]
 
@@ -31,11 +31,12 @@ class Reader:
     def __init__(self, source: Source, plan: Plan, seed: int, progress: Progress) -> None:
         self.source, self.plan = source, plan
         self.generator = np.random.default_rng(seed)
-        self._seed, self._progress = seed, progress
+        self.seed, self._progress = seed, progress
         self._squared_norm: float | None = None
-        self._turn, self._sketch_loss = 0, math.inf
-        #: Whether the first view has shown that a later one would gain next to nothing.
-        self.is_sketch_enough = False
+        #: Where factors and bases are kept.
+        self.place = source.placement.on_host()
+        self._turn, self._is_exact = 0, False
+        self._noise: NoiseModel | None = None
 
     def vet(self) -> None:
         """Make the first pass, if none was made. It may replace `source` with a scaled one."""
@@ -52,7 +53,19 @@ class Reader:
     @property
     def yardstick(self) -> Yardstick:
         """What progress on this data is measured by."""
-        return Yardstick(self.squared_norm, self.source.placement.epsilon)
+        return Yardstick(self.squared_norm, self.source.placement.epsilon, self._noise)
+
+    def expect_noise(self, n_parameters: int) -> None:
+        """Judge progress by the signal error of a model with so many degrees of freedom."""
+        # The noise of sparse data is in its few entries, and not spread over all cells.
+        if not self.source.is_sparse:
+            self._noise = NoiseModel(self.plan.shape, n_parameters)
+
+    def note_misfit(self, loss: float, wide_core: Tensor) -> None:
+        """Learn how much of a model's `loss` is signal, from a compression with room to spare."""
+        if self._noise is not None:
+            wide_loss = self.squared_norm - squared_norm(wide_core)
+            self._noise = self._noise.beside(loss, wide_loss, wide_core.shape)
 
     def start_scale(self, parts: Sequence[Tensor], n_scaled: int) -> float:
         """What `n_scaled` of the parts of a given model are each multiplied by, to suit `source`.
@@ -70,11 +83,19 @@ class Reader:
             return math.exp(to_data / n_scaled)
         return float(self.source.scale ** (1 / n_scaled))
 
-    def restarted(self, plan: Plan) -> "Reader":
-        """A reader of the same data for another solver, which begins with the first pass."""
+    def restarted(self, plan: Plan, is_exact: bool = False) -> "Reader":
+        """A reader of the same data for another solver, which begins with the first pass.
+
+        If it `is_exact`, Gram matrices take the place of sketches where they are affordable.
+        """
         twin = copy.copy(self)
-        twin.plan, twin._turn, twin._sketch_loss = plan, 0, math.inf
+        twin.plan, twin._turn, twin._is_exact = plan, 0, is_exact
         return twin
+
+    @property
+    def exact_size(self) -> int:
+        """The longest mode whose singular vectors are computed exactly, and not iterated."""
+        return _GRAM_SIZE if self._is_exact else EXACT_SIZE
 
     def renew(self, source: Source) -> None:
         """Go on with other data of the same shape and magnitude."""
@@ -107,36 +128,24 @@ class Reader:
             requests.append(Projection([mode_hash(*item, layers) for item in enumerate(shape)]))
         return self.scan(requests)
 
-    def sketch_bases(self, modes: Sequence[int] | None = None) -> Bases:
-        """Bases from one pass of hashing, by default for what the first views compress."""
+    def sketch_bases(self, modes: Sequence[int]) -> Bases:
+        """Bases from one pass of hashing."""
+        sketches, widths = self.sketches(modes) if modes else [], self.plan.widths
+        return {
+            mode: leading_vectors(unfolding(sketches.pop(0), mode), widths[mode], self.generator)
+            for mode in modes
+        }
+
+    def first_bases(self) -> Bases:
+        """Bases for the modes that the first views compress."""
         plan = self.plan
-        modes = modes or sorted({mode for view in plan.views(0) for mode in view})
-        if not modes:
-            return {}
-        sketches = self.sketches(modes)
-        bases = {}
-        for mode in modes:
-            matrix = unfolding(sketches.pop(0), mode)
-            bases[mode] = leading_vectors(matrix, plan.widths[mode], self.generator)
-            if plan.views(0) == [(mode,)] and matrix.shape[1] >= _WIDE * plan.ranks[mode]:
-                kept = multiply_modes(matrix, {0: adjoint(bases[mode][:, : plan.ranks[mode]])})
-                self._sketch_loss = squared_norm(matrix) - squared_norm(kept)
+        modes = sorted({mode for view in plan.views(0) for mode in view})
+        exact = [mode for mode in modes if self._is_exact and plan.shape[mode] <= _GRAM_SIZE]
+        bases = self.sketch_bases([mode for mode in modes if mode not in exact])
+        for mode in exact:
+            (gram,) = self.scan([Gram(mode)])
+            bases[mode] = eigenpairs(gram)[1][:, : plan.widths[mode]]
         return bases
-
-    def _vouches_for_basis(self, view: Tensor, mode: int) -> bool:
-        """Whether the sketched basis of `mode` is within a quarter percent of the best error.
-
-        The basis loses less than the best one on its own sketch, and more on the data, by about
-        equal amounts. A clear gap after the rank shows that the other modes would choose it too.
-        """
-        rank, width = self.plan.ranks[mode], self.plan.widths[mode]
-        weakest, spare = slab_energy(view, mode, rank - 1, rank), slab_energy(view, mode, rank)
-        loss = self.squared_norm - squared_norm(view) + spare
-        return (
-            loss > 1e4 * self.yardstick.resolution
-            and abs(loss - self._sketch_loss) < 0.01 * loss
-            and weakest > _CLEAR_GAP * spare / (width - rank)
-        )
 
     def _hash(self, mode: int, buckets: int, layers: int) -> EvenHash | None:
         size = self.plan.shape[mode]
@@ -147,7 +156,7 @@ class Reader:
         # are summed before the slow, scalar hash of the last mode.
         in_runs = mode == 0 and len(self.plan.views(0)) > 1 and size >= 16 * buckets
         return EvenHash(
-            derive_key(self._seed, mode), -(-buckets // layers), layers, 4 if in_runs else 1
+            derive_key(self.seed, mode), -(-buckets // layers), layers, 4 if in_runs else 1
         )
 
     def next_views(self, bases: Mapping[int, Tensor]) -> list[tuple[tuple[int, ...], Tensor]]:
@@ -162,8 +171,6 @@ class Reader:
         # In C order, so that the solver takes the same steps however the data is stored.
         place = self.source.placement
         packed = [place.backend.pack(view, place.dtype) for view in self.scan(requests)]
-        if self._turn == 1 and self._sketch_loss < math.inf:
-            self.is_sketch_enough = self._vouches_for_basis(packed[0], views[0][0])
         return list(zip(views, packed, strict=True))
 
     def load(self) -> Tensor:

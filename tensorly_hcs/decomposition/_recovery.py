@@ -41,8 +41,8 @@ def check_not_empty(stream: StreamingSketch) -> None:
 
 def recover(stream: StreamingSketch) -> Model:
     """The Tucker model at the stream's own rank, with orthonormal factors."""
-    place, generator = stream._placement, np.random.default_rng(0)
-    *sketches, core, _ = stream._sketches()
+    place, generator = stream._placement.on_host(), np.random.default_rng(0)
+    *sketches, core, _ = map(backend.to_host, stream._sketches())
     unit = float(magnitude(core))
     factors, inverses, missed = [], {}, 0.0
     for mode, sketch in enumerate(sketches):
@@ -69,7 +69,7 @@ def recover(stream: StreamingSketch) -> Model:
 
 
 def _pseudo_inverse(matrix: Tensor, mode: int) -> Tensor:
-    values = backend.api(matrix).svd(matrix, full_matrices=False)[1]
+    values = np.linalg.svd(matrix, compute_uv=False)
     if not float(values[-1]) * _MAX_CONDITION > float(values[0]):
         warn(
             f"The recovery is ill-conditioned: the hashes of mode {mode} nearly merge some of its "
@@ -87,13 +87,13 @@ def _unhashed(model: Model) -> SketchedTensor:
 
 def estimate(stream: StreamingSketch, model: Model) -> float:
     """`estimate_error`, for a checked model."""
-    place = stream._placement.with_dtype(
+    place = stream._placement.on_host().with_dtype(
         np.result_type(stream._placement.dtype, model.placement.dtype)
     )
     model, (spare, hashes) = model.moved(place), stream._spare
     hashed = [_hashed(factor, item) for factor, item in zip(model.factors, hashes, strict=True)]
     fitted = _unhashed(replace(model, factors=hashed)).values[0]
-    seen = place.tensor(spare)
+    seen = backend.move(spare, place)
     unit = float(magnitude(seen))
     seen, fitted, size = seen / unit, fitted / unit, float(_unhashed(model).norm()) / unit
     # The data is split into a multiple of the model, whose norm is known exactly, and a rest.

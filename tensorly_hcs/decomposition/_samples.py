@@ -18,8 +18,8 @@ from ..sources.factorised import as_model
 from ..sources.gradients import warn_of_cut_gradients
 from ..sources.labelled import Labels, is_labelled, matched
 from ..sources.requests import CoreProduct, Mttkrp
-from ._als import gram, normalise
 from ._arguments import given_tensor
+from ._cp_factors import gram, normalise
 from ._linalg import adjoint, pseudo_inverse
 
 
@@ -44,20 +44,19 @@ def rows_of(fitted: Any, samples: Any, mode: Any, labels: Labels | None) -> Tens
     if model.placement.dtype.kind == "c":
         source = as_source(samples, dtype=np.result_type(source.placement.dtype, 1j))
     results, source = source.results, in_safe_precision(samples, source)
-    place = source.placement
+    place = source.placement.on_host()
     model = model.moved(place)
     if model.is_cp:
         factors = list(model.factors)
         factors[mode] = model.centre[None]
         sizes, units = normalise(factors)
         phases, units[mode] = units[mode], place.zeros((source.shape[mode], len(sizes)))
-        (product,) = source.scan([Mttkrp(units, mode)])
+        product = backend.to_host(source.scan([Mttkrp(units, mode)])[0])
         overlap = reduce(mul, (gram(unit) for k, unit in enumerate(units) if k != mode))
         rows = product @ pseudo_inverse(overlap) * phases.conj() / (sizes + (sizes == 0))
     else:
         # With orthonormal bases and rows, no condition number is squared.
-        tl = place.backend.tl
-        pairs = {k: tl.qr(factor) for k, factor in enumerate(model.factors) if k != mode}
+        pairs = {k: np.linalg.qr(factor) for k, factor in enumerate(model.factors) if k != mode}
         core = multiply_modes(model.centre, {k: pair[1] for k, pair in pairs.items()})
         axes = [mode, *pairs]
         core = place.backend.permute(core, axes)
@@ -66,7 +65,7 @@ def rows_of(fitted: Any, samples: Any, mode: Any, labels: Labels | None) -> Tens
         maps = [adjoint(pairs[k][0]) if k in pairs else None for k in range(len(axes))]
         (rows,) = source.scan([CoreProduct(maps, mode, dual)])
     with np.errstate(over="ignore"):
-        rows = backend.move(source.deliver(rows), results)
+        rows = backend.move(np.ascontiguousarray(backend.to_host(rows)), results)
     if not results.backend.is_finite(rows):
         raise ValueError(
             f"Samples with entries as large as {source.largest_magnitude():.3g} overflow "

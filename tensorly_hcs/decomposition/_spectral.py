@@ -8,7 +8,7 @@ from .. import backend
 from ..backend import Tensor
 from ..sources.dense import multiply_modes, unfolding
 from ._hooi import OrthonormalFit
-from ._linalg import adjoint, squared_norm
+from ._linalg import adjoint, eigenpairs, squared_norm
 from ._reader import Reader
 
 # A sketch with this many columns per row shows the spectrum above its floor.
@@ -21,9 +21,9 @@ class _Spectrum:
     """The left singular vectors of one mode, and what dropping the last ones loses."""
 
     def __init__(self, tensor: Tensor, mode: int) -> None:
-        library, matrix = backend.of(tensor), unfolding(tensor, mode)
-        negated, self._vectors = library.tl.eigh(-(matrix @ adjoint(matrix)))
-        self._values = -library.to_host(negated).astype(float)
+        matrix = unfolding(tensor, mode)
+        values, self._vectors = eigenpairs(matrix @ adjoint(matrix))
+        self._values = values.astype(float)
         #: The loss at each rank.
         self.losses = np.append(np.cumsum(self._values[::-1])[::-1], 0)
 

@@ -117,9 +117,11 @@ class Sweeps:
             fit.sweep()
             if self._bar is not None and plan.is_direct:
                 self._advance(1)
-            stop = report()
             if isinstance(self.tol, str):
-                stop = stop or fit.is_settled
+                stop = fit.is_settled
             elif self.tol and not (fit.has_overshot or had_overshot):
-                stop = stop or history[-2] - history[-1] < self.tol
+                stop = history[-1] - relative_error(fit.loss, fit.squared_norm) < self.tol
+            if len(history) < limit and (stop or fit.is_settled) and fit.escape():
+                stop = False
+            stop = report() or stop
         return result(), reported[1:] or reported

@@ -17,7 +17,7 @@ from ..sources.dense import multiply_modes
 from ..sources.factorised import Model
 from ._arguments import given_tucker, ranks_of, refuse_unsupported, tucker_ranks
 from ._compress import begin_tucker
-from ._linalg import adjoint
+from ._linalg import adjoint, peak_phases
 from ._max_error import BoundedFit, check_max_error, first_ranks
 from ._plan import make_plan
 from ._problem import Problem, StreamProblem, as_problem
@@ -63,10 +63,9 @@ def tucker(
     fixed_factors : sequence of int, optional
         Modes whose factors stay as `init` gives them.
     n_iter_max : int, optional
-        The most refinement sweeps over the data. With 0, complete data is read twice: for the
-        sketch and for one projection. The default is 100; for data on disk or on Dask, unless
-        `tol`, `init` or `mask` is given, it is 1 here and 2 in :func:`parafac`. Without this or
-        `tol`, a start that is evidently within a quarter percent of the best error gets none.
+        The most refinement sweeps over the data; by default 100. With 0, complete data is read
+        twice, for the sketch and for one projection. That is quick and rough: on noisy data the
+        model can lie several times further from the signal than a converged one.
     init : "svd", "random", TuckerTensor, (core, factors) or list of factors
         The start. "svd" takes the leading singular vectors from sketches.
     return_errors : bool
@@ -75,8 +74,9 @@ def tucker(
     svd : str
         Only TensorLy's default is accepted.
     tol : float, "auto" or None
-        Stop when a sweep changes the relative error by less than this. "auto" stops when a
-        sweep removes a negligible share of it. None and 0 run all `n_iter_max` sweeps.
+        Stop when a sweep changes the relative error by less than this. "auto" stops when little
+        is left to gain, both in that error and in the distance to the signal below the noise.
+        None and 0 run all `n_iter_max` sweeps.
     random_state : None, int, RandomState or Generator
         The same seed gives the same result.
     mask : tensor, optional
@@ -199,7 +199,7 @@ def _decompose(
         given = given_tucker(factors, shape, ranks, place)
     source = problem.source(ranks, fixed, given)
     kept = {mode: given.factors[mode] for mode in ranks} if given else {}
-    start = {mode: place.backend.tl.qr(problem.lower(kept[mode], mode))[0] for mode in kept}
+    start = {mode: np.linalg.qr(problem.lower(kept[mode], mode))[0] for mode in kept}
     # A fixed factor need not be orthonormal: the core makes up for the difference.
     corrections = {mode: _coordinates(kept[mode], start[mode], mode) for mode in fixed}
 
@@ -210,8 +210,10 @@ def _decompose(
         return result_type(problem.deliver(source, core, {k: factors[k] for k in ranks}))
 
     with sweeps.reading("tucker", source, make_plan(source, ranks), seed) as reader:
-        fit = problem.begin(reader, lambda on: begin_tucker(on, ranks, start or None, fixed))
-        return sweeps.run(fit, problem, finish, slow_sweeps=None if given else 1)
+        fit = problem.begin(
+            reader, lambda on: begin_tucker(on, ranks, start or None, fixed), not given
+        )
+        return sweeps.run(fit, problem, finish, slow_sweeps=None)
 
 
 def _refuse_beside_max_error(rank: Any, init: Any, fixed_factors: Any) -> None:
@@ -253,13 +255,11 @@ def _decompose_within(
 
 def _with_tensorlys_signs(model: Model) -> tuple[Tensor, Bases]:
     """The core and the factors, with the largest entry of each column positive."""
-    core, place, signed = model.centre * 1, model.placement, {}
+    core, signed = model.centre * 1, {}
     for mode, factor in enumerate(model.factors):
         if factor is None:
             continue
-        rows = place.backend.tl.argmax(abs(factor), axis=0)
-        peaks = factor[rows, place.indices(np.arange(factor.shape[1]))]
-        phases = peaks / abs(peaks)
+        phases = peak_phases(factor)
         signed[mode] = factor / phases
         core *= along(phases, mode, len(core.shape))
     return core, signed
@@ -267,11 +267,10 @@ def _with_tensorlys_signs(model: Model) -> tuple[Tensor, Bases]:
 
 def _coordinates(factor: Tensor, basis: Tensor, mode: int) -> Tensor:
     """The matrix that takes a vector in the span of `basis` to its coefficients in `factor`."""
-    tl = backend.api(factor)
-    values = tl.svd(factor, full_matrices=False)[1]
+    values = np.linalg.svd(factor, compute_uv=False)
     if not float(values[-1]) > 100 * backend.place(factor).epsilon * float(values[0]):
         raise ValueError(
             f"The fixed factor of mode {mode} has dependent columns; expected independent ones. "
             "Drop the redundant columns and lower its rank."
         )
-    return tl.solve(adjoint(basis) @ factor, adjoint(basis))
+    return np.linalg.solve(adjoint(basis) @ factor, adjoint(basis))

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from ..backend import Tensor
 from ..sources.dense import multiply_modes, unfolding
 from ..sources.requests import CoreProduct
-from ._hooi import OrthonormalFit, leading_corner, truncate
+from ._hooi import Hooi, OrthonormalFit, truncate
 from ._linalg import adjoint, leading_vectors, orthonormalise, squared_norm
 from ._reader import Bases, Reader
 from ._yardstick import PLAIN_GAIN
@@ -33,8 +33,10 @@ class UnloadedTuckerFit(OrthonormalFit):
             # Sketches rank the directions poorly, and HOOI would keep a wrong choice of them.
             wide = UnloadedTuckerFit(reader, widths, None, ())
             wide.sweep()
-            core, rotations = truncate(wide.core, widths, reader.generator)
-            self.core = leading_corner(core, ranks)
+            rotations = truncate(wide.core, widths, reader.generator)[1]
+            # The first sweep settles which optimum is approached, so it is the dense solver's.
+            hooi = Hooi(wide.core, ranks, rotations, (), reader.generator)
+            self.core, rotations = hooi.sweep(), hooi.bases
             self.factors = {
                 k: wide.factors[k] @ rotations[k][:, :rank] for k, rank in ranks.items()
             }

@@ -86,14 +86,18 @@ def as_source(tensor: Any, *, keep_grad: bool = False, dtype: Any = None) -> Sou
 
 
 def in_safe_precision(tensor: Any, source: Source) -> Source:
-    """The `source` of `tensor`, or if it is sparse, one that computes in double precision.
+    """The `source` of `tensor`, or one in double precision where single would lose digits.
 
     The sparse kernels add entry after entry. In float32, a slice of 300,000 equal values then
-    loses a thousandth of its sum.
+    loses a thousandth of its sum. And a device may round the operands of its products.
     """
-    wide = np.result_type(source.placement.dtype, np.float64)
-    is_safe = not source.is_sparse or wide == source.placement.dtype
-    return source if is_safe else as_source(tensor, dtype=wide)
+    place = source.placement
+    wide = np.result_type(place.dtype, np.float64)
+    if wide == place.dtype or not (source.is_sparse or place.rounds_products()):
+        return source
+    safe = as_source(tensor, dtype=wide)
+    safe.remedy = source.remedy
+    return safe
 
 
 def wrap(tensor: Any, results: Placement, keep_grad: bool = False) -> Source:

@@ -34,7 +34,7 @@ class Source(ABC):
         self.n_stored = math.prod(self.shape)
         #: Where the user expects results.
         self.results = results
-        #: Where requests hold their matrices, and where they are answered.
+        #: Where requests are answered. Their matrices are there, or on the host.
         self.placement = placement or backend.working_placement(results)
         #: What every entry is multiplied by as it is read.
         self.scale = 1.0

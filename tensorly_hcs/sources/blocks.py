@@ -14,6 +14,7 @@ from ..backend.hashing import HashTable
 from .mttkrp import mttkrps
 from .requests import (
     CoreProduct,
+    Gram,
     LargestMagnitude,
     Mttkrp,
     Projection,
@@ -22,6 +23,7 @@ from .requests import (
     SquaredNorm,
     TensorRequest,
     Window,
+    moved,
 )
 
 
@@ -91,6 +93,9 @@ class Block:
             return self._project([request.maps[mode] for mode in self._order], out)
         if isinstance(request, Mttkrp):
             return _add(out, self._mttkrp(request))
+        if isinstance(request, Gram):
+            axis = self._order.index(request.mode)
+            return _add(out, self._library.contract_others(self._data, self._data, axis))
         return _add(out, self._contract_core(request))
 
     def _contract_core(self, request: CoreProduct) -> Tensor:
@@ -200,6 +205,8 @@ class Totals:
         self, shape: Sequence[int], requests: Sequence[Request], place: Placement, scale: float
     ) -> None:
         self._shape, self._place, self._scale = shape, place, scale
+        if place.backend is not backend.HOST:
+            requests = [moved(request, place) for request in requests]
         self._requests = requests
         self._uses = Counter(
             (mode, id(item))

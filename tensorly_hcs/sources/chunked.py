@@ -14,7 +14,7 @@ from .._checks import check_unmasked, is_instance, is_integer
 from ..backend import Placement
 from .base import Progress, Source
 from .blocks import Totals, windows
-from .requests import Request, Window
+from .requests import Request, Window, uncut_modes
 
 _BLOCK_ENTRIES = (1 << 16, 1 << 23)
 
@@ -27,13 +27,15 @@ def chunk_shape(array: Any) -> Sequence[int] | None:
     return chunks if valid and all(map(is_integer, chunks or ())) else None
 
 
-def stored_blocks(array: Any) -> Iterator[Window]:
+def stored_blocks(array: Any, uncut: Sequence[int] = ()) -> Iterator[Window]:
     """Cover `array` with blocks of whole chunks, each a small part of it."""
     fewest, most = _BLOCK_ENTRIES
+    is_strided = isinstance(array, np.ndarray)
+    order = backend.HOST.storage_order(array) if is_strided else range(len(array.shape))
     return windows(
         array.shape,
         max(fewest, min(most, math.prod(array.shape) // 8)),
-        split_order=backend.HOST.storage_order(array) if isinstance(array, np.ndarray) else None,
+        split_order=[mode for mode in order if mode not in uncut],
         units=chunk_shape(array),
     )
 
@@ -54,7 +56,7 @@ class ChunkedSource(Source):
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
         size = math.prod(self.shape)
         totals = Totals(self.shape, requests, self.placement, self.scale)
-        for window, block in self._read_ahead(stored_blocks(self._array)):
+        for window, block in self._read_ahead(stored_blocks(self._array, uncut_modes(requests))):
             totals.add(block, window)
             if progress:
                 progress(block.size / size)

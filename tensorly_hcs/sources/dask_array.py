@@ -12,7 +12,7 @@ from ..backend.cpu.threads import single_threaded
 from .base import Progress, Source
 from .blocks import combine
 from .entries import is_sparse
-from .requests import Request, TensorRequest, Window, restrict
+from .requests import Request, TensorRequest, Window, restrict, uncut_modes
 
 _FAN_IN = 4
 
@@ -77,11 +77,13 @@ class DaskSource(Source):
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
         job = dask.delayed(_Job(requests, self.placement, self.scale, self._wrap), traverse=False)
+        array = self._array
+        if uncut := uncut_modes(requests):
+            array = array.rechunk({k: -1 if k in uncut else "auto" for k in range(array.ndim)})
         edges = [
-            itertools.pairwise(itertools.accumulate(sizes, initial=0))
-            for sizes in self._array.chunks
+            itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in array.chunks
         ]
-        chunks = zip(self._array.to_delayed().flat, itertools.product(*edges), strict=True)
+        chunks = zip(array.to_delayed().flat, itertools.product(*edges), strict=True)
         scan_chunk, merge = dask.delayed(_scan_chunk), dask.delayed(_merge)
         level = [
             scan_chunk(job, chunk, bounds)

@@ -9,7 +9,16 @@ from ..backend import Placement, Tensor
 from .base import Progress, Source
 from .blocks import Totals, windows
 from .mttkrp import mttkrps
-from .requests import Mttkrp, Projection, Request, SquaredNorm, TensorRequest, Window, whole
+from .requests import (
+    Mttkrp,
+    Projection,
+    Request,
+    SquaredNorm,
+    TensorRequest,
+    Window,
+    uncut_modes,
+    whole,
+)
 
 # Blocks that are converted stay in the last-level cache, and small beside the input.
 _CONVERTED_ENTRIES = (1 << 17, 1 << 21)
@@ -52,6 +61,9 @@ class DenseSource(Source):
         size, (fewest, most) = math.prod(self.shape), _CONVERTED_ENTRIES
         if size <= fewest:
             return [whole(self.shape)]
+        if uncut := uncut_modes(requests):
+            others = [mode for mode in self._order if mode not in uncut]
+            return windows(self.shape, max(fewest, min(most, size // 32)), split_order=others)
         main = [request for request in requests if not isinstance(request, SquaredNorm)]
         if (
             self._packed
@@ -93,19 +105,21 @@ class DenseSource(Source):
         if not self._packed or self.scale != 1:
             yield from super().mttkrps(factors, modes)
             return
-        order = self._order
-        stored, axes = [factors[mode] for mode in order], [order.index(mode) for mode in modes]
+        order, upload = self._order, self.placement.tensor
+        stored, axes = [upload(factors[k]) for k in order], [order.index(mode) for mode in modes]
         for axis, product in mttkrps(self.placement.backend, self._stored, stored, axes):
             yield order[axis], product
-            stored[axis] = factors[order[axis]]
+            stored[axis] = upload(factors[order[axis]])
 
 
 def multiply_modes(tensor: Tensor, matrices: dict[int, Tensor]) -> Tensor:
-    """Multiply some modes of a dense tensor by (rows, size) matrices of its own type."""
+    """Multiply some modes of a dense tensor by (rows, size) matrices, beside it or on the host."""
     library = backend.of(tensor)
     if math.prod(tensor.shape) > _CONVERTED_ENTRIES[0]:
         maps = [matrices.get(mode) for mode in range(len(tensor.shape))]
         return DenseSource(tensor).project(maps) if matrices else tensor
+    if library is not backend.HOST:
+        matrices = {mode: library.place(tensor).tensor(item) for mode, item in matrices.items()}
     # On a small tensor, setting up a scan would cost more than the products.
     for mode in sorted(matrices, key=lambda k: matrices[k].shape[0] / matrices[k].shape[1]):
         tensor = library.mode_product(tensor, matrices[mode], mode)

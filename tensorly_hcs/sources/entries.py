@@ -51,7 +51,7 @@ class Entries:
             if (fill := getattr(tensor, "fill_value", 0)) != 0:
                 raise ValueError(
                     f"The sparse tensor has fill value {fill}; expected 0, since only the stored "
-                    "entries are read. Subtract the fill value, or pass tensor.todense()."
+                    "entries are read. Pass tensor.todense(), or build it with fill_value=0."
                 )
             listed = tensor.asformat("coo")
             coords, values = listed.coords, listed.data

@@ -13,7 +13,7 @@ from .._checks import check_unmasked, is_instance
 from ..backend import HOST, Tensor
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..backend.cpu.threads import run_split
-from . import as_array, as_source, wrap
+from . import as_array, as_source, in_safe_precision, wrap
 from .base import Source
 from .blocks import inverse, windows
 from .chunked import chunk_shape, stored_blocks
@@ -34,6 +34,8 @@ class MaskedData(ABC):
         """`source` is that of `data`, and is never read."""
         self._data, self._mask, self.unfilled = data, mask, source
         self.shape, self.results, self.placement = source.shape, source.results, source.placement
+        #: The type of the user's data, which may be narrower than that of the work.
+        self.dtype = source.placement.dtype
 
     @abstractmethod
     def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
@@ -96,7 +98,7 @@ class _InMemory(MaskedData):
         return self.placement.backend is HOST
 
     def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
-        place, model = self.placement, model.permuted(self._order)
+        place, model = self.placement, model.moved(self.placement).permuted(self._order)
         blocks = list(windows(self._data.shape, _CACHED_BLOCK if self._on_cpu else _LARGE_BLOCK))
 
         def fill_blocks(first: int, last: int) -> float:
@@ -231,9 +233,13 @@ def as_masked(tensor: Any, mask: Any) -> MaskedData:
             mask = _chunked_like(tensor, mask) if is_dask else backend.to_host(_loaded(mask))
         mask = shown if mask is None else shown * mask
     source = as_source(tensor)
-    if isinstance(source, DenseSource):
-        return _InMemory(mask, source)
-    return (_OnDask if is_dask else _OnDisk)(tensor, mask, source)
+    safe = in_safe_precision(tensor, source)
+    if isinstance(safe, DenseSource):
+        data: MaskedData = _InMemory(mask, safe)
+    else:
+        data = (_OnDask if is_dask else _OnDisk)(tensor, mask, safe)
+    data.dtype = source.placement.dtype
+    return data
 
 
 def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:

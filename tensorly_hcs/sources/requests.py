@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import backend
-from ..backend import Tensor
+from ..backend import Placement, Tensor
 from ..backend.hashing import ShiftedHash
 from .factorised import Model
 
@@ -75,6 +75,20 @@ class CoreProduct:
         return self.core[tuple(spans)]
 
 
+@dataclass(frozen=True, eq=False)
+class Gram:
+    """The unfolding along `mode` times its adjoint. No block may cut that mode."""
+
+    mode: int
+
+    def result_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return shape[self.mode], shape[self.mode]
+
+    def target(self, window: Window) -> Window:
+        """The part of the result that the block at `window` adds to."""
+        return slice(None), slice(None)
+
+
 class SquaredNorm:
     """The sum of the squared magnitudes, as a float."""
 
@@ -90,8 +104,30 @@ class LargestMagnitude:
     """The largest absolute value, as a float: NaN if there is any NaN."""
 
 
-TensorRequest = Projection | Mttkrp | CoreProduct
+TensorRequest = Projection | Mttkrp | CoreProduct | Gram
 Request = TensorRequest | SquaredNorm | SquaredDistance | LargestMagnitude
+
+
+def moved(request: Request, place: Placement) -> Request:
+    """The same request, with its matrices at `place`."""
+
+    def move(items: Sequence[Any]) -> list[Any]:
+        return [backend.move(item, place) if backend.is_tensor(item) else item for item in items]
+
+    if isinstance(request, Projection):
+        return Projection(move(request.maps))
+    if isinstance(request, CoreProduct):
+        return CoreProduct(move(request.maps), request.mode, backend.move(request.core, place))
+    if isinstance(request, Mttkrp):
+        return Mttkrp(move(request.factors), request.mode)
+    if isinstance(request, SquaredDistance):
+        return SquaredDistance(request.model.moved(place))
+    return request
+
+
+def uncut_modes(requests: Sequence[Request]) -> list[int]:
+    """The modes that every block must span whole."""
+    return [request.mode for request in requests if isinstance(request, Gram)]
 
 
 def restrict(requests: Sequence[Request], window: Window) -> list[Request]:

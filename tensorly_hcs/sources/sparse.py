@@ -16,6 +16,7 @@ from .entries import Entries
 from .fibres import COPIES, Fibres
 from .requests import (
     CoreProduct,
+    Gram,
     LargestMagnitude,
     Mttkrp,
     Projection,
@@ -67,7 +68,7 @@ class SparseSource(Source):
             return HOST.squared_norm(np.ascontiguousarray(self._merged.values))
         if isinstance(request, LargestMagnitude):
             return float(abs(self.entries.values).max(initial=0))
-        if isinstance(request, SquaredDistance):
+        if isinstance(request, SquaredDistance | Gram):
             return DenseSource(self.to_tensor()).scan([request])[0]
         shape = request.result_shape(self.shape)
         check_fits(shape, self.placement.dtype.itemsize, "A dense result", "Compress more modes.")

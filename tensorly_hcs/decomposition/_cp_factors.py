@@ -1,0 +1,68 @@
+"""Small operations on the factors of a CP model."""
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import mul
+
+import numpy as np
+
+from ..backend import Placement, Tensor
+from ..sources.factorised import Model
+from ._linalg import peak_phases
+
+
+def random_factors(place: Placement, shape: Sequence[int], rank: int, seed: int) -> list[Tensor]:
+    """The Gaussian start that belongs to a seed."""
+    generator = np.random.default_rng([seed, 1])
+    return [place.normal(generator, (size, rank)) for size in shape]
+
+
+def gram(factor: Tensor) -> Tensor:
+    """The inner products of the columns, conjugated as the normal equations need them."""
+    return factor.T @ factor.conj()
+
+
+def column_norms(factor: Tensor) -> Tensor:
+    """The Euclidean norm of each column."""
+    return (abs(factor) ** 2).sum(0) ** 0.5
+
+
+def unit_columns(factor: Tensor) -> Tensor:
+    """Each column at length one. A zero column stays zero."""
+    norms = column_norms(factor)
+    return factor / (norms + (norms == 0))
+
+
+def normalise(factors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """Real weights and unit columns. A zero column stays zero."""
+    norms = [column_norms(factor) for factor in factors]
+    units = [factor / (norm + (norm == 0)) for factor, norm in zip(factors, norms, strict=True)]
+    return reduce(mul, norms), units
+
+
+def balance(factors: Sequence[Tensor]) -> list[Tensor]:
+    """The same model, with each component's size spread evenly over the modes."""
+    weights, units = normalise(factors)
+    return [unit * weights ** (1 / len(units)) for unit in units]
+
+
+def in_standard_form(factors: Sequence[Tensor]) -> list[Tensor]:
+    """A balanced model with its largest component first, and all signs in the first mode.
+
+    In the other modes, each column's largest entry is positive.
+    """
+    first, *others = factors
+    sizes = column_norms(others[-1] / (abs(others[-1]).max() or 1))
+    # Components of one size keep their order, whatever the rounding.
+    order = np.argsort(-sizes.round(4), kind="stable")
+    phases = [peak_phases(factor) for factor in others]
+    signed = [first * reduce(mul, phases), *map(np.divide, others, phases)]
+    return [factor[:, order] for factor in signed]
+
+
+def cp_model(factors: Sequence[Tensor], free_modes: Sequence[int], scale: float) -> Model:
+    """The model of the data before it was scaled. Fixed factors come back unchanged."""
+    factors = list(factors)
+    for mode, factor in zip(free_modes, balance([factors[k] for k in free_modes]), strict=True):
+        factors[mode] = factor * scale ** (-1 / len(free_modes))
+    return Model.of_factors(factors)
