@@ -1,10 +1,11 @@
 import sys
 
-from . import algebra, dense, scale, shapes, sparse_data, streaming, workflows
+from . import algebra, dense, scale, shapes, signal_error, sparse_data, streaming, workflows
 from .harness import describe_machine
 
 BENCHMARKS = (
     dense.BENCHMARKS
+    | signal_error.BENCHMARKS
     | shapes.BENCHMARKS
     | workflows.BENCHMARKS
     | algebra.BENCHMARKS
@@ -18,5 +19,6 @@ if __name__ == "__main__":
     if unknown := [name for name in names if name not in BENCHMARKS]:
         sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from {', '.join(BENCHMARKS)}.")
     describe_machine()
+    dense.load_kernels()
     for name in names:
         BENCHMARKS[name]()

@@ -7,7 +7,7 @@ import tensorly.decomposition as reference
 import tensorly_hcs as hcs
 from examples import paper_experiments
 
-from .data import cp_tensor, relative_error
+from .data import cp_tensor
 from .harness import measure, report
 
 
@@ -20,7 +20,10 @@ def paper():
     ]:
         exact, order, _, methods = experiment()
         results = measure(
-            {name: lambda seed, f=f, m=side: f(m) for name, f in methods.items()}, rounds=15
+            {name: lambda seed, f=f, m=side: f(m) for name, f in methods.items()},
+            rounds=5,
+            calls=3,
+            memory=True,
         )
         sizes = []
         for name, compress in methods.items():
@@ -49,19 +52,19 @@ def factorised():
 
 
 def tenalg_backend():
-    tensor = cp_tensor((300, 300, 300), 20)
+    data = cp_tensor((300, 300, 300), 20)
 
     def sweeps(name):
         with tl.tenalg.backend_context(name):
             return reference.parafac(
-                tensor, 20, init="random", n_iter_max=10, tol=0, random_state=0
+                data.tensor, 20, init="random", n_iter_max=10, tol=0, random_state=0
             )
 
     contenders = {
         f'tenalg backend "{name}"': lambda seed, n=name: sweeps(n) for name in ("hcs", "core")
     }
-    results = measure(contenders, lambda model: relative_error(tensor, model))
-    report("Ten sweeps of tensorly.parafac, 300^3, rank 20", results, tensor.nbytes)
+    results = measure(contenders, *data.errors)
+    report("Ten sweeps of tensorly.parafac, 300^3, rank 20", results)
 
 
 BENCHMARKS = {"paper": paper, "factorised": factorised, "tenalg": tenalg_backend}

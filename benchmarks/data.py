@@ -1,7 +1,9 @@
 """Synthetic tensors, and real ones."""
 
 import os
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.io
@@ -9,11 +11,23 @@ import tensorly as tl
 from tensorly import datasets
 
 
+class Noisy(NamedTuple):
+    """A synthetic tensor, and the clean one that a model of it should find."""
+
+    tensor: np.ndarray
+    clean: np.ndarray
+
+    @property
+    def errors(self):
+        """The two functions of a model that `measure` takes."""
+        return partial(relative_error, self.tensor), partial(relative_error, self.clean)
+
+
 def add_noise(clean, level, generator):
     noise = generator.standard_normal(clean.shape)
     noise *= level * np.linalg.norm(clean) / np.linalg.norm(noise)
     noise += clean
-    return noise
+    return Noisy(noise, clean)
 
 
 def tucker_tensor(shape, rank, noise=0.1, seed=0):

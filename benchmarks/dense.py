@@ -12,13 +12,19 @@ import scipy.linalg
 import scipy.sparse
 import tensorly as tl
 import tensorly.decomposition as reference
-from tensorly.tucker_tensor import TuckerTensor
 
 import tensorly_hcs as hcs
 from tensorly_hcs.decomposition import parafac, tucker
 
-from .data import cp_tensor, real_tensors, relative_error, tucker_tensor
+from . import plain_numpy
+from .data import cp_tensor, external, real_tensors, relative_error, tucker_tensor
 from .harness import measure, report
+
+
+def load_kernels():
+    """So that no first round is lost to compiling."""
+    for dtype in (np.float32, np.float64):
+        parafac(cp_tensor((130,) * 3, 3).tensor.astype(dtype), 3)
 
 
 def sketch():
@@ -46,18 +52,11 @@ def sketch():
     def error(values):
         return np.linalg.norm(values - exact) / np.linalg.norm(exact) if values.ndim else 0
 
-    report("Sketch 400^3 to 50^3", measure(contenders, error, rounds=15), tensor.nbytes)
-
-
-def gram_st_hosvd(tensor, rank):
-    """No copy of the data, symmetric products, and only the wanted eigenvectors."""
-    core, factors = tensor, []
-    for size in tensor.shape:
-        matrix = core.reshape(size, -1)
-        top = scipy.linalg.eigh(matrix @ matrix.T, subset_by_index=(size - rank, size - 1))[1]
-        factors.append(top)
-        core = np.ascontiguousarray((top.T @ matrix).T).reshape(*core.shape[1:], rank)
-    return TuckerTensor((core, factors))
+    report(
+        "Sketch 400^3 to 50^3",
+        measure(contenders, error, rounds=5, calls=3, memory=True),
+        tensor.nbytes,
+    )
 
 
 def seeded(seed, function, *arguments, **options):
@@ -65,66 +64,80 @@ def seeded(seed, function, *arguments, **options):
     return function(*arguments, **options)
 
 
+def with_both_starts(name, tensor, rank):
+    """TensorLy's default start is slow, and its random one often as good."""
+    solve = partial(getattr(reference, name), tensor, rank)
+    return {
+        "tensorly, random start": lambda seed: solve(init="random", random_state=seed),
+        "tensorly, default start": lambda seed: solve(random_state=seed),
+    }
+
+
 def tucker_synthetic():
-    tensor, rank = tucker_tensor((400, 400, 400), 20), [20] * 3
-    theirs = pyttb.tensor(np.asfortranarray(tensor), copy=False)
+    data, rank = tucker_tensor((400, 400, 400), 20), [20] * 3
+    tensor, theirs = data.tensor, pyttb.tensor(np.asfortranarray(data.tensor), copy=False)
     contenders = {
         "hcs tucker": lambda seed: tucker(tensor, rank, random_state=seed),
-        "hcs tucker, n_iter_max=1": lambda seed: tucker(
-            tensor, rank, n_iter_max=1, random_state=seed
+        "hcs tucker, n_iter_max=0": lambda seed: tucker(
+            tensor, rank, n_iter_max=0, random_state=seed
         ),
-        "tensorly tucker": lambda seed: reference.tucker(tensor, rank),
-        "tensorly tucker, random start": lambda seed: reference.tucker(
-            tensor, rank, init="random", random_state=seed
-        ),
-        "pyttb hosvd": lambda seed: pyttb.hosvd(theirs, 0.1, verbosity=0, ranks=list(rank)),
+        "Gram ST-HOSVD": lambda seed: plain_numpy.st_hosvd(tensor, rank),
         "pyttb tucker_als": lambda seed: seeded(seed, pyttb.tucker_als, theirs, rank, printitn=0)[
             0
         ],
-        "Gram ST-HOSVD": lambda seed: gram_st_hosvd(tensor, 20),
-    }
-    results = measure(contenders, partial(relative_error, tensor))
-    flat, thin = tensor.ravel(), np.ones((20, 400))
-    results |= measure(
-        {"x @ x, then a rank-20 product": lambda seed: (flat @ flat, thin @ flat.reshape(400, -1))}
-    )
+        "pyttb hosvd": lambda seed: pyttb.hosvd(theirs, 0.1, verbosity=0, ranks=list(rank)),
+    } | with_both_starts("tucker", tensor, rank)
+    results = measure(contenders, *data.errors, memory=True)
     report("Tucker 400^3, rank 20, 10% noise", results, tensor.nbytes)
 
 
 def cp_synthetic():
-    tensor = cp_tensor((300, 300, 300), 20)
-    theirs = pyttb.tensor(np.asfortranarray(tensor), copy=False)
+    data = cp_tensor((300, 300, 300), 20)
+    tensor, theirs = data.tensor, pyttb.tensor(np.asfortranarray(data.tensor), copy=False)
     contenders = {
         "hcs parafac": lambda seed: parafac(tensor, 20, random_state=seed),
-        "hcs parafac, n_iter_max=1": lambda seed: parafac(
-            tensor, 20, n_iter_max=1, random_state=seed
+        "hcs parafac, n_iter_max=0": lambda seed: parafac(
+            tensor, 20, n_iter_max=0, random_state=seed
         ),
-        "tensorly parafac": lambda seed: reference.parafac(tensor, 20),
+        "plain NumPy ALS": as_plain_numpy(parafac, tensor, 20),
+        # Fewer samples are faster and less accurate; 10 R log R is the usual advice.
+        "randomised_parafac, 600 samples": lambda seed: reference.randomised_parafac(
+            tensor, 20, 600, random_state=seed
+        ),
         "pyttb cp_als": lambda seed: seeded(seed, pyttb.cp_als, theirs, 20, printitn=0)[0],
-    }
-    # Fewer samples are faster and less accurate; 10 R log R is the usual advice.
-    for samples in (600, 2000):
-        contenders[f"randomised_parafac, {samples} samples"] = lambda seed, n=samples: (
-            reference.randomised_parafac(tensor, 20, n, random_state=seed)
-        )
-    results = measure(contenders, partial(relative_error, tensor))
+    } | with_both_starts("parafac", tensor, 20)
+    results = measure(contenders, *data.errors, memory=True)
     report("CP 300^3, rank 20, correlated factors, 10% noise", results, tensor.nbytes)
 
 
+def as_plain_numpy(ours, tensor, rank):
+    """The rival is told our error, and stops within 0.1% of it; for CP with its minima, 1%."""
+    error = relative_error(tensor, ours(tensor, rank, random_state=0))
+    if ours is tucker:
+        return lambda seed: plain_numpy.tucker(tensor, rank, 1.001 * error)
+    return lambda seed: plain_numpy.parafac(tensor, rank, 1.01 * error, seed)
+
+
+def compare_on_real_data(name, ours, tensor, rank):
+    tensor = np.ascontiguousarray(tensor, float)
+    contenders = {
+        f"hcs {ours.__name__}": lambda seed: ours(tensor, rank, random_state=seed),
+        "plain NumPy": as_plain_numpy(ours, tensor, rank),
+    } | with_both_starts(ours.__name__, tensor, rank)
+    calls = 3 if tensor.size < 10**5 else 1
+    results = measure(contenders, partial(relative_error, tensor), calls=calls)
+    report(f"{name} {tensor.shape}, rank {rank}", results)
+
+
 def real():
-    for name, tensor, *ranks in real_tensors():
-        for ours, rank in zip((tucker, parafac), ranks, strict=True):
-            contenders = {
-                f"{label} {ours.__name__}": lambda seed, f=function, x=tensor, r=rank: f(
-                    x, r, random_state=seed
-                )
-                for label, function in [
-                    ("hcs", ours),
-                    ("tensorly", getattr(reference, ours.__name__)),
-                ]
-            }
-            results = measure(contenders, partial(relative_error, tensor), rounds=9, pause=0.1)
-            report(f"{name} {tensor.shape}, rank {rank}", results, tensor.nbytes)
+    for name, tensor, tucker_rank, cp_rank in real_tensors():
+        compare_on_real_data(name, tucker, tensor, tucker_rank)
+        compare_on_real_data(name, parafac, tensor, cp_rank)
+
+
+def mri():
+    if path := external("mri.npy"):
+        compare_on_real_data("MRI", tucker, np.load(path), (20, 20, 20))
 
 
 def start_up():
@@ -149,5 +162,6 @@ BENCHMARKS = {
     "tucker": tucker_synthetic,
     "cp": cp_synthetic,
     "real": real,
+    "mri": mri,
     "start-up": start_up,
 }

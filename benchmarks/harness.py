@@ -10,6 +10,7 @@ import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 
 from threadpoolctl import threadpool_info
@@ -19,8 +20,9 @@ from threadpoolctl import threadpool_info
 class Measurement:
     seconds: float = math.inf
     error: float = 0.0
+    #: Against the tensor before its noise was added.
+    clean_error: float = 0.0
     peak_bytes: int = 0
-    spent: float = 0.0
 
 
 def describe_machine():
@@ -36,49 +38,44 @@ def timed(work):
         return time.perf_counter() - started, result
 
 
-def measure(contenders, error=None, rounds=7, pause=0.2, seconds_each=6):
-    """The best time, worst error and peak allocation of each function of a seed.
+def measure(contenders, error=None, clean_error=None, *, rounds=3, calls=1, memory=False):
+    """The best time and the worst errors of each function of a seed.
 
-    Contenders take turns, so that a slow spell of the machine hits them all. One stops
-    repeating once it has had `seconds_each`.
+    Contenders take turns, so that a slow spell of the machine hits them all. Each gets the same
+    number of `rounds`, and of `calls` in a row: cores that have slept would dominate a single call
+    of milliseconds. Tracing slows a call down, so `memory` is taken in one that is not timed.
     """
     results = {name: Measurement() for name in contenders}
-    for seed in range(rounds + 1):
+    for seed in range(rounds):
         for name, work in contenders.items():
             result = results[name]
-            if result.spent > seconds_each:
-                continue
-            time.sleep(pause)  # Lets the idle threads of the one before stop spinning.
-            # The second call is traced, after the first has loaded all code. One that is too
-            # slow for a second is traced in the first, where tracing costs nothing in proportion.
-            if seed < 2:
-                tracemalloc.start()
-            seconds, output = timed(lambda work=work, seed=seed: work(seed))
-            if seed < 2:
-                result.peak_bytes = tracemalloc.get_traced_memory()[1]
-                tracemalloc.stop()
-            result.seconds = min(result.seconds, seconds)
-            # After the pause the cores are asleep, which would dominate a call of milliseconds.
-            for _ in range(min(20, int(0.1 / seconds))):
-                result.seconds = min(
-                    result.seconds, timed(lambda work=work, seed=seed: work(seed))[0]
-                )
-            result.spent += seconds if seed or seconds > 2 * seconds_each else 0
+            time.sleep(0.15)  # Lets the idle threads of the one before stop spinning.
+            for _ in range(calls):
+                seconds, output = timed(partial(work, seed))
+                result.seconds = min(result.seconds, seconds)
             if error:
                 result.error = max(result.error, error(output))
+            if clean_error:
+                result.clean_error = max(result.clean_error, clean_error(output))
+    for name, work in contenders.items() if memory else ():
+        tracemalloc.start()
+        timed(partial(work, 0))
+        results[name].peak_bytes = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
     return results
 
 
 def report(title, results, input_bytes=None):
     """Print a table. Ratios are to its first row."""
     ours = next(iter(results.values()))
-    print(f"\n{title}\n{'':36}{'seconds':>10}{'x ours':>9}{'error':>11}{'peak MB':>10}")
+    print(f"\n{title}\n{'':36}{'seconds':>10}{'x ours':>9}{'error':>11}{'to clean':>11}{'MB':>9}")
     for name, result in results.items():
-        error = f"{result.error:.5g}" if result.error else "-"
-        share = f" ({result.peak_bytes / input_bytes:.1%} of input)" if input_bytes else ""
+        errors = [f"{value:.5g}" if value else "-" for value in (result.error, result.clean_error)]
+        peak = f"{result.peak_bytes / 1e6:9.1f}" if result.peak_bytes else ""
+        share = f" ({result.peak_bytes / input_bytes:.1%} of input)" if peak and input_bytes else ""
         print(
             f"{name:36}{result.seconds:10.4f}{result.seconds / ours.seconds:9.2f}"
-            f"{error:>11}{result.peak_bytes / 1e6:10.1f}{share}",
+            f"{errors[0]:>11}{errors[1]:>11}{peak}{share}",
             flush=True,
         )
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import dask.array
 import distributed
 import numpy as np
+from tensorly.cp_tensor import CPTensor
 
 from tensorly_hcs import decomposition
 from tensorly_hcs.sources.chunked import ChunkedSource
@@ -20,7 +21,7 @@ from .harness import in_fresh_process, timed
 
 
 def write_file(path, shape, rank=20):
-    """A CP tensor with 10% noise, slab by slab."""
+    """A CP tensor with 10% noise, slab by slab. Returns the factors of the clean one."""
     generator = np.random.default_rng(0)
     first, second, third = (generator.standard_normal((size, rank)) for size in shape)
     out = np.lib.format.open_memmap(path, "w+", np.float64, shape)
@@ -29,6 +30,18 @@ def write_file(path, shape, rank=20):
             shape[1:]
         )
     out.flush()
+    return first, second, third
+
+
+def clean_error(clean, model):
+    """The relative distance to the CP tensor with the factors `clean`, which is never formed."""
+    total = math.prod(factor.T @ factor for factor in clean).sum()
+    overlaps = [factor.T @ true for factor, true in zip(model.factors, clean, strict=True)]
+    if isinstance(model, CPTensor):
+        inner, own = math.prod(overlaps).sum(), model.norm() ** 2
+    else:
+        inner, own = np.einsum("abc,ar,br,cr", model.core, *overlaps), np.sum(model.core**2)
+    return math.sqrt((total - 2 * inner + own) / total)
 
 
 def private_bytes():
@@ -49,10 +62,10 @@ def watch_scans(source_class):
     return passes
 
 
-def decompose_file(path, name):
+def decompose_file(path, name, clean):
     """Runs in a fresh process, whose private memory is sampled."""
     function, samples = getattr(decomposition, name), []
-    function(tucker_tensor((120,) * 3, 20), 20)
+    function(tucker_tensor((120,) * 3, 20).tensor, 20)
 
     def sample():
         while True:
@@ -63,10 +76,10 @@ def decompose_file(path, name):
     passes, runs = watch_scans(ChunkedSource), []
     for _ in range(3):
         tensor = np.load(path, mmap_mode="r")
-        seconds, (_, errors) = timed(
+        seconds, (model, errors) = timed(
             lambda x=tensor: function(x, 20, random_state=0, return_errors=True)
         )
-        runs.append((seconds, errors[-1], passes.copy()))
+        runs.append((seconds, errors[-1], clean_error(clean, model), passes.copy()))
         passes.clear()
     return *min(runs), max(samples)
 
@@ -84,16 +97,18 @@ def on_disk():
     for shape in ((464, 464, 464), (1000, 1000, 1000)):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "tensor.npy"
-            write_file(path, shape)
+            clean = write_file(path, shape)
             read = min(timed(lambda p=path: read_and_sum(p))[0] for _ in range(3))
             mapped = min(timed(lambda p=path: np.load(p, mmap_mode="r").sum())[0] for _ in range(3))
             print(f"\n{path.stat().st_size / 1e9:.1f} GB .npy file in the page cache, rank 20")
             print(f"Reading and summing: {read:.2f} s; summing a memory map: {mapped:.2f} s")
             for name in ("tucker", "parafac"):
-                seconds, error, passes, private = in_fresh_process(decompose_file, path, name)
+                found = in_fresh_process(decompose_file, path, name, clean)
+                seconds, error, to_clean, passes, private = found
                 listed = ", ".join(f"{s:.2f} s ({size / 1e6:.0f} MB)" for s, size in passes)
                 print(
-                    f"{name:8}{seconds:6.2f} s, error {error:.5f}, private {private / 1e6:.0f} MB"
+                    f"{name:8}{seconds:6.2f} s, error {error:.5f}, to clean {to_clean:.3g}, "
+                    f"private {private / 1e6:.0f} MB without the mapped pages"
                 )
                 print(f"        passes, with the size of their answers: {listed}")
 
@@ -104,12 +119,13 @@ def on_dask():
     for chunks in ((400, 400, 400), (50, 800, 800)):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "tensor.npy"
-            write_file(path, (800, 800, 800))
+            clean = write_file(path, (800, 800, 800))
             expected = decomposition.tucker(np.load(path, mmap_mode="r"), 20, random_state=0).core
             seconds, model = scale_out(path, chunks)
         difference = np.linalg.norm(model.core - expected) / np.linalg.norm(expected)
         sizes = ", ".join(f"{size / 1e6:.0f}" for _, size in passes[-3:])
         print(f"Chunks {chunks}: 1 worker {seconds[0]:.2f} s, 2 workers {seconds[1]:.2f} s")
+        print(f"  error to clean {clean_error(clean, model):.3g}")
         print(f"  the core is off that without Dask by {difference:.1e}; MB to the client: {sizes}")
 
 

@@ -7,18 +7,19 @@ import tensorly.decomposition as reference
 
 import tensorly_hcs.decomposition as ours
 
-from .data import cp_tensor, relative_error, tucker_tensor
+from .data import Noisy, cp_tensor, tucker_tensor
 from .harness import measure
 
 
-def as_uint8(tensor):
-    return np.clip(128 + 32 * tensor / tensor.std(), 0, 255).astype(np.uint8)
+def as_uint8(data):
+    tensor, clean = (128 + 32 * array / data.tensor.std() for array in data)
+    return Noisy(np.clip(tensor, 0, 255).round().astype(np.uint8), clean)
 
 
 FORMS = {
-    "": lambda tensor: tensor,
-    "Fortran": np.asfortranarray,
-    "float32": lambda tensor: tensor.astype(np.float32),
+    "": lambda data: data,
+    "Fortran": lambda data: Noisy(np.asfortranarray(data.tensor), data.clean),
+    "float32": lambda data: Noisy(data.tensor.astype(np.float32), data.clean),
     "uint8": as_uint8,
 }
 CUBE = (120, 120, 120)
@@ -56,18 +57,17 @@ def contenders_for(function, tensor, rank):
 
 
 def sweep(function, make_tensor):
-    print(f"\n{function}, 10% noise: speed-up over TensorLy's starts; error over its default's")
-    print(f"{'':40}{'ms':>9}{'default':>9}{'random':>9}{'error':>9}")
-    for dtype in ("float32", "float64"):  # Loading the kernels would use up the first case's time.
-        getattr(ours, function)(make_tensor(CUBE, 3).astype(dtype), 3)
+    print(f"\n{function}, 10% noise: speed-up over TensorLy's starts; errors over its default's")
+    print(f"{'':40}{'ms':>9}{'default':>9}{'random':>9}{'error':>9}{'to clean':>9}")
     for shape, rank, form in CASES:
-        tensor = FORMS[form](make_tensor(shape, rank))
-        contenders, error = contenders_for(function, tensor, rank), partial(relative_error, tensor)
-        here, default, random = measure(contenders, error, 3, 0.12, seconds_each=0.5).values()
+        data = FORMS[form](make_tensor(shape, rank))
+        contenders = contenders_for(function, data.tensor, rank)
+        calls = 10 if data.tensor.size < 10**5 else 1
+        here, default, random = measure(contenders, *data.errors, rounds=2, calls=calls).values()
         print(
             f"{f'{shape} rank {rank} {form}':40}{1e3 * here.seconds:9.2f}"
             f"{default.seconds / here.seconds:9.1f}{random.seconds / here.seconds:9.1f}"
-            f"{here.error / default.error:9.4f}",
+            f"{here.error / default.error:9.4f}{here.clean_error / default.clean_error:9.3f}",
             flush=True,
         )
 

@@ -18,7 +18,7 @@ from .data import external
 from .dense import seeded
 from .harness import in_fresh_process, measure, report, timed
 
-SEEDS = 7
+SEEDS = 3
 
 
 def random_entries(shape, count):
@@ -40,7 +40,7 @@ def our_runs(decompose, tensor, rank):
 
 def pyttb_runs(solver, tensor, rank):
     theirs, runs = pyttb.sptensor(tensor.coords.T, tensor.data[:, None], tensor.shape), []
-    while len(runs) < SEEDS and sum(seconds for seconds, _ in runs) < 20:
+    while len(runs) < SEEDS:
         seconds, output = timed(
             lambda: seeded(len(runs), solver, theirs, rank, stoptol=1e-4, printitn=0)
         )

@@ -1,7 +1,5 @@
 """One pass: accuracy, speed and the error estimate."""
 
-from functools import partial
-
 import numpy as np
 import tensorly as tl
 import tensorly.decomposition as reference
@@ -11,7 +9,7 @@ from tensorly.tucker_tensor import TuckerTensor
 import tensorly_hcs as hcs
 from tensorly_hcs.decomposition import tucker
 
-from .data import add_noise, real_tensors, relative_error, tucker_tensor
+from .data import real_tensors, relative_error, tucker_tensor
 from .harness import measure, report
 
 
@@ -23,7 +21,8 @@ def streamed(tensor, rank, seed, **options):
 
 
 def one_pass():
-    tensor, rank = tucker_tensor((400, 400, 400), 20), [20] * 3
+    data, rank = tucker_tensor((400, 400, 400), 20), [20] * 3
+    tensor = data.tensor
     contenders = {
         "slabs of 10, then recovery": lambda seed: tucker(streamed(tensor, rank, seed), rank),
         "tensorly tucker, random start": lambda seed: reference.tucker(
@@ -32,8 +31,7 @@ def one_pass():
     }
     report(
         "One pass, 400^3, rank 20, 10% noise",
-        measure(contenders, partial(relative_error, tensor)),
-        tensor.nbytes,
+        measure(contenders, *data.errors),
     )
     print(f"Sketch size: {hcs.StreamingSketch(tensor.shape, rank).nbytes / tensor.nbytes:.2%}")
 
@@ -52,16 +50,16 @@ def gaussian_one_pass(tensor, rank, factor_size, core_size, seed):
 
 
 def capped():
-    clean = tucker_tensor((300, 300, 300), 10, noise=0)
-    tensor, cap = add_noise(clean, 1e-3, np.random.default_rng(1)), int(0.016 * clean.nbytes)
+    data = tucker_tensor((300, 300, 300), 10, noise=1e-3)
+    tensor, cap = data.tensor, int(0.016 * data.tensor.nbytes)
     contenders = {
         "max_bytes 1.6% of the data": lambda seed: tucker(
             streamed(tensor, 10, seed, max_bytes=cap), 10
         ),
         "Gaussian maps, sizes 20 and 40": lambda seed: gaussian_one_pass(tensor, 10, 20, 40, seed),
     }
-    results = measure(contenders, partial(relative_error, clean))
-    report("One pass, 300^3, rank 10, noise 1e-3: error against the clean tensor", results)
+    results = measure(contenders, *data.errors)
+    report("One pass, 300^3, rank 10, noise 1e-3", results)
 
 
 def spikes():

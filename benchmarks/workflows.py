@@ -26,12 +26,12 @@ def max_error():
         (60, 0.02, 0.05),
         (20, 0.1, 0.05),
     ]:
-        tensor = tucker_tensor((400,) * 3, rank, noise)
-        compare_with_hosvd(f"400^3, rank {rank}, {noise:.0%} noise", tensor, bound)
+        tensor, clean = tucker_tensor((400,) * 3, rank, noise)
+        compare_with_hosvd(f"400^3, rank {rank}, {noise:.0%} noise", tensor, bound, clean)
     compare_with_hosvd("Indian Pines", indian_pines(), 0.05)
 
 
-def compare_with_hosvd(name, tensor, bound):
+def compare_with_hosvd(name, tensor, bound, clean=None):
     theirs, ranks = pyttb.tensor(np.asfortranarray(tensor), copy=False), {}
 
     def error(model):
@@ -42,7 +42,8 @@ def compare_with_hosvd(name, tensor, bound):
         "hcs tucker": lambda seed: ours.tucker(tensor, max_error=bound, random_state=seed),
         "pyttb hosvd": lambda seed: pyttb.hosvd(theirs, bound, verbosity=0),
     }
-    report(f"{name}, max_error={bound}", measure(contenders, error, rounds=3))
+    clean_error = None if clean is None else partial(relative_error, clean)
+    report(f"{name}, max_error={bound}", measure(contenders, error, clean_error))
     for label, found in zip(contenders, ranks.values(), strict=True):
         size, rank = max((math.prod(rank) + np.dot(tensor.shape, rank), rank) for rank in found)
         print(f"{label:36}at most {size} parameters, at rank {rank}")
@@ -54,23 +55,25 @@ def rank_sweep():
         "hcs, ranks 2, 4, ..., 20, 5 restarts": lambda seed: ours.rank_sweep(
             tensor, range(2, 21, 2), random_state=seed
         ).models[20],
-        "tensorly parafac, rank 20": lambda seed: reference.parafac(tensor, 20),
+        "tensorly rank 20, random start": lambda seed: reference.parafac(
+            tensor, 20, init="random", random_state=seed
+        ),
     }
-    report("Rank sweep of Indian Pines", measure(contenders, partial(relative_error, tensor), 2))
+    report("Rank sweep of Indian Pines", measure(contenders, partial(relative_error, tensor)))
     if path := external("aminoacids.mat"):
         amino_acids = scipy.io.loadmat(path)["X"]["data"][0, 0]
         print(f"\nAmino acids\n{ours.rank_sweep(amino_acids, range(1, 7), random_state=0)}")
 
 
-def complete(name, tensor, function, rank):
+def complete(name, tensor, function, rank, clean=None):
     """Hide 30% of the known cells, and score on those."""
     known = np.isfinite(tensor)
     hidden = known & (np.random.default_rng(0).random(tensor.shape) < 0.3)
     mask = known & ~hidden
     holed, theirs = np.where(mask, tensor, 0), getattr(reference, function)
 
-    def error(model):
-        return np.linalg.norm((model.to_tensor() - tensor)[hidden]) / np.linalg.norm(tensor[hidden])
+    def error(truth, model):
+        return np.linalg.norm((model.to_tensor() - truth)[hidden]) / np.linalg.norm(truth[hidden])
 
     solvers = {
         "hcs": getattr(ours, function),
@@ -81,12 +84,14 @@ def complete(name, tensor, function, rank):
         label: lambda seed, solve=solve: solve(holed, rank, mask=mask, random_state=seed)
         for label, solve in solvers.items()
     }
-    report(f"{function} of {name}, rank {rank}, 30% hidden", measure(contenders, error, 4, 0.1))
+    errors = [partial(error, truth) for truth in (tensor, clean) if truth is not None]
+    report(f"{function} of {name}, rank {rank}, 30% hidden", measure(contenders, *errors, rounds=2))
 
 
 def missing():
-    complete("200^3", tucker_tensor((200,) * 3, 10), "tucker", [10] * 3)
-    complete("200^3", cp_tensor((200,) * 3, 10), "parafac", 10)
+    for make, function, rank in [(tucker_tensor, "tucker", [10] * 3), (cp_tensor, "parafac", 10)]:
+        tensor, clean = make((200,) * 3, 10)
+        complete("200^3", tensor, function, rank, clean)
     kinetic = datasets.load_kinetic()
     for name, tensor in [
         ("Kinetic", np.where(kinetic.missing_values_position, np.nan, kinetic.tensor)),
@@ -109,7 +114,7 @@ def non_negative():
             label: lambda seed, solve=solve, rank=rank: solve(tensor, rank, random_state=seed)
             for label, solve in solvers.items()
         }
-        results = measure(contenders, partial(relative_error, tensor), rounds=4)
+        results = measure(contenders, partial(relative_error, tensor), rounds=2)
         report(f"{name} of Indian Pines, rank 20", results)
 
 
