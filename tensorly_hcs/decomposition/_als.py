@@ -13,7 +13,7 @@ from ..backend import Tensor, to_host
 from ..backend.cpu.hals import hals_update
 from ..sources import Source
 from ._cp_factors import gram
-from ._cp_restart import dead_components, exchange, restart
+from ._cp_restart import dead_components, exchange, importances, restart
 from ._yardstick import PLAIN_GAIN, NoiseModel, Yardstick
 
 # Plain sweeps first: they settle which minimum is approached.
@@ -142,6 +142,13 @@ class Als(Descent):
             self._source, self.factors, dead, generator, self._modes, self._non_negative
         )
         self.adopt(*self._sweep_from(fresh))
+
+    def without_weakest(self, generator: np.random.Generator) -> list[Tensor]:
+        """The factors, with the component that is missed least moved to the residual."""
+        weakest = [int(importances(self.factors).argmin())]
+        return restart(
+            self._source, self.factors, weakest, generator, self._modes, self._non_negative
+        )
 
     def exchange(self, generator: np.random.Generator) -> bool:
         """Swap components for stronger ones from the residual. Returns whether that has paid."""

@@ -107,14 +107,6 @@ def restart(
     ]
 
 
-def restart_weakest(
-    source: Source, factors: Sequence[Tensor], generator: Generator, non_negative: bool = False
-) -> list[Tensor]:
-    """Restart the component that the others could best stand in for. The loss may rise at first."""
-    weakest = int(importances(factors).argmin())
-    return restart(source, factors, [weakest], generator, non_negative=non_negative)
-
-
 def exchange(
     source: Source, factors: Sequence[Tensor], generator: Generator
 ) -> tuple[list[Tensor], float] | None:

@@ -13,9 +13,9 @@ from ..sources.dense import DenseSource
 from ._als import Als
 from ._cp_algebraic import algebraic_starts
 from ._cp_factors import balance
-from ._cp_restart import restart_weakest
 from ._hooi import leading_corner
 from ._linalg import squared_norm
+from ._multistart import Effort, search
 from ._reader import Bases, Reader
 from ._yardstick import cp_parameters, tucker_parameters
 
@@ -23,12 +23,7 @@ from ._yardstick import cp_parameters, tucker_parameters
 _OVERHEAD = 400_000
 # The search may cost as much as this many sweeps on the data.
 _BUDGET_SWEEPS = 120
-_MAX_SWEEPS = 300
-_MAX_FAILURES = 17
-# A further start runs only until it slows down, unless it turns out to be the best.
-_TRIAL_GAIN, _FINAL_GAIN = 1e-4, 1e-5
-# Errors this close count as the same minimum.
-_SAME = 2e-3
+_EFFORT = Effort(race=3, trial=300, final=300, failures=17)
 # A sweep over so many entries takes the host about as long as a device takes to launch one.
 _HOST_ENTRIES = 1 << 18
 
@@ -80,16 +75,6 @@ class CoreFit:
 
         budget = int(effort * _BUDGET_SWEEPS * cost(reader.source)) // cost(source)
 
-        def run_from(factors: list[Tensor], gain: float) -> Als:
-            nonlocal budget
-            run = self._solver(factors)
-            run.run(min(max(budget, 1), _MAX_SWEEPS), gain, patience=3)
-            budget -= run.n_sweeps
-            return run
-
-        def beats(loss: float, other: float) -> bool:
-            return other - loss > best.yardstick.margin(loss, _SAME) + best.yardstick.resolution
-
         def random_factors() -> list[Tensor]:
             return [place.normal(reader.generator, (size, rank)) for size in source.shape]
 
@@ -99,36 +84,14 @@ class CoreFit:
             for f in random_factors()
         ]
         algebraic = algebraic_starts(self._core, rank, reader.plan.shape, reader.generator)
-        runs = list(map(self._solver, [singular, *algebraic]))
-        for run in runs:
-            run.run(3, 0)
-        first = best = min(runs, key=lambda run: run.loss)
-        first.run(min(max(budget, 1), _MAX_SWEEPS), _FINAL_GAIN, patience=3)
-        budget -= first.n_sweeps
-        # Slow convergence marks a landscape with many minima, and asks for more evidence.
-        agreements_needed, failures, mending = 1 if first.n_sweeps < 16 else 2, 0, rank > 1
-        agreements = 0
-        while (
-            beats(bound, best.loss)
-            and budget > first.n_sweeps // 2
-            and failures < _MAX_FAILURES
-            and agreements < agreements_needed
-        ):
-            run = run_from(
-                restart_weakest(source, best.factors, reader.generator)
-                if mending
-                else random_factors(),
-                _TRIAL_GAIN,
-            )
-            if beats(run.loss, best.loss):
-                agreements, mending = 0, rank > 1
-            else:
-                agreements += not mending and not beats(best.loss, run.loss)
-                failures, mending = failures + 1, rank > 1 and not mending
-            best = min(best, run, key=lambda item: item.loss)
-        if best is not first:
-            more = min(_MAX_SWEEPS, max(budget, best.n_sweeps // 2))
-            best.run(best.n_sweeps + more, _FINAL_GAIN, patience=3)
+        best = search(
+            self._solver,
+            [singular, *algebraic],
+            replace(_EFFORT, budget=budget),
+            reader.generator,
+            random_start=random_factors,
+            floor=bound,
+        )
         return self._finish(best)
 
 

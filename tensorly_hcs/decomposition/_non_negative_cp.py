@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from ..backend import Tensor
 from ..sources import Source
@@ -11,15 +12,17 @@ from ._als import Als, Descent
 from ._compress import compress
 from ._cp_factors import balance, cp_model
 from ._cp_fit import CPFit, is_compressible
-from ._cp_restart import restart_weakest
 from ._cp_start import CoreFit
 from ._fit import Fit
 from ._hooi import truncate
+from ._multistart import Effort, search
 from ._plan import oversampled
 from ._reader import Reader
 from ._yardstick import PLAIN_GAIN
 
-_TRIAL_SWEEPS, _MAX_SWEEPS, _SPARSE_SWEEPS = 40, 500, 4
+_SPARSE_SWEEPS = 4
+_ON_A_CORE = Effort(race=40, trial=40, final=500, failures=3)
+_ON_SPARSE_DATA = Effort(race=4, trial=4, final=1, failures=1)
 
 
 def random_start(reader: Reader, rank: int) -> list[Tensor]:
@@ -41,34 +44,12 @@ def signed_start(reader: Reader, compressed: CompressedSource, rank: int) -> lis
     return [abs(basis @ factor) for basis, factor in zip(compressed.bases, factors, strict=True)]
 
 
-def search(
-    reader: Reader,
-    source: Source,
-    starts: Sequence[Sequence[Tensor]],
-    max_sweeps: int,
-    patience: int = 1,
+def non_negative_search(
+    reader: Reader, source: Source, starts: Sequence[Sequence[Tensor]], effort: Effort
 ) -> list[Tensor]:
-    """Try each start briefly, and run the best one until it stalls.
-
-    In between, its weakest component is restarted until that has failed `patience` times.
-    """
-
-    def trial(start: Sequence[Tensor]) -> Als:
-        run = Als(source, reader.yardstick, start, non_negative=True)
-        run.run(min(_TRIAL_SWEEPS, max_sweeps), PLAIN_GAIN, patience=3)
-        return run
-
-    best = min(map(trial, starts), key=lambda run: run.loss)
-    # The constraint makes many minima, which differ in their weakest components.
-    rank, failures = best.factors[0].shape[1], 0
-    for _ in range(patience * (rank - 1)):
-        mended = trial(restart_weakest(source, best.factors, reader.generator, non_negative=True))
-        before, best = best.loss, min(best, mended, key=lambda run: run.loss)
-        failures += reader.yardstick.has_stalled(before, best.loss, 0.005)
-        if failures == patience or best.loss <= reader.yardstick.resolution:
-            break
-    best.run(max_sweeps, PLAIN_GAIN / 10, patience=3)
-    return balance(best.factors)
+    """The best non-negative model of `source` that these starts lead to."""
+    solver = partial(Als, source, reader.yardstick, non_negative=True)
+    return balance(search(solver, starts, effort, reader.generator).factors)
 
 
 def _far_from_a_core(reader: Reader, rank: int, widths: Mapping[int, int]) -> list[Tensor] | None:
@@ -126,13 +107,15 @@ class NonNegativeCPFit(PolishingFit):
             factors = [abs(f) * unit if k in free_modes else f for k, f in enumerate(start.factors)]
         elif (signed := _far_from_a_core(reader, rank, widths)) is not None:
             starts = [[abs(factor) for factor in signed], random_start(reader, rank)]
-            factors = search(reader, reader.source, starts[not is_thorough :], _SPARSE_SWEEPS)
+            factors = non_negative_search(
+                reader, reader.source, starts[not is_thorough :], _ON_SPARSE_DATA
+            )
         else:
             compressed = compress(reader, widths)
             starts = [random_start(reader, rank)]
             if is_thorough:
                 starts += [random_start(reader, rank), signed_start(reader, compressed, rank)]
-            factors = search(reader, compressed, starts, _MAX_SWEEPS, 3 if is_thorough else 1)
+            factors = non_negative_search(reader, compressed, starts, _ON_A_CORE)
         self._begin(
             Als(
                 reader.exact_source(),

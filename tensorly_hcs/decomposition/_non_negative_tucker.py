@@ -17,11 +17,13 @@ from ..sources.requests import CoreProduct
 from ._als import Descent
 from ._compress import compress
 from ._cp_factors import column_norms, gram
-from ._non_negative_cp import PolishingFit, random_start, search, signed_start
+from ._multistart import Effort
+from ._non_negative_cp import PolishingFit, non_negative_search, random_start, signed_start
 from ._reader import Reader
 from ._yardstick import PLAIN_GAIN, Yardstick
 
-_MAX_SWEEPS, _CP_SWEEPS = 200, 40
+_MAX_SWEEPS = 200
+_CP_EFFORT = Effort(race=40, trial=40, final=1, failures=1)
 _CORE_STEPS = 6
 # In units of the geometric mean of the eigenvalues. From 4 to 50 it makes little difference.
 _PENALTY = 15
@@ -148,7 +150,7 @@ class NonNegativeTuckerFit(PolishingFit):
                 random_start(reader, max(ranks)),
                 signed_start(reader, compressed, max(ranks)),
             ]
-            factors = search(reader, compressed, starts, _CP_SWEEPS)
+            factors = non_negative_search(reader, compressed, starts, _CP_EFFORT)
             run = TuckerHals(compressed, reader.yardstick, _from_cp(reader, factors, ranks))
             run.run(_MAX_SWEEPS, PLAIN_GAIN, patience=3)
             parts = run.factors

@@ -21,17 +21,18 @@ from ._compress import compress, padded
 from ._cp import as_cp_tensor
 from ._cp_algebraic import algebraic_starts
 from ._cp_factors import cp_model, normalise
-from ._cp_restart import restart_weakest
 from ._cp_start import in_double_precision
 from ._hooi import leading_corner
 from ._linalg import adjoint
+from ._multistart import Effort, search
 from ._plan import make_plan
 from ._problem import as_problem
 from ._reader import Reader
 from ._sweeps import Sweeps
 from ._yardstick import relative_error
 
-_MAX_SWEEPS, _GAIN = 300, 1e-5
+_ONE_RUN = Effort(race=1, trial=0, final=300, failures=0)
+_RETRY = Effort(race=3, trial=300, final=300, failures=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,10 +139,8 @@ def _fits(reader: Reader, compressed: CompressedSource, rank: int, count: int) -
     place, size = core.placement, reader.squared_norm ** (0.5 / len(shape))
     yardstick = reader.yardstick.for_core(core.data)
 
-    def run_from(start: Sequence[Tensor]) -> Als:
-        run = Als(core, yardstick, start)
-        run.run(_MAX_SWEEPS, _GAIN, patience=3)
-        return run
+    def fit(starts: Sequence[Sequence[Tensor]], effort: Effort) -> Als:
+        return search(partial(Als, core, yardstick), starts, effort, reader.generator)
 
     def random_start() -> list[Tensor]:
         return [place.normal(reader.generator, (n, rank)) * (size / n**0.5) for n in core.shape]
@@ -149,16 +148,12 @@ def _fits(reader: Reader, compressed: CompressedSource, rank: int, count: int) -
     def algebraic() -> list[list[Tensor]]:
         return algebraic_starts(core.data, rank, reader.plan.shape, reader.generator)
 
-    def retried(run: Als) -> Als:
-        starts = [restart_weakest(core, run.factors, reader.generator), *algebraic()]
-        return min(run, *map(run_from, starts), key=lambda item: item.loss)
-
     # Random starts can all spend their components on the largest parts of the data.
     starts = [*algebraic(), *(random_start() for _ in range(count))][:count]
-    runs = list(map(run_from, starts))
+    runs = [fit([start], _ONE_RUN) for start in starts]
     # A run that is far behind is stuck, which says nothing about the rank. It gets another try.
     stuck = 1.2 * min(run.loss for run in runs) + reader.yardstick.resolution
-    return [retried(run) if run.loss > stuck else run for run in runs]
+    return [fit([run.factors, *algebraic()], _RETRY) if run.loss > stuck else run for run in runs]
 
 
 def _lifted(run: Als, reader: Reader, compressed: CompressedSource) -> Model:
