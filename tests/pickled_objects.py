@@ -1,0 +1,23 @@
+"""What people pickle. The files in fixtures/pickles hold these, as version 0.1.0 wrote them."""
+
+import torch
+
+import tensorly_hcs as hcs
+from tensorly_hcs.decomposition import CP, Tucker, rank_sweep
+
+from .saved_objects import OBJECTS, STREAM_DATA
+
+PICKLED = {name: make for name, make in OBJECTS.items() if name not in ("tucker", "cp")} | {
+    "fitted_cp": lambda: CP(2, random_state=3, n_iter_max=50).fit(STREAM_DATA),
+    "fitted_tucker": lambda: Tucker(2, random_state=3, tol=1e-6).fit(STREAM_DATA),
+    "unfitted_cp": lambda: CP(2, random_state=3, normalize_factors=True),
+    "rank_sweep": lambda: rank_sweep(STREAM_DATA, [1, 2], n_restarts=2, random_state=3),
+}
+
+
+def network():
+    torch.manual_seed(0)
+    return torch.nn.Sequential(
+        hcs.nn.Sketch((6, 5, 9), (4, None, 6), random_state=1),
+        hcs.nn.SketchedTRL((4, 5, 6), 3, (2, 2, 2, 3), (3, None, 4), random_state=2),
+    )
