@@ -8,23 +8,23 @@ import numpy as np
 import tensorly as tl
 
 from .._checks import is_instance
-from .base import Backend, Placement, Tensor
+from .base import Backend, Context, Tensor
 
 __all__ = [
     "HOST",
     "Backend",
-    "Placement",
+    "Context",
     "Tensor",
     "active",
     "api",
-    "host_placement",
+    "context",
+    "host_context",
     "is_tensor",
     "move",
     "of",
-    "place",
-    "result_placement",
+    "result_context",
     "to_host",
-    "working_placement",
+    "working_context",
 ]
 
 # TensorLy's name for a library: our module, the library's module and its tensor class.
@@ -80,12 +80,12 @@ def api(tensor: Tensor) -> Any:
     return of(tensor).tl
 
 
-def place(tensor: Tensor) -> Placement:
+def context(tensor: Tensor) -> Context:
     """Where `tensor` is, with the type in which it is computed."""
-    return of(tensor).place(tensor)
+    return of(tensor).context(tensor)
 
 
-def working_placement(results: Placement) -> Placement:
+def working_context(results: Context) -> Context:
     """Where the work is done for results that belong at `results`.
 
     On the CPU that is NumPy for every library: another one's idle threads would spin on
@@ -96,19 +96,19 @@ def working_placement(results: Placement) -> Placement:
     return results if on_device else results.on_host()
 
 
-def host_placement(dtype: Any) -> Placement:
+def host_context(dtype: Any) -> Context:
     """Where results belong for host data of this NumPy type."""
     backend = active()
-    return Placement(backend, HOST.floating_dtype(np.empty(0, dtype)), backend.device(None))
+    return Context(backend, HOST.floating_dtype(np.empty(0, dtype)), backend.device(None))
 
 
-def result_placement(tensor: Tensor, name: str = "The tensor") -> Placement:
+def result_context(tensor: Tensor, name: str = "The tensor") -> Context:
     """Where results belong for `tensor`, which is host data or of the active library."""
     owner, backend = of(tensor), active()
     if owner is backend:
-        return backend.place(tensor)
+        return backend.context(tensor)
     if owner is HOST:
-        return host_placement(tensor.dtype)
+        return host_context(tensor.dtype)
     raise TypeError(
         f"{name} is a {owner.name} tensor, but TensorLy's backend is {backend.name!r}. "
         f"Call tl.set_backend({owner.name!r}) first, or convert it."
@@ -120,7 +120,7 @@ def to_host(tensor: Tensor) -> Tensor:
     return of(tensor).to_host(tensor)
 
 
-def move(tensor: Tensor, target: Placement) -> Tensor:
+def move(tensor: Tensor, target: Context) -> Tensor:
     """A tensor of any library at `target`; between NumPy and the CPU of another, as a view."""
     owner = of(tensor)
     return target.tensor(tensor if owner is target.backend else owner.to_host(tensor))

@@ -62,9 +62,9 @@ class Backend(ABC):
         # Each library has one instance, also in the process that unpickles it.
         return _instance_in, (type(self).__module__,)
 
-    def place(self, tensor: Tensor) -> "Placement":
+    def context(self, tensor: Tensor) -> "Context":
         """Where results for `tensor` belong."""
-        return Placement(self, self.floating_dtype(tensor), self.device(tensor))
+        return Context(self, self.floating_dtype(tensor), self.device(tensor))
 
     @abstractmethod
     def floating_dtype(self, tensor: Tensor) -> DType:
@@ -230,16 +230,16 @@ class Backend(ABC):
 
         Also returns the tensor's squared norm where that comes for free, or else None.
         """
-        place = self.place(tensor)
+        context = self.context(tensor)
         hashed = [(mode, table) for mode, table in enumerate(tables) if table is not None]
         for mode, table in sorted(
             hashed, key=lambda item: item[1].n_buckets / tensor.shape[item[0]]
         ):
             before, size, after = around(tensor.shape, mode)
             # Negative signs get buckets of their own, which saves a signed copy of the input.
-            halves = place.zeros((before, 2 * table.n_buckets, after))
+            halves = context.zeros((before, 2 * table.n_buckets, after))
             for slots in table.buckets + table.n_buckets * (table.signs < 0):
-                self.add_at(halves, place.indices(slots), tensor.reshape(before, size, after))
+                self.add_at(halves, context.indices(slots), tensor.reshape(before, size, after))
             tensor = (halves[:, : table.n_buckets] - halves[:, table.n_buckets :]).reshape(
                 *tensor.shape[:mode], table.n_buckets, *tensor.shape[mode + 1 :]
             )
@@ -250,7 +250,7 @@ class Backend(ABC):
 
 
 @dataclass(frozen=True)
-class Placement:
+class Context:
     """An array library, a floating type and a device: all that it takes to make a tensor."""
 
     backend: Backend
@@ -274,13 +274,13 @@ class Placement:
         product = self.tensor(exact) @ self.eye(_PROBE_SIZE)
         return bool(self.backend.to_host(product[0, 0]) != exact[0, 0])
 
-    def with_dtype(self, dtype: Any) -> "Placement":
+    def with_dtype(self, dtype: Any) -> "Context":
         """The same place, for another type."""
         return replace(self, dtype=np.dtype(dtype))
 
-    def on_host(self) -> "Placement":
+    def on_host(self) -> "Context":
         """NumPy, with the same type."""
-        return Placement(_instance_in(f"{__package__}.numpy_backend"), self.dtype, None)
+        return Context(_instance_in(f"{__package__}.numpy_backend"), self.dtype, None)
 
     def tensor(self, values: Any) -> Tensor:
         """`values` here, copied only if they have to be."""

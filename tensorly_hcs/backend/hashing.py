@@ -98,10 +98,10 @@ class EvenHash:
     def lookup(self, indices: Indices) -> HashTable:
         round_keys, layer_keys, sign_keys = self._keys
         size, layers = self.layer_size, np.arange(self.n_layers)[:, None]
-        rounds, places = np.divmod(indices // self.run, size)
+        rounds, contexts = np.divmod(indices // self.run, size)
         shifts = buckets_of(mix(round_keys[0], rounds), size) + layers * (rounds % size)
         shifts += buckets_of(mix(layer_keys, rounds // size), size)
-        buckets = (places + shifts) % size + size * layers
+        buckets = (contexts + shifts) % size + size * layers
         return HashTable(buckets, signs_of(mix(sign_keys, indices)), self.n_buckets)
 
 

@@ -118,11 +118,11 @@ class Als(Descent):
         super().__init__(source, yardstick, factors, extrapolate)
         self._modes = range(len(factors)) if modes is None else modes
         self._non_negative, self._next_look = non_negative, 0
-        place, rank = source.placement.on_host(), factors[0].shape[1]
-        self._negligible = place.epsilon**0.6
-        self._identity = place.eye(rank)
-        self._damping = place.tensor(1 + place.epsilon**0.8 * np.eye(rank))
-        self._floor = self._identity * float(np.finfo(place.dtype).tiny) ** 0.8
+        context, rank = source.context.on_host(), factors[0].shape[1]
+        self._negligible = context.epsilon**0.6
+        self._identity = context.eye(rank)
+        self._damping = context.tensor(1 + context.epsilon**0.8 * np.eye(rank))
+        self._floor = self._identity * float(np.finfo(context.dtype).tiny) ** 0.8
 
     def step(self) -> None:
         super().step()

@@ -10,8 +10,8 @@ from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from .. import backend
 from .._checks import as_list, check_choice, check_count, check_fits, check_modes, is_integer, warn
-from ..backend import Placement, Tensor
-from ..sources.factorised import Model
+from ..backend import Context, Tensor
+from ..multilinear.models import CPModel, Model, TuckerModel
 from ._problem import Problem
 
 _VIA_TENSORLY = "Drop it, or pass this function's result as init= to TensorLy's own solver."
@@ -115,7 +115,7 @@ def _check_factors_fit(problem: Problem, rank: int) -> None:
 def _check_work_fits(
     problem: Problem, rank: int, what: str, shape: Sequence[int], copies: int = 1
 ) -> None:
-    itemsize = copies * problem.placement.dtype.itemsize
+    itemsize = copies * problem.context.dtype.itemsize
     check_fits(shape, itemsize, f"At rank {rank}, work on {what}", "Lower the rank.")
 
 
@@ -131,8 +131,8 @@ def _component_count(rank: Any, shape: tuple[int, ...]) -> int:
     return count
 
 
-def given_tensor(value: Any, name: str, shape: tuple[int, ...], place: Placement) -> Tensor:
-    """A small tensor from the user, such as a starting factor, at `place`."""
+def given_tensor(value: Any, name: str, shape: tuple[int, ...], context: Context) -> Tensor:
+    """A small tensor from the user, such as a starting factor, in `context`."""
     if not backend.is_tensor(value):
         raise TypeError(f"{name} is a {type(value).__name__}. Pass a tensor of shape {shape}.")
     if tuple(value.shape) != shape:
@@ -140,16 +140,16 @@ def given_tensor(value: Any, name: str, shape: tuple[int, ...], place: Placement
             f"{name} has shape {tuple(value.shape)}; expected {shape}. "
             "Pass a model of this tensor, and its rank."
         )
-    if backend.result_placement(value, name).dtype.kind == "c" and place.dtype.kind != "c":
+    if backend.result_context(value, name).dtype.kind == "c" and context.dtype.kind != "c":
         raise TypeError(f"{name} is complex, but the tensor is real. Make the tensor complex too.")
-    value = backend.move(backend.of(value).detach(value), place)
-    if not place.backend.is_finite(value):
+    value = backend.move(backend.of(value).detach(value), context)
+    if not context.backend.is_finite(value):
         raise ValueError(f"{name} holds NaN or inf; expected finite values. Remove them.")
     return value
 
 
 def _given_factors(
-    factors: Any, shapes: Sequence[tuple[int, int]], place: Placement
+    factors: Any, shapes: Sequence[tuple[int, int]], context: Context
 ) -> list[Tensor]:
     """The factors of ``init``."""
     factors = as_list(factors, "The factor list of init", "one matrix per mode")
@@ -158,7 +158,7 @@ def _given_factors(
             f"init has {len(factors)} factors; expected {len(shapes)}. Pass one for each mode."
         )
     return [
-        given_tensor(factor, f"Factor {index} of init", shape, place)
+        given_tensor(factor, f"Factor {index} of init", shape, context)
         for index, (factor, shape) in enumerate(zip(factors, shapes, strict=True))
     ]
 
@@ -189,25 +189,27 @@ def ranks_of(init: Any, order: int) -> list[int]:
 
 
 def given_tucker(
-    init: Any, shape: Sequence[int], ranks: Mapping[int, int], place: Placement
+    init: Any, shape: Sequence[int], ranks: Mapping[int, int], context: Context
 ) -> Model | None:
     """The model in ``init``, or None for a name. Without a usable core, its centre is None."""
     if isinstance(init, str):
         check_choice(init, "init", ("svd", "random"))
         return None
     core, factors = _tucker_parts(init)
-    factors = _given_factors(factors, [(shape[mode], rank) for mode, rank in ranks.items()], place)
+    factors = _given_factors(
+        factors, [(shape[mode], rank) for mode, rank in ranks.items()], context
+    )
     by_mode = dict(zip(ranks, factors, strict=True))
     try:
         sizes = tuple(ranks.get(mode, size) for mode, size in enumerate(shape))
-        core = given_tensor(core, "The core of init", sizes, place)
+        core = given_tensor(core, "The core of init", sizes, context)
     except (TypeError, ValueError):  # Orthogonal iteration needs the factors alone.
         core = None
-    return Model(False, core, [by_mode.get(mode) for mode in range(len(shape))], place)
+    return TuckerModel(core, [by_mode.get(mode) for mode in range(len(shape))], context)
 
 
 def given_cp(
-    init: Any, shape: Sequence[int], rank: int, weighted_mode: int, place: Placement
+    init: Any, shape: Sequence[int], rank: int, weighted_mode: int, context: Context
 ) -> Model | None:
     """The model in ``init`` with its weights in one factor, or None for a name."""
     if isinstance(init, str):
@@ -218,11 +220,11 @@ def given_cp(
             f"init is a {type(init).__name__} that is no CP model. "
             "Pass 'svd', 'random', a CPTensor or a (weights, factors) pair."
         )
-    weights, factors = init[0], _given_factors(init[1], [(size, rank) for size in shape], place)
+    weights, factors = init[0], _given_factors(init[1], [(size, rank) for size in shape], context)
     if weights is not None:
-        weights = given_tensor(weights, "The weight vector of init", (rank,), place)
+        weights = given_tensor(weights, "The weight vector of init", (rank,), context)
         factors[weighted_mode] = factors[weighted_mode] * weights
-    return Model.of_factors(factors)
+    return CPModel.of_factors(factors)
 
 
 def free_cp_modes(fixed_modes: Any, order: int, init: Any) -> tuple[list[int], list[int]]:

@@ -31,5 +31,5 @@ def compress(reader: Reader, ranks: Mapping[int, int]) -> CompressedSource:
     fit = begin_tucker(reader, ranks)
     if reader.plan.is_unloaded or not reader.plan.is_direct:
         fit.sweep()
-    core = HOST.pack(to_host(fit.core), reader.place.dtype)
-    return CompressedSource(core, [fit.factors[mode] for mode in sorted(ranks)], reader.place)
+    core = HOST.pack(to_host(fit.core), reader.context.dtype)
+    return CompressedSource(core, [fit.factors[mode] for mode in sorted(ranks)], reader.context)

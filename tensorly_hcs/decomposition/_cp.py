@@ -7,8 +7,8 @@ from tensorly.cp_tensor import CPTensor
 
 from .._checks import RandomState, check_choice, draw_seed
 from ..backend.cpu.false_alarms import without_false_alarms
+from ..multilinear.models import Model
 from ..sources import Source
-from ..sources.factorised import Model
 from ._arguments import cp_rank, free_cp_modes, given_cp, refuse_unsupported
 from ._cp_factors import in_standard_form, normalise, random_factors
 from ._cp_fit import CPFit, MatrixCPFit
@@ -99,13 +99,13 @@ def parafac(
     rank, order = cp_rank(rank, problem, init), len(problem.shape)
     fixed, free = free_cp_modes(fixed_modes, order, init)
     sweeps = Sweeps(n_iter_max if len(fixed) < order else 0, tol, callback, verbose)
-    seed, place = draw_seed(random_state), problem.placement
-    given = given_cp(init, problem.shape, rank, free[-1], place)
+    seed, context = draw_seed(random_state), problem.context
+    given = given_cp(init, problem.shape, rank, free[-1], context)
     ranks = dict.fromkeys(range(order), rank)
     source = problem.source(ranks, fixed, given)
     start = [problem.lower(f, mode) for mode, f in enumerate(given.factors)] if given else None
     if given is None and init == "random":
-        start = random_factors(place, source.shape, rank, seed)
+        start = random_factors(context, source.shape, rank, seed)
     is_matrix = order == 2 and start is None
     if is_matrix:
         ranks = dict.fromkeys(ranks, min(rank, *source.shape))

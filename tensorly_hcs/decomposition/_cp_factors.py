@@ -6,15 +6,15 @@ from operator import mul
 
 import numpy as np
 
-from ..backend import Placement, Tensor
-from ..sources.factorised import Model
+from ..backend import Context, Tensor
+from ..multilinear.models import CPModel, Model
 from ._linalg import peak_phases
 
 
-def random_factors(place: Placement, shape: Sequence[int], rank: int, seed: int) -> list[Tensor]:
+def random_factors(context: Context, shape: Sequence[int], rank: int, seed: int) -> list[Tensor]:
     """The Gaussian start that belongs to a seed."""
     generator = np.random.default_rng([seed, 1])
-    return [place.normal(generator, (size, rank)) for size in shape]
+    return [context.normal(generator, (size, rank)) for size in shape]
 
 
 def gram(factor: Tensor) -> Tensor:
@@ -65,4 +65,4 @@ def cp_model(factors: Sequence[Tensor], free_modes: Sequence[int], scale: float)
     factors = list(factors)
     for mode, factor in zip(free_modes, balance([factors[k] for k in free_modes]), strict=True):
         factors[mode] = factor * scale ** (-1 / len(free_modes))
-    return Model.of_factors(factors)
+    return CPModel.of_factors(factors)

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..backend import Tensor, to_host
+from ..multilinear.models import CPModel, Model
 from ..sources import Source
 from ..sources.dense import DenseSource
-from ..sources.factorised import Model
 from ._als import Als
 from ._compress import begin_tucker, compress
 from ._cp_factors import balance, cp_model, random_factors, unit_columns
@@ -60,7 +60,7 @@ class CPFit(Fit):
         elif reader.plan.is_unloaded:
             # The leading singular vectors of different modes need not belong together. Paired in
             # order, they give components that meet no entry of sparse data, and stay zero.
-            factors = random_factors(reader.place, reader.plan.shape, rank, reader.seed)
+            factors = random_factors(reader.context, reader.plan.shape, rank, reader.seed)
             self._als = self._solver(reader.source, self._sized(factors, is_unitless=True))
             self.sweep()
         elif reader.plan.is_direct:
@@ -82,11 +82,11 @@ class CPFit(Fit):
         )
 
     def _begin_empty(self, start: Sequence[Tensor] | None) -> None:
-        place = self.reader.place
+        context = self.reader.context
         self.loss, self.factors = (
             0.0,
             [
-                place.zeros((size, self._rank))
+                context.zeros((size, self._rank))
                 if start is None or mode in self._free_modes
                 else start[mode]
                 for mode, size in enumerate(self.reader.plan.shape)
@@ -216,10 +216,10 @@ class MatrixCPFit(Fit):
         self._tucker.resume(loss)
 
     def model(self) -> Model:
-        place, bases = self.reader.place, self._tucker.factors
+        context, bases = self.reader.context, self._tucker.factors
         left, values, right = np.linalg.svd(to_host(self._tucker.core), full_matrices=False)
         # Components beyond the matrix's own rank are zeros.
-        sizes = place.eye(len(values), self._rank) * (
+        sizes = context.eye(len(values), self._rank) * (
             values[:, None] ** 0.5 / self.reader.source.scale**0.5
         )
-        return Model.of_factors([bases[0] @ (left @ sizes), bases[1] @ (right.T @ sizes)])
+        return CPModel.of_factors([bases[0] @ (left @ sizes), bases[1] @ (right.T @ sizes)])

@@ -61,7 +61,7 @@ def _fit_residual(
     non_negative: bool = False,
 ) -> list[Tensor]:
     """ALS on the residual of `factors`, which is never formed. Only `modes` of `columns` change."""
-    place, order = source.placement.on_host(), len(factors)
+    context, order = source.context.on_host(), len(factors)
     for _ in range(n_sweeps):
         for mode, product in source.mttkrps(columns, modes):
             others = [k for k in range(order) if k != mode]
@@ -71,7 +71,7 @@ def _fit_residual(
             if non_negative:
                 found = hals_update(0 * found, found, overlap)
             else:
-                found = found @ place.tensor(_inverse(_in_double(overlap), place.epsilon))
+                found = found @ context.tensor(_inverse(_in_double(overlap), context.epsilon))
             columns[mode] = unit_columns(found)
     columns[mode] = found
     return columns
@@ -86,12 +86,12 @@ def restart(
     non_negative: bool = False,
 ) -> list[Tensor]:
     """Replace some components by the residual's strongest. Only `modes` are free to change."""
-    place, modes = source.placement.on_host(), range(len(factors)) if modes is None else modes
-    chosen = place.tensor(np.eye(factors[0].shape[1])[list(components)])
+    context, modes = source.context.on_host(), range(len(factors)) if modes is None else modes
+    chosen = context.tensor(np.eye(factors[0].shape[1])[list(components)])
     columns, sizes = [factor @ chosen.T for factor in factors], 1.0
     for mode, column in enumerate(columns):
         if mode in modes:
-            column = place.normal(generator, column.shape)
+            column = context.normal(generator, column.shape)
             column = abs(column) if non_negative else column
         else:
             sizes = sizes * column_norms(column)
@@ -115,23 +115,23 @@ def exchange(
     Returns the new factors and the squared norm that they explain, or None if every new
     component is dropped. The choice is backward elimination, with least-squares weights.
     """
-    place, rank = source.placement.on_host(), factors[0].shape[1]
+    context, rank = source.context.on_host(), factors[0].shape[1]
     modes = sorted(range(len(factors)), key=lambda mode: -source.shape[mode])
-    columns = [unit_columns(place.normal(generator, factor.shape)) for factor in factors]
+    columns = [unit_columns(context.normal(generator, factor.shape)) for factor in factors]
     columns = _fit_residual(source, factors, columns, modes, _EXCHANGE_SWEEPS)
     units = [unit_columns(np.hstack(pair)) for pair in zip(factors, columns, strict=True)]
     last, product = next(source.mttkrps(units, modes[-1:]))
     overlap = _in_double(reduce(mul, map(gram, units))).conj()
     targets = _in_double((units[last].conj() * to_host(product)).sum(0))
-    kept, inverse = np.arange(2 * rank), _inverse(overlap, place.epsilon)
+    kept, inverse = np.arange(2 * rank), _inverse(overlap, context.epsilon)
     while len(kept) > rank:
         weakest = (abs(inverse @ targets[kept]) ** 2 / abs(inverse.diagonal())).argmin()
         kept = np.delete(kept, weakest)
-        inverse = _inverse(overlap[np.ix_(kept, kept)], place.epsilon)
+        inverse = _inverse(overlap[np.ix_(kept, kept)], context.epsilon)
     if kept.max() < rank:
         return None
     weights = inverse @ targets[kept]
     chosen = [unit[:, kept] for unit in units]
-    chosen[last] = chosen[last] * place.tensor(weights)
+    chosen[last] = chosen[last] * context.tensor(weights)
     fitted = weights.conj() @ overlap[np.ix_(kept, kept)] @ weights
     return chosen, float((2 * weights.conj() @ targets[kept] - fitted).real)

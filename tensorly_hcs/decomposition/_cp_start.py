@@ -34,10 +34,10 @@ def in_double_precision(core: Tensor) -> DenseSource:
     In single precision the loss resolves no error below 1e-3, and components that cancel can
     round it to a value that is far too low.
     """
-    place = backend.place(core)
-    place = backend.working_placement(place.with_dtype(np.result_type(place.dtype, np.float64)))
-    place = place.on_host() if math.prod(core.shape) <= _HOST_ENTRIES else place
-    return DenseSource(place.backend.pack(backend.move(core, place), place.dtype))
+    context = backend.context(core)
+    context = backend.working_context(context.with_dtype(np.result_type(context.dtype, np.float64)))
+    context = context.on_host() if math.prod(core.shape) <= _HOST_ENTRIES else context
+    return DenseSource(context.backend.pack(backend.move(core, context), context.dtype))
 
 
 class CoreFit:
@@ -46,7 +46,7 @@ class CoreFit:
     def __init__(self, reader: Reader, core: Tensor, bases: Bases, extrapolate: bool) -> None:
         self._reader, self._bases, self._extrapolate = reader, bases, extrapolate
         self._source = in_double_precision(core)
-        self._core, self._place = self._source.data, self._source.placement.on_host()
+        self._core, self._context = self._source.data, self._source.context.on_host()
         self._yardstick = reader.yardstick.for_core(self._core)
 
     def _solver(self, factors: Sequence[Tensor]) -> Als:
@@ -58,12 +58,12 @@ class CoreFit:
         self._reader.note_misfit(run.loss, self._core)
         run.converge(self._reader.yardstick.noise)
         self._reader.note_misfit(run.loss, self._core)
-        factors = [self._reader.place.tensor(factor) for factor in balance(run.factors)]
+        factors = [self._reader.context.tensor(factor) for factor in balance(run.factors)]
         return [self._bases[mode] @ factor for mode, factor in enumerate(factors)], run.loss
 
     def search(self, rank: int, effort: float = 1.0) -> tuple[list[Tensor], float]:
         """The best of several starts. The core's axes must be its singular vectors, in order."""
-        reader, place, source = self._reader, self._place, self._source
+        reader, context, source = self._reader, self._context, self._source
         # No model within these bases does better than their leading corner, or not by much.
         corner = leading_corner(self._core, dict.fromkeys(self._bases, rank))
         bound = self._yardstick.squared_norm - squared_norm(corner)
@@ -76,11 +76,11 @@ class CoreFit:
         budget = int(effort * _BUDGET_SWEEPS * cost(reader.source)) // cost(source)
 
         def random_factors() -> list[Tensor]:
-            return [place.normal(reader.generator, (size, rank)) for size in source.shape]
+            return [context.normal(reader.generator, (size, rank)) for size in source.shape]
 
         # The core's axes are singular vectors, so this is TensorLy's SVD start.
         singular = [
-            np.hstack([place.eye(len(f), min(len(f), rank)), f[:, len(f) :]])
+            np.hstack([context.eye(len(f), min(len(f), rank)), f[:, len(f) :]])
             for f in random_factors()
         ]
         algebraic = algebraic_starts(self._core, rank, reader.plan.shape, reader.generator)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from ..sources.factorised import Model
+from ..multilinear.models import Model
 from ._reader import Reader
 
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 
 from ..backend import Tensor, to_host
-from ..sources.dense import multiply_modes, unfolding
-from ..sources.factorised import Model
+from ..multilinear.models import Model, TuckerModel
+from ..multilinear.products import multiply_modes, unfolding
 from ._fit import Fit
 from ._linalg import (
     EXACT_SIZE,
@@ -90,7 +90,7 @@ class OrthonormalFit(Fit):
         source = self.reader.source
         factors = [self.factors.get(mode) for mode in range(len(source.shape))]
         core = self.core if source.scale == 1 else self.core / source.scale  # It may be large.
-        return Model(False, to_host(core), factors, self.reader.place)
+        return TuckerModel(to_host(core), factors, self.reader.context)
 
 
 class TuckerFit(OrthonormalFit):
@@ -167,9 +167,9 @@ class TuckerFit(OrthonormalFit):
     def _solve_view(self, view: Tensor, compressed: Sequence[int], loss: float) -> Bases:
         """Run HOOI on a view until it stalls, and return its bases in full size."""
         reader, ranks = self.reader, self._ranks
-        place, widths = reader.place, reader.plan.widths
+        context, widths = reader.context, reader.plan.widths
         bases = {
-            mode: place.eye(widths[mode]) if mode in compressed else basis
+            mode: context.eye(widths[mode]) if mode in compressed else basis
             for mode, basis in self._bases.items()
         }
         # Sketches find the subspaces, but rank the directions within them poorly.

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..backend import to_host
+from ..multilinear.models import CPModel, Model
 from ..sources import Source
-from ..sources.factorised import Model
 from ..sources.masked import MaskedData
 from ..sources.requests import Projection
 from ._compress import begin_tucker
@@ -26,7 +26,7 @@ class Gaps:
     """Masked data, vetted, with the figures that the first fill needs."""
 
     def __init__(self, data: MaskedData) -> None:
-        self.data, place = data, data.placement.on_host()
+        self.data, context = data, data.context.on_host()
         count = data.count()
         if not count:
             raise ValueError(
@@ -34,7 +34,7 @@ class Gaps:
                 "Pass a mask that is 1 where the tensor is observed."
             )
         self.observed_share = count / math.prod(data.shape)
-        means = Projection([place.tensor(np.full((1, size), 1 / size)) for size in data.shape])
+        means = Projection([context.tensor(np.full((1, size), 1 / size)) for size in data.shape])
         source, self._squared_norm, (mean,) = data.fill(self._constant(0))[0].first_scan([means])
         self._scale, self._mean = (
             source.scale,
@@ -42,9 +42,9 @@ class Gaps:
         )
 
     def _constant(self, value: object) -> Model:
-        place = self.data.placement.on_host()
-        ones = [place.tensor(np.ones((size, 1))) for size in self.data.shape]
-        return Model(True, place.zeros((1,)) + value, ones, place)
+        context = self.data.context.on_host()
+        ones = [context.tensor(np.ones((size, 1))) for size in self.data.shape]
+        return CPModel(context.zeros((1,)) + value, ones, context)
 
     def first_source(self, model: Model | None) -> Source:
         """The data with `model` in the gaps if it beats zero, or else the observed mean."""
@@ -141,7 +141,7 @@ class ImputingFit(Fit):
             self._fit, fit, self.reader = rival, rival, rival.reader
         loss = self._refill(fit, min(1.5 * step, self._longest_step))
         # The residual is summed directly, so only the rounding of the model itself limits it.
-        floor = (30 * self.reader.source.placement.epsilon) ** 2 * self.squared_norm
+        floor = (30 * self.reader.source.context.epsilon) ** 2 * self.squared_norm
         if loss > before * (1 + PLAIN_GAIN) + floor and step > 1:
             self._longest_step = max(1.0, step / 1.5)
             self._refill(fit, 1.0)

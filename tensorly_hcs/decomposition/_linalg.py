@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import backend
 from ..backend import Tensor, to_host
-from ..sources.dense import multiply_modes
+from ..multilinear.products import multiply_modes
 
 Generator = np.random.Generator
 
@@ -38,7 +38,7 @@ def slab_energy(tensor: Tensor, mode: int, start: int, stop: int | None = None) 
 def peak_phases(matrix: Tensor) -> Tensor:
     """The sign of each column's largest entry, or of the first of several that tie in rounding."""
     sizes = abs(matrix)
-    rows = (sizes >= sizes.max(0) * (1 - backend.place(matrix).epsilon ** 0.5)).argmax(0)
+    rows = (sizes >= sizes.max(0) * (1 - backend.context(matrix).epsilon ** 0.5)).argmax(0)
     peaks = matrix[rows, np.arange(len(rows))]
     return np.sign(peaks) + (peaks == 0)
 
@@ -56,7 +56,7 @@ def eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
 def _top_eigenpairs(gram: Tensor, count: int) -> tuple[Tensor, Tensor, bool]:
     """The largest eigenpairs of a Gram matrix, and whether squaring left them accurate."""
     values, vectors = eigenpairs(gram)
-    is_accurate = values[count - 1] > backend.place(values).epsilon ** 0.5 * values[0]
+    is_accurate = values[count - 1] > backend.context(values).epsilon ** 0.5 * values[0]
     return values[:count], vectors[:, :count], bool(is_accurate)
 
 
@@ -82,9 +82,9 @@ def left_vectors(tall: Tensor, count: int, generator: Generator) -> Tensor:
         return _by_gram(tall, values, vectors)
     # Noise at rounding level turns null directions into dense random ones. Those see any
     # part of the data that a sketch has missed; the coordinate vectors of LAPACK do not.
-    place = backend.place(tall)
-    level = place.epsilon * math.sqrt(max(float(values[0]), 0) / math.prod(tall.shape)) or 1.0
-    noisy = tall + level * place.normal(generator, tall.shape)
+    context = backend.context(tall)
+    level = context.epsilon * math.sqrt(max(float(values[0]), 0) / math.prod(tall.shape)) or 1.0
+    noisy = tall + level * context.normal(generator, tall.shape)
     vectors = np.linalg.svd(noisy, full_matrices=False)[0][:, :count]
     return vectors / peak_phases(vectors)
 
@@ -95,7 +95,7 @@ def extend(basis: Tensor, width: int, hint: Tensor | None, generator: Generator)
     if missing <= 0:
         return basis
     if hint is None or hint.shape[1] < width:
-        hint = backend.place(basis).normal(generator, (size, missing))
+        hint = backend.context(basis).normal(generator, (size, missing))
     extra = left_vectors(hint - basis @ (adjoint(basis) @ hint), missing, generator)
     extra = left_vectors(extra - basis @ (adjoint(basis) @ extra), missing, generator)
     return np.hstack([basis, extra])
@@ -106,23 +106,23 @@ def _by_deflation(wide: Tensor, width: int, generator: Generator) -> Tensor:
 
     Directions that squaring drowns are found again in the part of the matrix that they span.
     """
-    place, size = backend.place(wide).on_host(), len(wide)
+    context, size = backend.context(wide).on_host(), len(wide)
     found: list[Tensor] = []
     span, missing, floor = None, width, None
     while missing:
         values, vectors = eigenpairs(wide @ adjoint(wide))
         largest = float(values[0])
-        floor = (30 * place.epsilon) ** 2 * largest if floor is None else floor
+        floor = (30 * context.epsilon) ** 2 * largest if floor is None else floor
         if not largest > floor:
             break
-        count = min(missing, int((values > max(floor, place.epsilon**0.5 * largest)).sum()))
+        count = min(missing, int((values > max(floor, context.epsilon**0.5 * largest)).sum()))
         span = vectors if span is None else span @ vectors
         found.append(span[:, :count])
         if missing := missing - count:
-            rest = backend.move(adjoint(vectors[:, count:]), backend.place(wide))
+            rest = backend.move(adjoint(vectors[:, count:]), backend.context(wide))
             span, wide = span[:, count:], rest @ wide
     if not found:
-        return orthonormalise(place.normal(generator, (size, width)))
+        return orthonormalise(context.normal(generator, (size, width)))
     return extend(found[0] if len(found) == 1 else np.hstack(found), width, None, generator)
 
 
@@ -155,7 +155,7 @@ def leading_vectors(
         return _by_deflation(matrix, width, generator)
     steps = 1 if guess is not None and math.prod(matrix.shape) > 1 << 20 else 2
     if guess is None:
-        guess = backend.place(matrix).on_host().normal(generator, (rows, width))
+        guess = backend.context(matrix).on_host().normal(generator, (rows, width))
     for _ in range(steps):
         guess = left_vectors(_times_right_vectors(matrix, guess, generator), width, generator)
     return extend(guess, width, None, generator)
@@ -163,4 +163,4 @@ def leading_vectors(
 
 def pseudo_inverse(matrix: Tensor, cutoff: float | None = None) -> Tensor:
     """Directions below `cutoff` times the largest are dropped, by default those of rounding."""
-    return np.linalg.pinv(matrix, cutoff or 30 * backend.place(matrix).epsilon)
+    return np.linalg.pinv(matrix, cutoff or 30 * backend.context(matrix).epsilon)

@@ -11,8 +11,8 @@ from typing import Any
 
 from .._checks import check_fits
 from ..backend import to_host
+from ..multilinear.models import Model, TuckerModel
 from ..sources import Source
-from ..sources.factorised import Model
 from ..sources.requests import SquaredDistance
 from ._compress import begin_tucker
 from ._fit import Fit
@@ -38,7 +38,7 @@ _LONG_MODE = 20_000
 
 
 def _model_rounding(problem: Problem) -> float:
-    return _MODEL_ROUNDING * problem.placement.with_dtype(problem.dtype).epsilon
+    return _MODEL_ROUNDING * problem.context.with_dtype(problem.dtype).epsilon
 
 
 def check_max_error(max_error: Any, problem: Problem) -> float:
@@ -60,7 +60,7 @@ def check_max_error(max_error: Any, problem: Problem) -> float:
 
 def _takes_spectra(source: Source, bound: float, longest: int) -> bool:
     """Whether Gram matrices are affordable, and precise enough for `bound`."""
-    is_precise = bound**2 > _PRECISE * _LOSS_ROUNDING * source.placement.epsilon
+    is_precise = bound**2 > _PRECISE * _LOSS_ROUNDING * source.context.epsilon
     return _is_in_memory(source) and is_precise and max(source.shape) <= longest
 
 
@@ -137,14 +137,14 @@ class BoundedFit(Fit):
         reader, wide = self.reader, self._wide
         source, total, wide_core = reader.source, reader.squared_norm, to_host(wide.core)
         self._budget = (self._bound - self._model_rounding) ** 2 * total
-        rounding = _LOSS_ROUNDING * source.placement.epsilon * total
+        rounding = _LOSS_ROUNDING * source.context.epsilon * total
         rounding *= max(1, max(source.shape) / _LONG_MODE)
         # A loss below zero is rounding, which can go as far the other way.
         found, self._missed = max(0.0, wide.loss), abs(wide.loss) + rounding
         if self._budget < _PRECISE * rounding and wide.loss < self._budget + rounding:
             if not source.is_sparse or math.prod(source.shape) <= _SPARSE_ENTRIES:
                 factors = [wide.factors[mode] for mode in range(len(source.shape))]
-                model = Model(False, wide_core, factors, reader.place)
+                model = TuckerModel(wide_core, factors, reader.context)
                 found = self._missed = reader.scan([SquaredDistance(model)])[0]
             elif self._budget < 2 * rounding:
                 raise ValueError(
@@ -164,7 +164,7 @@ class BoundedFit(Fit):
     def model(self) -> Model:
         source = self.reader.source
         core = self._core if source.scale == 1 else self._core / source.scale  # It may be large.
-        return Model(False, core, self._factors, self.reader.place)
+        return TuckerModel(core, self._factors, self.reader.context)
 
     def wider_ranks(self) -> dict[int, int] | None:
         """The ranks to try next, or None if these left the choice enough room."""
@@ -190,7 +190,7 @@ class BoundedFit(Fit):
             return dict(enumerate(source.shape))
         is_too_large = source.is_sparse and math.prod(wider.values()) > _SPARSE_ENTRIES
         if growing and not is_too_large:
-            itemsize = 3 * source.placement.dtype.itemsize
+            itemsize = 3 * source.context.dtype.itemsize
             check_fits(list(wider.values()), itemsize, "Work on a core", "Raise max_error.")
             return wider
         if self.is_within:

@@ -8,7 +8,7 @@ from tensorly.tucker_tensor import TuckerTensor
 
 from .._checks import RandomState, check_choice, draw_seed
 from ..backend.cpu.false_alarms import without_false_alarms
-from ..sources.factorised import Model
+from ..multilinear.models import Model
 from ._arguments import (
     cp_rank,
     free_cp_modes,
@@ -28,7 +28,7 @@ from ._sweeps import Sweeps
 
 def _real_problem(tensor: Any, mask: Any, init: Any, name: str) -> Problem:
     problem = as_problem(tensor, mask, init, needs_entries=True)
-    if problem.placement.dtype.kind == "c":
+    if problem.context.dtype.kind == "c":
         raise TypeError(f"The tensor is complex, but {name} needs real data. Pass abs(tensor).")
     return problem
 
@@ -89,7 +89,7 @@ def non_negative_parafac(
     rank, order = cp_rank(rank, problem, init, non_negative=True), len(problem.shape)
     fixed, free = free_cp_modes(fixed_modes, order, init)
     sweeps = Sweeps(n_iter_max if len(fixed) < order else 0, tol, callback, verbose)
-    start = given_cp(init, problem.shape, rank, free[-1], problem.placement)
+    start = given_cp(init, problem.shape, rank, free[-1], problem.context)
     for mode in fixed:
         if start is not None and float(start.factors[mode].min()) < 0:
             raise ValueError(
@@ -154,7 +154,7 @@ def non_negative_tucker(
     problem = _real_problem(tensor, mask, init, "non_negative_tucker")
     ranks = tucker_ranks(rank, problem.shape, range(len(problem.shape)))
     sweeps = Sweeps(n_iter_max, tol, callback, verbose)
-    start = given_tucker(init, problem.shape, ranks, problem.placement)
+    start = given_tucker(init, problem.shape, ranks, problem.context)
     if start is not None and start.centre is None:
         raise TypeError(
             f"init has no finite core of shape {tuple(ranks.values())}. Pass (core, factors)."

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from ..backend import Tensor
+from ..multilinear.models import Model
 from ..sources import Source
 from ..sources.compressed import CompressedSource
-from ..sources.factorised import Model
 from ._als import Als, Descent
 from ._compress import compress
 from ._cp_factors import balance, cp_model
@@ -28,9 +28,9 @@ _ON_SPARSE_DATA = Effort(race=4, trial=4, final=1, failures=1)
 def random_start(reader: Reader, rank: int) -> list[Tensor]:
     """Non-negative factors, with about the data's size between them."""
     shapes = [(size, rank) for size in reader.source.shape]
-    place, size = reader.place, reader.squared_norm ** (0.5 / len(shapes))
+    context, size = reader.context, reader.squared_norm ** (0.5 / len(shapes))
     return [
-        place.tensor(reader.generator.random(shape) * size / math.sqrt(shape[0]))
+        context.tensor(reader.generator.random(shape) * size / math.sqrt(shape[0]))
         / rank ** (1 / len(shapes))
         for shape in shapes
     ]

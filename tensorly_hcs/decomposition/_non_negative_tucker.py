@@ -10,9 +10,9 @@ import numpy as np
 from ..backend import HOST, Tensor, to_host
 from ..backend.base import along
 from ..backend.cpu.hals import hals_update
+from ..multilinear.models import CPModel, Model, TuckerModel
+from ..multilinear.products import multiply_modes
 from ..sources import Source
-from ..sources.dense import multiply_modes
-from ..sources.factorised import Model
 from ..sources.requests import CoreProduct
 from ._als import Descent
 from ._compress import compress
@@ -112,19 +112,19 @@ def _from_cp(reader: Reader, factors: Sequence[Tensor], ranks: Sequence[int]) ->
     The CP model itself is often a false minimum. So the columns lose what they share, and
     the core is filled, which leaves both room to move.
     """
-    place, norms = reader.place, [column_norms(factor) for factor in factors]
+    context, norms = reader.context, [column_norms(factor) for factor in factors]
     strongest = np.argsort(-np.prod(norms, axis=0), kind="stable")
     chosen, coefficients = [], []
     for factor, rank in zip(factors, ranks, strict=True):
         columns = factor[:, strongest[:rank]]
-        weights = place.zeros((factor.shape[1], rank))
+        weights = context.zeros((factor.shape[1], rank))
         for _ in range(5):
             weights = hals_update(weights, factor.T @ columns, gram(columns))
         shared = (columns.sum(1)[:, None] - columns) / max(1, rank - 1)
         chosen.append(_clip(columns - shared) + 1e-3 * columns)
         coefficients.append(weights.T)
-    core = Model.of_factors(coefficients).to_tensor()
-    return [*chosen, core + core.mean() * place.tensor(reader.generator.random(ranks))]
+    core = CPModel.of_factors(coefficients).to_tensor()
+    return [*chosen, core + core.mean() * context.tensor(reader.generator.random(ranks))]
 
 
 class NonNegativeTuckerFit(PolishingFit):
@@ -160,4 +160,4 @@ class NonNegativeTuckerFit(PolishingFit):
         (*factors, core), source = self._descent.factors, self.reader.source
         norms, units = _sizes(factors)
         factors = [factor / norm for factor, norm in zip(factors, norms, strict=True)]
-        return Model(False, core * units / source.scale, factors, self.reader.place)
+        return TuckerModel(core * units / source.scale, factors, self.reader.context)

@@ -7,19 +7,19 @@ import numpy as np
 
 from .. import backend
 from .._checks import check_fits
-from ..backend import Placement, Tensor
+from ..backend import Context, Tensor
 from ..backend.base import DType
 from ..backend.hashing import Indices
+from ..multilinear.models import Model, as_model
 from ..sketching.sketched import SketchedTensor
 from ..sketching.streaming import StreamingSketch
 from ..sources import Source, as_array, as_source, in_safe_precision
 from ..sources.advice import how_to_add_modes, how_to_mask
 from ..sources.compressed import CompressedSource
 from ..sources.dense import DenseSource
-from ..sources.factorised import Model, as_model
 from ..sources.gradients import warn_of_cut_gradients
 from ..sources.masked import MaskedData, as_masked, has_hidden_cells, has_masked_chunks
-from ..sources.sparse import SparseSource
+from ..sources.sparse.source import SparseSource
 from ._fit import Fit
 from ._imputation import Gaps, ImputingFit
 from ._linalg import adjoint
@@ -32,9 +32,9 @@ def _is_used_in_place(source: Source) -> bool:
     """Whether products take all of the data at once, since no block of it needs converting."""
     if not isinstance(source, DenseSource):
         return False
-    owner, place = backend.of(source.data), source.placement
+    owner, context = backend.of(source.data), source.context
     stored = owner.permute(source.data, owner.storage_order(source.data))
-    return owner is place.backend and owner.is_packed(stored, place.dtype)
+    return owner is context.backend and owner.is_packed(stored, context.dtype)
 
 
 class Problem:
@@ -44,7 +44,7 @@ class Problem:
 
     def __init__(self, source: Source, dtype: DType) -> None:
         self._source = source
-        self.shape, self.placement = source.shape, source.placement.on_host()
+        self.shape, self.context = source.shape, source.context.on_host()
         #: The type of the results, which may be narrower than that of the work.
         self.dtype = dtype
 
@@ -142,7 +142,7 @@ class SparseProblem(Problem):
         for mode, rank in ranks.items():
             check_fits(
                 (self.shape[mode], rank),
-                self.placement.dtype.itemsize,
+                self.context.dtype.itemsize,
                 "A factor",
                 "Lower the rank.",
             )
@@ -164,7 +164,7 @@ class SparseProblem(Problem):
     def lift(self, factor: Tensor, mode: int) -> Tensor:
         if mode not in self._kept:
             return factor
-        lifted = self.placement.zeros((self.shape[mode], factor.shape[1]))
+        lifted = self.context.zeros((self.shape[mode], factor.shape[1]))
         lifted[self._kept[mode]] = factor
         return lifted
 
@@ -178,8 +178,8 @@ class StreamProblem(Problem):
         """With `needs_entries`, the solver sees the whole recovered tensor instead."""
         check_not_empty(stream)
         self._stream, self._needs_entries = stream, needs_entries
-        self.shape, self.placement = stream.shape, stream._placement.on_host()
-        self.dtype = self.placement.dtype
+        self.shape, self.context = stream.shape, stream._context.on_host()
+        self.dtype = self.context.dtype
 
     def source(self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None) -> Source:
         stream = self._stream
@@ -197,14 +197,16 @@ class StreamProblem(Problem):
         self._model = recover(stream)
         if self._needs_entries:
             return CompressedSource(self._model.centre, self._model.factors, self._results())
-        return DenseSource(self._model.centre, self._results(), self.placement)
+        return DenseSource(self._model.centre, self._results(), self.context)
 
     def dense_shape(self, is_whole: bool) -> tuple[int, ...]:
         return self._stream.rank
 
-    def _results(self) -> Placement:
-        place = self._stream._placement
-        return place if place.backend is backend.active() else backend.host_placement(place.dtype)
+    def _results(self) -> Context:
+        context = self._stream._context
+        return (
+            context if context.backend is backend.active() else backend.host_context(context.dtype)
+        )
 
     def lower(self, factor: Tensor, mode: int) -> Tensor:
         return factor if self._needs_entries else adjoint(self._model.factors[mode]) @ factor
@@ -261,7 +263,7 @@ def as_problem(
         if not (refuse_mask_for or source.is_sparse):
             source.remedy += f" {how_to_mask(tensor)}"
         kind = SparseProblem if isinstance(source, SparseSource) else Problem
-        problem = kind(in_safe_precision(tensor, source), source.placement.dtype)
+        problem = kind(in_safe_precision(tensor, source), source.context.dtype)
     if len(problem.shape) < 2:
         raise ValueError(
             f"The tensor has shape {problem.shape}; a decomposition needs at least two modes. "

@@ -13,8 +13,8 @@ from tensorly.cp_tensor import CPTensor
 from .._checks import RandomState, check_count, draw_seed, is_integer
 from ..backend import Tensor
 from ..backend.cpu.false_alarms import without_false_alarms
+from ..multilinear.models import Model
 from ..sources.compressed import CompressedSource
-from ..sources.factorised import Model
 from ._als import Als
 from ._arguments import check_cp_fits
 from ._compress import compress, padded
@@ -136,14 +136,14 @@ def _check_ranks(ranks: Any) -> tuple[int, ...]:
 def _fits(reader: Reader, compressed: CompressedSource, rank: int, count: int) -> list[Als]:
     shape = compressed.core.shape
     core = in_double_precision(leading_corner(compressed.core, padded(shape, [rank] * len(shape))))
-    place, size = core.placement, reader.squared_norm ** (0.5 / len(shape))
+    context, size = core.context, reader.squared_norm ** (0.5 / len(shape))
     yardstick = reader.yardstick.for_core(core.data)
 
     def fit(starts: Sequence[Sequence[Tensor]], effort: Effort) -> Als:
         return search(partial(Als, core, yardstick), starts, effort, reader.generator)
 
     def random_start() -> list[Tensor]:
-        return [place.normal(reader.generator, (n, rank)) * (size / n**0.5) for n in core.shape]
+        return [context.normal(reader.generator, (n, rank)) * (size / n**0.5) for n in core.shape]
 
     def algebraic() -> list[list[Tensor]]:
         return algebraic_starts(core.data, rank, reader.plan.shape, reader.generator)

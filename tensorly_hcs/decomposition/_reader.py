@@ -10,9 +10,10 @@ import numpy as np
 
 from ..backend import Tensor
 from ..backend.hashing import EvenHash, derive_key
+from ..multilinear.products import unfolding
 from ..sources import Source
 from ..sources.base import Progress
-from ..sources.dense import DenseSource, unfolding
+from ..sources.dense import DenseSource
 from ..sources.requests import Gram, Projection, Request, SquaredNorm
 from ._linalg import EXACT_SIZE, adjoint, eigenpairs, leading_vectors, squared_norm
 from ._plan import SMALL_ENTRIES, Plan
@@ -34,7 +35,7 @@ class Reader:
         self.seed, self._progress = seed, progress
         self._squared_norm: float | None = None
         #: Where factors and bases are kept.
-        self.place = source.placement.on_host()
+        self.context = source.context.on_host()
         self._turn, self._is_exact = 0, False
         self._noise: NoiseModel | None = None
 
@@ -53,7 +54,7 @@ class Reader:
     @property
     def yardstick(self) -> Yardstick:
         """What progress on this data is measured by."""
-        return Yardstick(self.squared_norm, self.source.placement.epsilon, self._noise)
+        return Yardstick(self.squared_norm, self.source.context.epsilon, self._noise)
 
     def expect_noise(self, n_parameters: int) -> None:
         """Judge progress by the signal error of a model with so many degrees of freedom."""
@@ -78,7 +79,7 @@ class Reader:
             return float(self.source.scale ** (1 / n_scaled))
         to_data = math.log(self.squared_norm) / 2 - sum(map(math.log, peaks))
         if abs(to_data - math.log(self.source.scale)) > -1.5 * math.log(
-            self.source.placement.epsilon
+            self.source.context.epsilon
         ):
             return math.exp(to_data / n_scaled)
         return float(self.source.scale ** (1 / n_scaled))
@@ -169,17 +170,17 @@ class Reader:
             for view in views
         ]
         # In C order, so that the solver takes the same steps however the data is stored.
-        place = self.source.placement
-        packed = [place.backend.pack(view, place.dtype) for view in self.scan(requests)]
+        context = self.source.context
+        packed = [context.backend.pack(view, context.dtype) for view in self.scan(requests)]
         return list(zip(views, packed, strict=True))
 
     def load(self) -> Tensor:
         """The data as one floating tensor, for a direct plan. It must not be changed."""
         self.vet()
-        tensor, place = self.source.to_tensor(), self.source.placement
+        tensor, context = self.source.to_tensor(), self.source.context
         # In C order where a copy is cheap, for the same reason as the views.
         is_small = math.prod(self.plan.shape) <= SMALL_ENTRIES
-        return place.backend.pack(tensor, place.dtype) if is_small else tensor
+        return context.backend.pack(tensor, context.dtype) if is_small else tensor
 
     def exact_source(self) -> Source:
         """The vetted source for plain sweeps: a loaded copy, if that is small."""

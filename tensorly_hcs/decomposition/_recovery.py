@@ -15,12 +15,13 @@ from .. import backend
 from .._checks import warn
 from ..backend import Tensor
 from ..backend.cpu.false_alarms import without_false_alarms
+from ..multilinear.models import Model, TuckerModel, as_model, is_model
+from ..multilinear.products import multiply_modes, unfolding
 from ..sketching.operator import HigherOrderCountSketch
 from ..sketching.sizes import FACTOR_LAYERS
 from ..sketching.sketched import SketchedTensor, magnitude
 from ..sketching.streaming import StreamingSketch
-from ..sources.dense import DenseSource, multiply_modes, unfolding
-from ..sources.factorised import Model, as_model, is_model
+from ..sources.dense import DenseSource
 from ._linalg import adjoint, leading_vectors, pseudo_inverse, squared_norm
 
 # A hashed basis of sound sizes has a condition number near 3.
@@ -41,7 +42,7 @@ def check_not_empty(stream: StreamingSketch) -> None:
 
 def recover(stream: StreamingSketch) -> Model:
     """The Tucker model at the stream's own rank, with orthonormal factors."""
-    place, generator = stream._placement.on_host(), np.random.default_rng(0)
+    context, generator = stream._context.on_host(), np.random.default_rng(0)
     *sketches, core, _ = map(backend.to_host, stream._sketches())
     unit = float(magnitude(core))
     factors, inverses, missed = [], {}, 0.0
@@ -55,12 +56,12 @@ def recover(stream: StreamingSketch) -> Model:
         missed += squared_norm(matrix - factor @ (adjoint(factor) @ matrix)) / layers
         inverses[mode] = _pseudo_inverse(_hashed(factor, stream._core_hashes[mode]), mode)
     core = multiply_modes(core / unit, inverses)
-    model = Model(False, core * unit, factors, place)
+    model = TuckerModel(core * unit, factors, context)
     # The factor sketches show how much of the data lies beyond this rank.
     excess = min(10, stream._sizes.excess(stream.shape, [factor.shape[1] for factor in factors]))
     expected = math.sqrt(missed * (1 + excess) / (squared_norm(core) + missed or 1))
     found = estimate(stream, model)
-    if found > _FAR_WORSE * expected + place.epsilon**0.5:
+    if found > _FAR_WORSE * expected + context.epsilon**0.5:
         warn(
             f"The recovered model has an estimated error of {found:.2g}, far worse than the "
             f"{expected:.2g} that this sketch should give. {_REMEDY}"
@@ -76,7 +77,7 @@ def _pseudo_inverse(matrix: Tensor, mode: int) -> Tensor:
             f"factor's columns, so the core may be wrong. {_REMEDY}"
         )
     # Directions that the hash has lost are dropped, not amplified.
-    return pseudo_inverse(matrix, backend.place(matrix).epsilon ** 0.5)
+    return pseudo_inverse(matrix, backend.context(matrix).epsilon ** 0.5)
 
 
 def _unhashed(model: Model) -> SketchedTensor:
@@ -87,19 +88,19 @@ def _unhashed(model: Model) -> SketchedTensor:
 
 def estimate(stream: StreamingSketch, model: Model) -> float:
     """`estimate_error`, for a checked model."""
-    place = stream._placement.on_host().with_dtype(
-        np.result_type(stream._placement.dtype, model.placement.dtype)
+    context = stream._context.on_host().with_dtype(
+        np.result_type(stream._context.dtype, model.context.dtype)
     )
-    model, (spare, hashes) = model.moved(place), stream._spare
+    model, (spare, hashes) = model.moved(context), stream._spare
     hashed = [_hashed(factor, item) for factor, item in zip(model.factors, hashes, strict=True)]
     fitted = _unhashed(replace(model, factors=hashed)).values[0]
-    seen = backend.move(spare, place)
+    seen = backend.move(spare, context)
     unit = float(magnitude(seen))
     seen, fitted, size = seen / unit, fitted / unit, float(_unhashed(model).norm()) / unit
     # The data is split into a multiple of the model, whose norm is known exactly, and a rest.
     # Only the rest is left to the sketch, whose norm of a few large components is noisy.
     share = complex((fitted.conj() * seen).sum()) / (squared_norm(fitted) or 1)
-    rest = squared_norm(seen - fitted * (share if place.dtype.kind == "c" else share.real)) ** 0.5
+    rest = squared_norm(seen - fitted * (share if context.dtype.kind == "c" else share.real)) ** 0.5
     residual, total = math.hypot(abs(share - 1) * size, rest), math.hypot(abs(share) * size, rest)
     return residual / total if total else (math.inf if residual else 0.0)
 

@@ -11,10 +11,9 @@ from .. import backend
 from .._checks import check_fits, check_mode
 from ..backend import Tensor
 from ..backend.cpu.false_alarms import without_false_alarms
+from ..multilinear.models import CPModel, as_model
+from ..multilinear.products import inverse, multiply_modes
 from ..sources import as_array, as_source, in_safe_precision
-from ..sources.blocks import inverse
-from ..sources.dense import multiply_modes
-from ..sources.factorised import as_model
 from ..sources.gradients import warn_of_cut_gradients
 from ..sources.labelled import Labels, is_labelled, matched
 from ..sources.requests import CoreProduct, Mttkrp
@@ -41,16 +40,16 @@ def rows_of(fitted: Any, samples: Any, mode: Any, labels: Labels | None) -> Tens
             "Pass the mode along which they lie, and keep that axis even for one sample."
         )
     warn_of_cut_gradients(tensor=samples, decomposition_=fitted)
-    if model.placement.dtype.kind == "c":
-        source = as_source(samples, dtype=np.result_type(source.placement.dtype, 1j))
+    if model.context.dtype.kind == "c":
+        source = as_source(samples, dtype=np.result_type(source.context.dtype, 1j))
     results, source = source.results, in_safe_precision(samples, source)
-    place = source.placement.on_host()
-    model = model.moved(place)
-    if model.is_cp:
+    context = source.context.on_host()
+    model = model.moved(context)
+    if isinstance(model, CPModel):
         factors = list(model.factors)
         factors[mode] = model.centre[None]
         sizes, units = normalise(factors)
-        phases, units[mode] = units[mode], place.zeros((source.shape[mode], len(sizes)))
+        phases, units[mode] = units[mode], context.zeros((source.shape[mode], len(sizes)))
         product = backend.to_host(source.scan([Mttkrp(units, mode)])[0])
         overlap = reduce(mul, (gram(unit) for k, unit in enumerate(units) if k != mode))
         rows = product @ pseudo_inverse(overlap) * phases.conj() / (sizes + (sizes == 0))
@@ -59,9 +58,9 @@ def rows_of(fitted: Any, samples: Any, mode: Any, labels: Labels | None) -> Tens
         pairs = {k: np.linalg.qr(factor) for k, factor in enumerate(model.factors) if k != mode}
         core = multiply_modes(model.centre, {k: pair[1] for k, pair in pairs.items()})
         axes = [mode, *pairs]
-        core = place.backend.permute(core, axes)
+        core = context.backend.permute(core, axes)
         dual = adjoint(pseudo_inverse(core.reshape(len(core), -1))).reshape(core.shape)
-        dual = place.backend.permute(dual, inverse(axes))
+        dual = context.backend.permute(dual, inverse(axes))
         maps = [adjoint(pairs[k][0]) if k in pairs else None for k in range(len(axes))]
         (rows,) = source.scan([CoreProduct(maps, mode, dual)])
     with np.errstate(over="ignore"):
@@ -86,11 +85,11 @@ def samples_of(fitted: Any, rows: Any, mode: Any) -> Tensor:
             "Pass what transform returned, and the same mode."
         )
     warn_of_cut_gradients(rows=rows, decomposition_=fitted)
-    place = backend.result_placement(rows, "rows") if backend.is_tensor(rows) else model.placement
-    place = model.placement.with_dtype(np.result_type(place.dtype, model.placement.dtype))
-    model = model.moved(place)
+    context = backend.result_context(rows, "rows") if backend.is_tensor(rows) else model.context
+    context = model.context.with_dtype(np.result_type(context.dtype, model.context.dtype))
+    model = model.moved(context)
     factors = list(model.factors)
-    factors[mode] = given_tensor(rows, "rows", tuple(rows.shape), place)
+    factors[mode] = given_tensor(rows, "rows", tuple(rows.shape), context)
     model = replace(model, factors=factors)
-    check_fits(model.shape, place.dtype.itemsize, "The dense tensor", "Pass fewer rows.")
+    check_fits(model.shape, context.dtype.itemsize, "The dense tensor", "Pass fewer rows.")
     return model.to_tensor()

@@ -6,7 +6,7 @@ that was hidden leaves its place in the model to noise, and that can be seen.
 
 from collections.abc import Callable
 
-from ..sources.factorised import Model
+from ..multilinear.models import Model
 from ._fit import Fit
 from ._reader import Reader
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import backend
 from ..backend import Tensor
-from ..sources.dense import multiply_modes, unfolding
+from ..multilinear.products import multiply_modes, unfolding
 from ._hooi import OrthonormalFit
 from ._linalg import adjoint, eigenpairs, squared_norm
 from ._reader import Reader

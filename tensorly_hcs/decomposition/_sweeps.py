@@ -11,8 +11,8 @@ from .._checks import check_count
 from ..backend import HOST, is_tensor
 from ..backend.cpu import products, threads
 from ..backend.cpu.false_alarms import users_error_state
+from ..multilinear.models import Model
 from ..sources import Source
-from ..sources.factorised import Model
 from ._fit import Fit
 from ._plan import Plan
 from ._problem import Problem
@@ -47,12 +47,12 @@ class Sweeps:
     def reading(self, title: str, source: Source, plan: Plan, seed: int) -> Iterator[Reader]:
         """The reader for one run, with a progress bar if that was asked for."""
         with ExitStack() as stack:
-            place, width = source.placement, max(plan.widths.values())
+            context, width = source.context, max(plan.widths.values())
             size = math.prod(plan.shape)
             if (
-                place.backend is HOST
+                context.backend is HOST
                 and size > _UNTHREADED
-                and (source.is_sparse or products.outdoes_threaded_blas(place.dtype, width, size))
+                and (source.is_sparse or products.outdoes_threaded_blas(context.dtype, width, size))
             ):
                 stack.enter_context(threads.blas_at_rest())
             if self.verbose:

@@ -7,9 +7,9 @@ import numpy as np
 
 from .. import backend
 from ..backend import Tensor
+from ..multilinear.models import Model, TuckerModel
+from ..multilinear.products import multiply_modes
 from ..sketching.sketched import magnitude
-from ..sources.dense import multiply_modes
-from ..sources.factorised import Model
 from ._hooi import Hooi, leading_corner, truncate
 from ._linalg import Generator, slab_energy, squared_norm
 from ._reader import Bases
@@ -40,8 +40,8 @@ def shrink(
 
     `shape` is the data's. `is_ordered` says that the axes are singular vectors already.
     """
-    place = backend.place(wide)
-    core, bases = wide, {mode: place.eye(size) for mode, size in enumerate(wide.shape)}
+    context = backend.context(wide)
+    core, bases = wide, {mode: context.eye(size) for mode, size in enumerate(wide.shape)}
     if not is_ordered:
         core, bases = truncate(wide, dict(enumerate(wide.shape)), generator)
     core, loss = _drop_slices(core, shape, allowance)
@@ -66,8 +66,12 @@ def shrink_recovered(
     wide: Tensor, shape: Sequence[int], bound: float, estimate: Callable[[Model], float]
 ) -> tuple[Model, float]:
     """The smallest model of a stream's core whose estimated error is within `bound`."""
-    place, generator, unit = backend.place(wide), np.random.default_rng(0), float(magnitude(wide))
-    model = Model(False, wide, [place.eye(size) for size in wide.shape], place)
+    context, generator, unit = (
+        backend.context(wide),
+        np.random.default_rng(0),
+        float(magnitude(wide)),
+    )
+    model = TuckerModel(wide, [context.eye(size) for size in wide.shape], context)
     least = estimate(model)
     if least > bound:
         raise ValueError(
@@ -78,7 +82,7 @@ def shrink_recovered(
     allowance = (bound**2 - least**2) * squared_norm(wide)
     for _ in range(_STREAM_TRIALS):
         core, bases, lost = shrink(wide, shape, allowance, generator, is_ordered=False)
-        smaller = Model(False, core * unit, [bases[mode] for mode in range(len(bases))], place)
+        smaller = TuckerModel(core * unit, [bases[mode] for mode in range(len(bases))], context)
         if (error := estimate(smaller)) <= bound:
             return smaller, error
         # The estimate is noisy, and saw more than the core has lost.

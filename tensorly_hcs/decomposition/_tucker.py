@@ -13,8 +13,8 @@ from .._checks import RandomState, check_modes, draw_seed
 from ..backend import Tensor
 from ..backend.base import along
 from ..backend.cpu.false_alarms import without_false_alarms
-from ..sources.dense import multiply_modes
-from ..sources.factorised import Model
+from ..multilinear.models import Model
+from ..multilinear.products import multiply_modes
 from ._arguments import given_tucker, ranks_of, refuse_unsupported, tucker_ranks
 from ._compress import begin_tucker
 from ._linalg import adjoint, peak_phases
@@ -191,12 +191,12 @@ def _decompose(
             f"fixed_factors is {fixed}, but init={init!r} has no factors to keep. "
             "Pass a TuckerTensor as init."
         )
-    seed, place, shape = draw_seed(random_state), problem.placement, problem.shape
-    given = given_tucker(init, shape, ranks, place)
+    seed, context, shape = draw_seed(random_state), problem.context, problem.shape
+    given = given_tucker(init, shape, ranks, context)
     if given is None and init == "random":
         generator = np.random.default_rng([seed, 1])
-        factors = [place.normal(generator, (shape[mode], rank)) for mode, rank in ranks.items()]
-        given = given_tucker(factors, shape, ranks, place)
+        factors = [context.normal(generator, (shape[mode], rank)) for mode, rank in ranks.items()]
+        given = given_tucker(factors, shape, ranks, context)
     source = problem.source(ranks, fixed, given)
     kept = {mode: given.factors[mode] for mode in ranks} if given else {}
     start = {mode: np.linalg.qr(problem.lower(kept[mode], mode))[0] for mode in kept}
@@ -268,7 +268,7 @@ def _with_tensorlys_signs(model: Model) -> tuple[Tensor, Bases]:
 def _coordinates(factor: Tensor, basis: Tensor, mode: int) -> Tensor:
     """The matrix that takes a vector in the span of `basis` to its coefficients in `factor`."""
     values = np.linalg.svd(factor, compute_uv=False)
-    if not float(values[-1]) > 100 * backend.place(factor).epsilon * float(values[0]):
+    if not float(values[-1]) > 100 * backend.context(factor).epsilon * float(values[0]):
         raise ValueError(
             f"The fixed factor of mode {mode} has dependent columns; expected independent ones. "
             "Drop the redundant columns and lower its rank."

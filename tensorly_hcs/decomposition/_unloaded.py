@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from ..backend import Tensor
-from ..sources.dense import multiply_modes, unfolding
+from ..multilinear.products import multiply_modes, unfolding
 from ..sources.requests import CoreProduct
 from ._hooi import Hooi, OrthonormalFit, truncate
 from ._linalg import adjoint, leading_vectors, orthonormalise, squared_norm

@@ -79,7 +79,7 @@ class Yardstick:
         """For work on a compression of the data, in the precision of its core."""
         # Rounding can leave the core's norm above the data's, and so a loss below zero.
         total = max(self.squared_norm, squared_norm(core))
-        return replace(self, squared_norm=total, epsilon=backend.place(core).epsilon)
+        return replace(self, squared_norm=total, epsilon=backend.context(core).epsilon)
 
     def signal_error(self, loss: float) -> float:
         """The squared distance from the signal to a converged model with this loss."""

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import check_fits, require, warn
-from ..sources.entries import Entries
+from ..sources.sparse.coo import CooTensor
 from .limits import FormatError, check_declared
 from .variables import TOO_LARGE, checked_coo, choose
 
@@ -46,7 +46,7 @@ def _toolbox_object(fields: dict[str, Any]) -> Any:
         raise FormatError(
             f"its sptensor has subscripts that do not fit the size {shape}. Save it again."
         )
-    return Entries(shape, coords, values).to_coo()
+    return CooTensor(shape, coords, values).to_coo()
 
 
 def _list_variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:

@@ -107,8 +107,8 @@ def _describe_sketch(sketch: Any) -> tuple[Header, dict[str, Tensor]]:
 def _tensor(array: Any, shape: Sequence[int] | None = None) -> Tensor:
     if shape is not None and array.shape != tuple(shape):
         raise ValueError(f"an array has shape {array.shape}, not {tuple(shape)}")
-    place = backend.host_placement(array.dtype)
-    return array if place.backend is HOST and array.dtype.isnative else place.tensor(array)
+    context = backend.host_context(array.dtype)
+    return array if context.backend is HOST and array.dtype.isnative else context.tensor(array)
 
 
 def _parts(arrays: archive.Arrays) -> tuple[Tensor, list[Tensor]]:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import warn
-from ..sources.entries import Entries
+from ..sources.sparse.coo import CooTensor
 from .limits import MAX_SIZE, FormatError, check_declared, check_order
 from .table import Line, Table, is_number, read_text
 from .text_header import VALUE_NAMES, Header, read_header
@@ -97,7 +97,7 @@ def read(
         off = coords[0] != coords[1]
         coords = np.hstack([coords, coords[::-1, off]])
         values = np.concatenate([values, _MIRRORS[header.symmetry](values[off])])
-    tensor = Entries(shape, coords, values).to_coo()
+    tensor = CooTensor(shape, coords, values).to_coo()
     _doubt_zeros(path, header, tensor.data)
     return tensor
 

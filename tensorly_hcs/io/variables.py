@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..backend.base import floating_dtype
-from ..sources.entries import Entries
+from ..sources.sparse.coo import CooTensor
 from .limits import FormatError
 
 TOO_LARGE = "Store it as .npy, HDF5 or Zarr, which are read in blocks."
@@ -39,4 +39,4 @@ def checked_coo(matrix: Any) -> Any:
         matrix.check_format(full_check=True)
     if (fill := getattr(matrix, "fill_value", 0)) != 0:
         raise FormatError(f"its fill value is {fill}; expected 0. Open it with sparse.load_npz.")
-    return Entries.of(matrix, floating_dtype(matrix.dtype)).to_coo()
+    return CooTensor.of(matrix, floating_dtype(matrix.dtype)).to_coo()

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import backend
 from .._checks import check_fits
-from ..backend import Placement, Tensor
+from ..backend import Context, Tensor
 from ..backend.cpu.false_alarms import without_false_alarms
 from . import batched
 from .batched import swap
@@ -45,7 +45,7 @@ class _Factorised(SketchedTensor, ABC):
         """The buckets as a dense tensor, which is formed on each access."""
         shape = (self._operator.n_repeats, *self._operator.sketch_shape)
         remedy = "Use its norm, entries and products, which stay factorised."
-        check_fits(shape, self._placement.dtype.itemsize, "The dense sketch", remedy)
+        check_fits(shape, self._context.dtype.itemsize, "The dense sketch", remedy)
         return batched.repeated(self._expand(), self._operator.n_repeats)
 
     @abstractmethod
@@ -64,8 +64,8 @@ class _Factorised(SketchedTensor, ABC):
         )
 
     @property
-    def _placement(self) -> Placement:
-        return backend.place(self._centre)
+    def _context(self) -> Context:
+        return backend.context(self._centre)
 
     @property
     def _cost_per_entry(self) -> int:
@@ -77,12 +77,12 @@ class _Factorised(SketchedTensor, ABC):
 
     def _scaled(self, factor: Any) -> Self:
         centre = self._centre * factor
-        factors = [backend.place(centre).tensor(item) for item in self._factors]
+        factors = [backend.context(centre).tensor(item) for item in self._factors]
         return type(self)(centre, factors, self._operator, self._spent)
 
     @without_false_alarms
     def _gather(self, buckets: list[Tensor]) -> Tensor:
-        repeats = self._placement.indices(np.arange(self._operator.n_repeats)[:, None])
+        repeats = self._context.indices(np.arange(self._operator.n_repeats)[:, None])
         rows = [f[repeats % f.shape[0], b] for f, b in zip(self._factors, buckets, strict=True)]
         return self._combine_rows(rows)[:, :, 0]
 
@@ -182,7 +182,7 @@ class SketchedTuckerTensor(_Factorised):
     def _join_centres(self, other: Self) -> Tensor:
         (count, *ranks), (other_count, *more) = self._centre.shape, other._centre.shape
         sizes = [first + second for first, second in zip(ranks, more, strict=True)]
-        core = self._placement.zeros((max(count, other_count), *sizes))
+        core = self._context.zeros((max(count, other_count), *sizes))
         core[(slice(None), *(slice(rank) for rank in ranks))] = self._centre
         core[(slice(None), *(slice(rank, None) for rank in ranks))] = other._centre
         return core
@@ -222,8 +222,8 @@ class SketchedCPTensor(_Factorised):
 
     def _as_tucker(self) -> SketchedTuckerTensor:
         (count, rank), order = self._centre.shape, len(self._factors)
-        core = self._placement.zeros((count, *[rank] * order))
-        core[(slice(None), *[self._placement.indices(np.arange(rank))] * order)] = self._centre
+        core = self._context.zeros((count, *[rank] * order))
+        core[(slice(None), *[self._context.indices(np.arange(rank))] * order)] = self._centre
         return SketchedTuckerTensor(core, self._factors, self._operator, self._spent)
 
     def _join_centres(self, other: Self) -> Tensor:

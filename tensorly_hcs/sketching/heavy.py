@@ -24,10 +24,10 @@ class HeavySearch:
     """Branch and bound for the `count` entries whose medians are largest in magnitude."""
 
     def __init__(self, sketch: "SketchedTensor", count: int) -> None:
-        self._sketch, self._count, self._place = sketch, count, sketch._placement
-        library = self._place.backend
+        self._sketch, self._count, self._context = sketch, count, sketch._context
+        library = self._context.backend
         peaks = [abs(library.detach(sketch.values))]
-        if self._place.dtype.kind == "c":
+        if self._context.dtype.kind == "c":
             # Real and imaginary medians may come from different repeats.
             peaks[0] = peaks[0] * math.sqrt(2)
         while len(peaks[0].shape) > 2:
@@ -76,13 +76,13 @@ class HeavySearch:
             length = min(most, 8 * length)
 
     def _bound(self, mode: int, cells: Indices) -> Tensor:
-        place, n_repeats = self._place, len(cells)
-        reached = self._peaks[mode][place.indices(np.arange(n_repeats)), place.indices(cells.T)]
-        return place.backend.to_host(place.backend.sort(reached)[:, n_repeats // 2])
+        context, n_repeats = self._context, len(cells)
+        reached = self._peaks[mode][context.indices(np.arange(n_repeats)), context.indices(cells.T)]
+        return context.backend.to_host(context.backend.sort(reached)[:, n_repeats // 2])
 
     def _offer(self, indices: Indices) -> None:
         indices = indices[self._sketch._is_entry(indices)]
-        found = self._place.backend.to_host(abs(self._sketch._decode_entries(indices, "median")))
+        found = self._context.backend.to_host(abs(self._sketch._decode_entries(indices, "median")))
         sizes = np.concatenate([self._sizes, found])
         keep = np.argsort(-sizes, kind="stable")[: self._count]
         self._best, self._sizes = np.concatenate([self._best, indices])[keep], sizes[keep]

@@ -36,8 +36,8 @@ class ModeHash:
         """Buckets and signs, each of shape (len(repeats), len(indices))."""
         *slower, fastest = self.digits
         if slower:
-            indices, places = np.divmod(indices, fastest.size)
-        words = mix(mix(fastest.key, repeats)[:, None], places if slower else indices)
+            indices, contexts = np.divmod(indices, fastest.size)
+        words = mix(mix(fastest.key, repeats)[:, None], contexts if slower else indices)
         buckets, signs = buckets_of(words, self.n_buckets), signs_of(words)
         if not slower:
             return buckets, signs

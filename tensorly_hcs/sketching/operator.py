@@ -19,9 +19,9 @@ from .._checks import (
 )
 from ..backend import Tensor
 from ..backend.hashing import HashTable, Indices, derive_key
+from ..multilinear.models import CPModel, Model, as_model, is_model
+from ..multilinear.products import inverse
 from ..sources import Source, as_source, wrap
-from ..sources.blocks import inverse
-from ..sources.factorised import Model, as_model, is_model
 from ..sources.requests import Projection
 from .factorised import SketchedCPTensor, SketchedTuckerTensor
 from .mode_hash import Digit, ModeHash, RepeatHash
@@ -138,8 +138,10 @@ class HigherOrderCountSketch:
             )
         if isinstance(source, Model):
             return self._hash_factors(source)
-        shape, place = (self._n_repeats, *self.sketch_shape), source.placement
-        check_fits(shape, place.dtype.itemsize, "The sketch", "Hash more modes, to fewer buckets.")
+        shape, context = (self._n_repeats, *self.sketch_shape), source.context
+        check_fits(
+            shape, context.dtype.itemsize, "The sketch", "Hash more modes, to fewer buckets."
+        )
         values = self._by_one_table(source) if self._is_small() else self._by_scan(source)
         source.check_sums(values)
         return SketchedTensor(backend.move(values, source.results), self)
@@ -152,7 +154,7 @@ class HigherOrderCountSketch:
 
     def _by_one_table(self, source: Source) -> Tensor:
         """All repeats in one call, as the layers of a table over the merged hashed modes."""
-        count, library, sizes = self._n_repeats, source.placement.backend, self.sketch_shape
+        count, library, sizes = self._n_repeats, source.context.backend, self.sketch_shape
         hashed = [mode for mode, item in enumerate(self._hashes) if item]
         buckets, signs = np.arange(count)[:, None], np.ones((count, 1), np.int8)
         for mode in hashed:
@@ -161,7 +163,7 @@ class HigherOrderCountSketch:
             signs = (signs[:, :, None] * more_signs[:, None]).reshape(count, -1)
         table = HashTable(buckets, signs, count * math.prod(sizes[mode] for mode in hashed))
         order = hashed + [mode for mode in range(len(sizes)) if mode not in hashed]
-        rows = library.pack(library.permute(source.to_tensor(), order), source.placement.dtype)
+        rows = library.pack(library.permute(source.to_tensor(), order), source.context.dtype)
         values = library.hash_modes(rows.reshape(buckets.shape[1], -1), [table, None])[0]
         values = values.reshape(count, *(sizes[mode] for mode in order))
         return library.permute(values, [0, *(axis + 1 for axis in inverse(order))])
@@ -179,15 +181,16 @@ class HigherOrderCountSketch:
             for repeat in range(self._n_repeats)
         ]
         repeats = source.scan(requests)
-        return repeats[0][None] if len(repeats) == 1 else source.placement.backend.stack(repeats, 0)
+        return repeats[0][None] if len(repeats) == 1 else source.context.backend.stack(repeats, 0)
 
     def _hash_factors(self, model: Model) -> SketchedTensor:
         factors = []
         for factor, item in zip(model.factors, self._hashes, strict=True):
             rows = self._from_hashes(factor.shape, (item, None), self._n_repeats if item else 1)
-            factors.append(rows._apply(wrap(factor, model.placement, keep_grad=True)).values)
-        kind = SketchedCPTensor if model.is_cp else SketchedTuckerTensor
-        return kind(model.centre[None] * 1, factors, self)
+            factors.append(rows._apply(wrap(factor, model.context, keep_grad=True)).values)
+        if isinstance(model, CPModel):
+            return SketchedCPTensor(model.weights[None] * 1, factors, self)
+        return SketchedTuckerTensor(model.core[None] * 1, factors, self)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, HigherOrderCountSketch) and self._identity() == other._identity()

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import backend
 from .._checks import check_choice, check_count, check_fits, format_bytes
-from ..backend import Placement, Tensor
+from ..backend import Context, Tensor
 from ..backend.base import along
 from ..backend.hashing import Indices
 from ..sources.blocks import windows
@@ -73,8 +73,8 @@ class SketchedTensor:
         return int(self._values.nbytes) + self._operator.nbytes
 
     @property
-    def _placement(self) -> Placement:
-        return backend.place(self._values)
+    def _context(self) -> Context:
+        return backend.context(self._values)
 
     def to_tensor(self, estimator: str = "median") -> Tensor:
         """Decode every entry.
@@ -85,21 +85,23 @@ class SketchedTensor:
             How repeats are combined. The median resists collisions with heavy entries.
         """
         _check_estimator(estimator)
-        place, operator = self._placement, self._operator
-        check_fits(self.shape, place.dtype.itemsize, "The decoded tensor", "Use entries() instead.")
-        values, out = self.values, place.zeros(operator.shape)
+        context, operator = self._context, self._operator
+        check_fits(
+            self.shape, context.dtype.itemsize, "The decoded tensor", "Use entries() instead."
+        )
+        values, out = self.values, context.zeros(operator.shape)
         for window in windows(operator.shape, max(1, DECODE_ENTRIES // operator.n_repeats)):
             out[window] = combine_repeats(self._decode_window(values, window), estimator)
         return out
 
     def _decode_window(self, values: Tensor, window: Window) -> Tensor:
         """Each repeat's estimates, along a new last axis."""
-        place, order, estimates = self._placement, len(window), []
+        context, order, estimates = self._context, len(window), []
         tables = [
             self._operator._locate(mode, np.arange(span.start, span.stop))
             for mode, span in enumerate(window)
         ]
-        tables = [(place.indices(buckets), place.tensor(signs)) for buckets, signs in tables]
+        tables = [(context.indices(buckets), context.tensor(signs)) for buckets, signs in tables]
         # The modes that shrink come first, so nothing in between outgrows the block.
         modes = sorted(range(order), key=lambda k: tables[k][0].shape[1] / values.shape[k + 1])
         for repeat in range(self._operator.n_repeats):
@@ -110,7 +112,7 @@ class SketchedTensor:
                     signs[repeat], mode, order
                 )
             estimates.append(block)
-        return place.backend.stack(estimates, -1)
+        return context.backend.stack(estimates, -1)
 
     def entries(self, indices: Any, estimator: str = "median") -> Tensor:
         """Decode chosen entries.
@@ -141,9 +143,7 @@ class SketchedTensor:
                 f"k is {k}, but the tensor has {math.prod(self.shape)} entries. Lower it."
             )
         indices = HeavySearch(self, int(k)).run()
-        return self._placement.indices(self._unfold(indices)), self._decode_entries(
-            indices, "median"
-        )
+        return self._context.indices(self._unfold(indices)), self._decode_entries(indices, "median")
 
     def _fold(self, indices: Indices) -> Indices:
         """The operator's indices for the user's."""
@@ -158,24 +158,24 @@ class SketchedTensor:
         return np.ones(len(indices), bool)
 
     def _decode_entries(self, indices: Indices, estimator: str) -> Tensor:
-        place, step = (
-            self._placement,
+        context, step = (
+            self._context,
             max(1, DECODE_ENTRIES // self._operator.n_repeats // self._cost_per_entry),
         )
-        out = place.zeros((len(indices),))
+        out = context.zeros((len(indices),))
         for start in range(0, len(indices), step):
             columns = enumerate(indices[start : start + step].T)
             buckets, signs = zip(
                 *(self._operator._locate(mode, column) for mode, column in columns), strict=True
             )
-            found = self._gather([place.indices(item) for item in buckets])
-            estimates = found * place.tensor(np.prod(signs, axis=0, dtype=np.int8))
+            found = self._gather([context.indices(item) for item in buckets])
+            estimates = found * context.tensor(np.prod(signs, axis=0, dtype=np.int8))
             out[start : start + step] = combine_repeats(estimates.T, estimator)
         return out
 
     def _gather(self, buckets: list[Tensor]) -> Tensor:
         """The values at these (n_repeats, n_entries) buckets, one tensor of them per mode."""
-        repeats = self._placement.indices(np.arange(self._operator.n_repeats)[:, None])
+        repeats = self._context.indices(np.arange(self._operator.n_repeats)[:, None])
         return self._values[(repeats, *buckets)]
 
     def norm(self) -> Tensor:
@@ -227,7 +227,7 @@ class SketchedTensor:
                 "Sketch it first, with this sketch's operator."
             )
         check_same_hashes(self, other)
-        convert = common_placement([self, other]).tensor
+        convert = common_context([self, other]).tensor
         return self._map(convert)._plus(other._map(convert))
 
     def __radd__(self, other: Any) -> "SketchedTensor":
@@ -258,7 +258,7 @@ class SketchedTensor:
         return self.__mul__(1 / divisor)
 
     def __repr__(self) -> str:
-        details = f"dtype={self._placement.dtype}, {format_bytes(self.nbytes)}"
+        details = f"dtype={self._context.dtype}, {format_bytes(self.nbytes)}"
         return f"{type(self).__name__}({self._operator._describe()}, {details})"
 
 
@@ -289,16 +289,16 @@ def check_same_hashes(first: SketchedTensor, second: SketchedTensor) -> None:
         )
 
 
-def common_placement(sketches: Sequence[SketchedTensor]) -> Placement:
+def common_context(sketches: Sequence[SketchedTensor]) -> Context:
     """The one library and device of some sketches, with the type that holds them all."""
-    places = [sketch._placement for sketch in sketches]
-    found = sorted({f"{place.backend.name} on {place.device or 'cpu'}" for place in places})
+    contexts = [sketch._context for sketch in sketches]
+    found = sorted({f"{context.backend.name} on {context.device or 'cpu'}" for context in contexts})
     if len(found) > 1:
         raise TypeError(
             f"The operands are in different places: {' and '.join(found)}. "
             "Make them under one backend, on one device."
         )
-    return places[0].with_dtype(np.result_type(*(place.dtype for place in places)))
+    return contexts[0].with_dtype(np.result_type(*(context.dtype for context in contexts)))
 
 
 def check_indices(indices: Any, shape: tuple[int, ...]) -> Indices:

@@ -21,7 +21,7 @@ from .._checks import (
     format_bytes,
     is_integer,
 )
-from ..backend import Placement, Tensor
+from ..backend import Context, Tensor
 from ..backend.hashing import EvenHash, derive_key
 from ..sources import Source, as_source
 from ..sources.blocks import Block
@@ -115,13 +115,13 @@ class StreamingSketch:
         name = {"float": "float64", "complex": "complex128"}.get(name, name)
         if name not in _DTYPES:
             raise ValueError(f"dtype is {dtype!r}. Pass one of {', '.join(_DTYPES)}.")
-        place = backend.working_placement(backend.host_placement(name))
-        sizes = plan_stream(declared, ranks, place.dtype.itemsize, max_bytes)
+        context = backend.working_context(backend.host_context(name))
+        sizes = plan_stream(declared, ranks, context.dtype.itemsize, max_bytes)
         self._set_up(declared, tuple(map(int, ranks)), sizes, draw_seed(random_state), max_bytes)
         check_fits(
-            [sizes.entries(self._shape)], place.dtype.itemsize, "The sketch", "Set max_bytes."
+            [sizes.entries(self._shape)], context.dtype.itemsize, "The sketch", "Set max_bytes."
         )
-        self._parts = [place.zeros(sketch_shape(self._shape, buckets)) for buckets in sizes.all]
+        self._parts = [context.zeros(sketch_shape(self._shape, buckets)) for buckets in sizes.all]
 
     def _state(self) -> tuple[dict[str, Any], list[Tensor]]:
         """All that a saved file needs: plain values, and the sketches."""
@@ -147,8 +147,8 @@ class StreamingSketch:
         stream._set_up(declared, ranks, sizes, values["seed"], values["max_bytes"])
         stream._shape = tuple(values["shape"])
         parts = [read(k, sketch_shape(stream._shape, item)) for k, item in enumerate(sizes.all)]
-        place = backend.working_placement(backend.place(parts[0]))
-        stream._parts = [backend.move(part, place) for part in parts]
+        context = backend.working_context(backend.context(parts[0]))
+        stream._parts = [backend.move(part, context) for part in parts]
         return stream
 
     def _set_up(
@@ -196,8 +196,8 @@ class StreamingSketch:
         return sum(int(part.nbytes) for part in self._parts)
 
     @property
-    def _placement(self) -> Placement:
-        return backend.place(self._parts[-1])
+    def _context(self) -> Context:
+        return backend.context(self._parts[-1])
 
     @property
     def _core_hashes(self) -> Sequence[Any]:
@@ -225,7 +225,7 @@ class StreamingSketch:
             The index of its first corner. By default the origin, or along a growing mode,
             the current end. Threads that append take turns, in no fixed order.
         """
-        source = as_source(matched(block, self._labels), dtype=self._placement.dtype)
+        source = as_source(matched(block, self._labels), dtype=self._context.dtype)
         warn_of_cut_gradients(block=block)
         appends = offset is None and None in self._declared
         with _appending.setdefault(self, threading.Lock()) if appends else nullcontext():
@@ -280,20 +280,20 @@ class StreamingSketch:
                 max(size, span.stop) for size, span in zip(self._shape, window, strict=True)
             )
             # The sketch follows the data, so that blocks on a GPU are added there.
-            place = backend.place(shares[-1])
-            parts = [backend.move(part, place) for part in self._parts]
+            context = backend.context(shares[-1])
+            parts = [backend.move(part, context) for part in self._parts]
             if None in self._declared:
                 mode = self._declared.index(None)
                 parts[mode] = self._with_room(parts[mode], mode, shape)
             for request, part, share, rest in zip(
                 self._requests, parts, shares, hashes, strict=True
             ):
-                Block(share, window, place).answer(rest, part[request.target(window)])
+                Block(share, window, context).answer(rest, part[request.target(window)])
             self._parts, self._shape = parts, shape
 
     def _with_room(self, part: Tensor, mode: int, shape: tuple[int, ...]) -> Tensor:
         """The growing mode's sketch, with room for `shape` and some more."""
-        length, place = shape[mode], backend.place(part)
+        length, context = shape[mode], backend.context(part)
         if length <= part.shape[mode]:
             return part
         sizes = list(sketch_shape(shape, self._sizes.factors[mode]))
@@ -302,7 +302,7 @@ class StreamingSketch:
             row = math.prod(sizes) // sizes[mode]
             most = (
                 length
-                + (self._max_bytes // place.dtype.itemsize - self._sizes.entries(shape)) // row
+                + (self._max_bytes // context.dtype.itemsize - self._sizes.entries(shape)) // row
             )
             if most < length:
                 raise ValueError(
@@ -310,8 +310,8 @@ class StreamingSketch:
                     f"only {most}. Start a new sketch, or give the mode's full size in shape."
                 )
             sizes[mode] = min(sizes[mode], most)
-        check_fits(sizes, place.dtype.itemsize, "The growing sketch", "Check the block's offset.")
-        grown = place.zeros(sizes)
+        check_fits(sizes, context.dtype.itemsize, "The growing sketch", "Check the block's offset.")
+        grown = context.zeros(sizes)
         grown[whole(part.shape)] = part
         return grown
 
@@ -321,7 +321,7 @@ class StreamingSketch:
         return twin
 
     def _identity(self) -> tuple[Any, ...]:
-        return self._declared, self._ranks, self._sizes, self._seed, self._placement.dtype
+        return self._declared, self._ranks, self._sizes, self._seed, self._context.dtype
 
     def __add__(self, other: Any) -> "StreamingSketch":
         if not isinstance(other, StreamingSketch):
@@ -343,7 +343,7 @@ class StreamingSketch:
         return copy.copy(self) if isinstance(other, int) and other == 0 else self.__add__(other)
 
     def __repr__(self) -> str:
-        details = f"rank={self._ranks}, dtype={self._placement.dtype}, {format_bytes(self.nbytes)}"
+        details = f"rank={self._ranks}, dtype={self._context.dtype}, {format_bytes(self.nbytes)}"
         growing = (
             f", growing in mode {self._declared.index(None)}" if None in self._declared else ""
         )

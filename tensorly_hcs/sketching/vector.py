@@ -45,11 +45,11 @@ class SketchedVector(SketchedTensor):
         return super().nbytes + self._layout.nbytes
 
     def to_tensor(self, estimator: str = "median") -> Tensor:
-        check_fits(self.shape, self._placement.dtype.itemsize, "The vector", "Use top_k() instead.")
+        check_fits(self.shape, self._context.dtype.itemsize, "The vector", "Use top_k() instead.")
         folded, length = super().to_tensor(estimator).reshape(-1), self._layout.length
         if type(self._layout) is Layout:
             return folded[:length]
-        return folded[self._placement.indices(self._layout.positions(np.arange(length)))]
+        return folded[self._context.indices(self._layout.positions(np.arange(length)))]
 
     def _fold(self, indices: Indices) -> Indices:
         return np.column_stack(
@@ -164,7 +164,7 @@ def _vector_source(vector: Any) -> DenseSource:
 def _apply(operator: HigherOrderCountSketch, layout: Layout, source: DenseSource) -> SketchedTensor:
     if layout == Layout(source.shape[0], source.shape):
         return operator._apply(source)
-    folded = VectorSource(source.data, layout, source.results, source.placement)
+    folded = VectorSource(source.data, layout, source.results, source.context)
     return SketchedVector(operator._apply(folded).values, operator, layout)
 
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from .. import backend
 from .._checks import check_unmasked, is_instance, is_integer
-from ..backend import Placement
+from ..backend import Context
 from .advice import how_to_convert, how_to_replace, kind_of, library_of
 from .base import Source
 from .chunked import ChunkedSource
 from .dense import DenseSource
-from .entries import Entries, is_sparse
 from .labelled import is_labelled, unlabelled
-from .sparse import SparseSource
+from .sparse.coo import CooTensor, is_sparse
+from .sparse.source import SparseSource
 
 __all__ = ["Source", "as_array", "as_source", "wrap"]
 
@@ -73,9 +73,7 @@ def as_source(tensor: Any, *, keep_grad: bool = False, dtype: Any = None) -> Sou
     tensor, remedy = as_array(tensor), how_to_replace(tensor)
     _check_shape(tuple(tensor.shape or ()))
     is_tensor = backend.is_tensor(tensor)
-    results = (
-        backend.result_placement(tensor) if is_tensor else backend.host_placement(tensor.dtype)
-    )
+    results = backend.result_context(tensor) if is_tensor else backend.host_context(tensor.dtype)
     if dtype is not None:
         if results.dtype.kind == "c" and np.dtype(dtype).kind != "c":
             raise TypeError(f"The tensor is complex, but {dtype} is expected. Use a complex dtype.")
@@ -91,16 +89,16 @@ def in_safe_precision(tensor: Any, source: Source) -> Source:
     The sparse kernels add entry after entry. In float32, a slice of 300,000 equal values then
     loses a thousandth of its sum. And a device may round the operands of its products.
     """
-    place = source.placement
-    wide = np.result_type(place.dtype, np.float64)
-    if wide == place.dtype or not (source.is_sparse or place.rounds_products()):
+    context = source.context
+    wide = np.result_type(context.dtype, np.float64)
+    if wide == context.dtype or not (source.is_sparse or context.rounds_products()):
         return source
     safe = as_source(tensor, dtype=wide)
     safe.remedy = source.remedy
     return safe
 
 
-def wrap(tensor: Any, results: Placement, keep_grad: bool = False) -> Source:
+def wrap(tensor: Any, results: Context, keep_grad: bool = False) -> Source:
     """The source for a checked tensor, whose results belong at `results`."""
     needs_grad = keep_grad and backend.is_tensor(tensor) and backend.of(tensor).needs_grad(tensor)
     if is_sparse(tensor):
@@ -109,7 +107,7 @@ def wrap(tensor: Any, results: Placement, keep_grad: bool = False) -> Source:
                 "The sparse tensor requires grad, but gradients flow through dense ones only. "
                 "Pass tensor.detach(), or tensor.to_dense()."
             )
-        return SparseSource(Entries.of(tensor, results.dtype), results)
+        return SparseSource(CooTensor.of(tensor, results.dtype), results)
     if needs_grad:
         # The tuned kernels record no gradients, so the library's own operations do the work.
         return DenseSource(tensor, results, results)

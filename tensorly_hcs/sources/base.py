@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from .. import backend
 from .._checks import check_fits
-from ..backend import Placement, Tensor
+from ..backend import Context, Tensor
 from .advice import how_to_replace
 from .requests import LargestMagnitude, Mttkrp, Projection, Request, SquaredNorm
 
@@ -27,7 +27,7 @@ class Source(ABC):
     remedy = how_to_replace(None)
 
     def __init__(
-        self, shape: Sequence[int], results: Placement, placement: Placement | None = None
+        self, shape: Sequence[int], results: Context, context: Context | None = None
     ) -> None:
         self.shape = tuple(int(size) for size in shape)
         #: The number of entries that a pass reads.
@@ -35,7 +35,7 @@ class Source(ABC):
         #: Where the user expects results.
         self.results = results
         #: Where requests are answered. Their matrices are there, or on the host.
-        self.placement = placement or backend.working_placement(results)
+        self.context = context or backend.working_context(results)
         #: What every entry is multiplied by as it is read.
         self.scale = 1.0
 
@@ -54,12 +54,12 @@ class Source(ABC):
 
     def deliver(self, tensor: Tensor) -> Tensor:
         """A result, contiguous and where the user expects it."""
-        place = self.results.with_dtype(backend.place(tensor).dtype)
-        return backend.move(backend.of(tensor).pack(tensor, place.dtype), place)
+        context = self.results.with_dtype(backend.context(tensor).dtype)
+        return backend.move(backend.of(tensor).pack(tensor, context.dtype), context)
 
     def to_tensor(self) -> Tensor:
-        """All of the data at `placement`. It may be the user's own array: never change it."""
-        check_fits(self.shape, self.placement.dtype.itemsize, "The dense tensor", "Lower the rank.")
+        """All of the data in `context`. It may be the user's own array: never change it."""
+        check_fits(self.shape, self.context.dtype.itemsize, "The dense tensor", "Lower the rank.")
         return self.project([None] * len(self.shape))
 
     def mttkrps(
@@ -94,10 +94,10 @@ class Source(ABC):
 
     def check_sums(self, sums: Tensor, headroom: float = 1.0) -> None:
         """Raise unless a sketch is finite. Every entry reaches it, so it vouches for the data."""
-        if not self.placement.backend.is_finite(sums, headroom):
+        if not self.context.backend.is_finite(sums, headroom):
             raise ValueError(
                 f"Sums of entries as large as {self.largest_magnitude():.3g} overflow "
-                f"{self.placement.dtype}. Scale the data down before sketching it."
+                f"{self.context.dtype}. Scale the data down before sketching it."
             )
 
     def first_scan(
@@ -108,14 +108,14 @@ class Source(ABC):
         Where squares would overflow or vanish, that source is scaled by a power of two.
         """
         *answers, squared_norm = self.scan([*requests, SquaredNorm()], progress)
-        limit = self.placement.epsilon**-3
+        limit = self.context.epsilon**-3
         if 1 / limit < squared_norm < limit:
             return self, squared_norm, answers
         largest = self.largest_magnitude()
         if largest == 0:
             return self, 0.0, answers
         # The factor must itself be a normal number of the working precision.
-        reach = 1020 if self.placement.epsilon < 1e-10 else 124
+        reach = 1020 if self.context.epsilon < 1e-10 else 124
         source = self.scaled(2.0 ** max(-reach, min(reach, -math.frexp(largest)[1])))
         *answers, squared_norm = source.scan([*requests, SquaredNorm()])
         return source, squared_norm, answers

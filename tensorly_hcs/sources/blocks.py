@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from .. import backend
-from ..backend import Placement, Tensor
+from ..backend import Context, Tensor
 from ..backend.hashing import HashTable
-from .mttkrp import mttkrps
+from ..multilinear.mttkrp import mttkrps
+from ..multilinear.products import inverse
 from .requests import (
     CoreProduct,
     Gram,
@@ -50,11 +51,6 @@ def windows(
         )
 
 
-def inverse(order: Sequence[int]) -> list[int]:
-    """The permutation that undoes `order`."""
-    return sorted(range(len(order)), key=order.__getitem__)
-
-
 class Block:
     """One block, packed in its storage order, and what requests can share of it."""
 
@@ -62,17 +58,17 @@ class Block:
         self,
         data: Tensor,
         window: Window,
-        place: Placement,
+        context: Context,
         scale: float = 1.0,
         uses: Counter[tuple[int, int]] | None = None,
     ) -> None:
         """`uses` counts the projections that apply each map, by its mode and identity."""
         owner = backend.of(data)
         self._order = owner.storage_order(data)
-        data = owner.pack(owner.permute(data, self._order), place.dtype)
-        self._data = backend.move(data if scale == 1 else data * scale, place)
+        data = owner.pack(owner.permute(data, self._order), context.dtype)
+        self._data = backend.move(data if scale == 1 else data * scale, context)
         self._window = [window[mode] for mode in self._order]
-        self._place, self._library = place, place.backend
+        self._context, self._library = context, context.backend
         self._uses = uses or Counter()
         self._squared_norm: Any = None
         self._tables: dict[tuple[int, int], HashTable] = {}
@@ -202,11 +198,11 @@ class Totals:
     """The answers to some requests, as they grow with each block."""
 
     def __init__(
-        self, shape: Sequence[int], requests: Sequence[Request], place: Placement, scale: float
+        self, shape: Sequence[int], requests: Sequence[Request], context: Context, scale: float
     ) -> None:
-        self._shape, self._place, self._scale = shape, place, scale
-        if place.backend is not backend.HOST:
-            requests = [moved(request, place) for request in requests]
+        self._shape, self._context, self._scale = shape, context, scale
+        if context.backend is not backend.HOST:
+            requests = [moved(request, context) for request in requests]
         self._requests = requests
         self._uses = Counter(
             (mode, id(item))
@@ -220,7 +216,7 @@ class Totals:
         """Take in the block at `window`."""
         # Overflow and NaN are found in the answers, and reported with their cause.
         with np.errstate(all="ignore"):
-            block = Block(data, window, self._place, self._scale, self._uses)
+            block = Block(data, window, self._context, self._scale, self._uses)
             for index, request in enumerate(self._requests):
                 total = self._totals[index]
                 if not isinstance(request, TensorRequest):
@@ -236,11 +232,11 @@ class Totals:
     def _zeros(self, request: TensorRequest, data: Tensor) -> Tensor:
         shape = request.result_shape(self._shape)
         if not isinstance(request, Projection):
-            return self._place.zeros(shape)
+            return self._context.zeros(shape)
         # Laid out like the data, so that the kernels can add in place.
         order = backend.of(data).storage_order(data)
-        zeros = self._place.zeros([shape[mode] for mode in order])
-        return self._place.backend.permute(zeros, inverse(order))
+        zeros = self._context.zeros([shape[mode] for mode in order])
+        return self._context.backend.permute(zeros, inverse(order))
 
     def answers(self) -> list[Any]:
         """The finished answers."""

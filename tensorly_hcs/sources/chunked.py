@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .. import backend
 from .._checks import check_unmasked, is_instance, is_integer
-from ..backend import Placement
+from ..backend import Context
 from .base import Progress, Source
 from .blocks import Totals, windows
 from .requests import Request, Window, uncut_modes
@@ -45,7 +45,7 @@ class ChunkedSource(Source):
 
     is_resident = False
 
-    def __init__(self, array: Any, results: Placement) -> None:
+    def __init__(self, array: Any, results: Context) -> None:
         super().__init__(array.shape, results)
         self._array = array
 
@@ -55,7 +55,7 @@ class ChunkedSource(Source):
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
         size = math.prod(self.shape)
-        totals = Totals(self.shape, requests, self.placement, self.scale)
+        totals = Totals(self.shape, requests, self.context, self.scale)
         for window, block in self._read_ahead(stored_blocks(self._array, uncut_modes(requests))):
             totals.add(block, window)
             if progress:

@@ -3,18 +3,19 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
-from ..backend import Placement, Tensor
+from ..backend import Context, Tensor
+from ..multilinear.products import multiply_modes
 from .base import Progress, Source
-from .dense import DenseSource, multiply_modes
+from .dense import DenseSource
 from .requests import CoreProduct, Mttkrp, Projection, Request
 
 
 class CompressedSource(Source):
     """Answers requests with matrices, not with hashes, at the cost of the core."""
 
-    def __init__(self, core: Tensor, bases: Sequence[Tensor], results: Placement) -> None:
+    def __init__(self, core: Tensor, bases: Sequence[Tensor], results: Context) -> None:
         self._inner = DenseSource(core)
-        super().__init__([len(basis) for basis in bases], results, self._inner.placement)
+        super().__init__([len(basis) for basis in bases], results, self._inner.context)
         self.core, self.bases = core, bases
 
     def scaled(self, factor: float) -> Self:
@@ -36,7 +37,7 @@ class CompressedSource(Source):
         maps = {mode: basis if item is None else item @ basis for mode, (item, basis) in pairs}
         if isinstance(request, Projection):
             return multiply_modes(self.core, maps)
-        basis, library = maps.pop(request.mode), self.placement.backend
+        basis, library = maps.pop(request.mode), self.context.backend
         return basis @ library.contract_others(
             multiply_modes(self.core, maps), request.core, request.mode
         )

@@ -7,33 +7,33 @@ from typing import Any
 import dask
 import numpy as np
 
-from ..backend import Placement
+from ..backend import Context
 from ..backend.cpu.threads import single_threaded
 from .base import Progress, Source
 from .blocks import combine
-from .entries import is_sparse
 from .requests import Request, TensorRequest, Window, restrict, uncut_modes
+from .sparse.coo import is_sparse
 
 _FAN_IN = 4
 
 #: The smallest window that holds some chunks, and their share of each answer.
 Shares = tuple[Window, list[Any]]
-Wrap = Callable[[Any, Placement], Source]
+Wrap = Callable[[Any, Context], Source]
 
 
 class _Job:
     """What every task needs. Dask sends it to each worker once, and does not look inside."""
 
     def __init__(
-        self, requests: Sequence[Request], place: Placement, scale: float, wrap: Wrap
+        self, requests: Sequence[Request], context: Context, scale: float, wrap: Wrap
     ) -> None:
-        self.requests, self.place, self.scale, self.wrap = requests, place, scale, wrap
+        self.requests, self.context, self.scale, self.wrap = requests, context, scale, wrap
 
 
 def _scan_chunk(job: _Job, chunk: Any, bounds: Sequence[Sequence[int]]) -> Shares:
     window = tuple(slice(*span) for span in bounds)
     with single_threaded():
-        return window, job.wrap(chunk, job.place).scaled(job.scale).scan(
+        return window, job.wrap(chunk, job.context).scaled(job.scale).scan(
             restrict(job.requests, window)
         )
 
@@ -46,7 +46,9 @@ def _merge(job: _Job, *parts: Shares) -> Shares:
         total = None
         if isinstance(request, TensorRequest):
             # Always a new array: Dask may hand the parts out again after losing a worker.
-            total = job.place.zeros(request.result_shape([span.stop - span.start for span in hull]))
+            total = job.context.zeros(
+                request.result_shape([span.stop - span.start for span in hull])
+            )
         for window, shares in parts:
             if total is not None and isinstance(request, TensorRequest):
                 inside = [
@@ -66,7 +68,7 @@ class DaskSource(Source):
 
     is_resident = False
 
-    def __init__(self, array: Any, results: Placement, wrap: Wrap) -> None:
+    def __init__(self, array: Any, results: Context, wrap: Wrap) -> None:
         """`wrap` makes a source of one chunk."""
         super().__init__(array.shape, results, results.on_host())
         self._array, self._wrap, self.is_sparse = array, wrap, is_sparse(array._meta)
@@ -76,7 +78,7 @@ class DaskSource(Source):
         return () if self.is_sparse else tuple(self._array.chunksize)
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
-        job = dask.delayed(_Job(requests, self.placement, self.scale, self._wrap), traverse=False)
+        job = dask.delayed(_Job(requests, self.context, self.scale, self._wrap), traverse=False)
         array = self._array
         if uncut := uncut_modes(requests):
             array = array.rechunk({k: -1 if k in uncut else "auto" for k in range(array.ndim)})

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from .. import backend
-from ..backend import Placement, Tensor
+from ..backend import Context, Tensor
+from ..multilinear.mttkrp import mttkrps
 from .base import Progress, Source
 from .blocks import Totals, windows
-from .mttkrp import mttkrps
 from .requests import (
     Mttkrp,
     Projection,
@@ -32,24 +32,24 @@ class DenseSource(Source):
     """A NumPy array, or a tensor of the active backend."""
 
     def __init__(
-        self, tensor: Tensor, results: Placement | None = None, placement: Placement | None = None
+        self, tensor: Tensor, results: Context | None = None, context: Context | None = None
     ) -> None:
         """Without `results`, all work and results stay where `tensor` is."""
         if results is None:
-            results = placement = backend.place(tensor)
-        super().__init__(tensor.shape, results, placement)
-        if self.placement.backend is backend.HOST:
+            results = context = backend.context(tensor)
+        super().__init__(tensor.shape, results, context)
+        if self.context.backend is backend.HOST:
             view = backend.of(tensor).host_view(tensor)
             tensor = tensor if view is None else view
         owner = backend.of(tensor)
         self.data, self._order = tensor, owner.storage_order(tensor)
         self._stored = owner.permute(tensor, self._order)
-        self._packed = owner is self.placement.backend and owner.is_packed(
-            self._stored, self.placement.dtype
+        self._packed = owner is self.context.backend and owner.is_packed(
+            self._stored, self.context.dtype
         )
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
-        totals = Totals(self.shape, requests, self.placement, self.scale)
+        totals = Totals(self.shape, requests, self.context, self.scale)
         for window in self._windows(requests):
             block = self.data[window]
             totals.add(block, window)
@@ -105,29 +105,8 @@ class DenseSource(Source):
         if not self._packed or self.scale != 1:
             yield from super().mttkrps(factors, modes)
             return
-        order, upload = self._order, self.placement.tensor
+        order, upload = self._order, self.context.tensor
         stored, axes = [upload(factors[k]) for k in order], [order.index(mode) for mode in modes]
-        for axis, product in mttkrps(self.placement.backend, self._stored, stored, axes):
+        for axis, product in mttkrps(self.context.backend, self._stored, stored, axes):
             yield order[axis], product
             stored[axis] = upload(factors[order[axis]])
-
-
-def multiply_modes(tensor: Tensor, matrices: dict[int, Tensor]) -> Tensor:
-    """Multiply some modes of a dense tensor by (rows, size) matrices, beside it or on the host."""
-    library = backend.of(tensor)
-    if math.prod(tensor.shape) > _CONVERTED_ENTRIES[0]:
-        maps = [matrices.get(mode) for mode in range(len(tensor.shape))]
-        return DenseSource(tensor).project(maps) if matrices else tensor
-    if library is not backend.HOST:
-        matrices = {mode: library.place(tensor).tensor(item) for mode, item in matrices.items()}
-    # On a small tensor, setting up a scan would cost more than the products.
-    for mode in sorted(matrices, key=lambda k: matrices[k].shape[0] / matrices[k].shape[1]):
-        tensor = library.mode_product(tensor, matrices[mode], mode)
-    return tensor
-
-
-def unfolding(tensor: Tensor, mode: int) -> Tensor:
-    """The fibres along `mode` as columns, in whichever order spares a copy."""
-    library = backend.of(tensor)
-    others = [axis for axis in library.storage_order(tensor) if axis != mode]
-    return library.permute(tensor, [mode, *others]).reshape(tensor.shape[mode], -1)

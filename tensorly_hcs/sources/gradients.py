@@ -5,7 +5,7 @@ from typing import Any
 
 from .. import backend
 from .._checks import warn
-from .factorised import is_model
+from ..multilinear.models import is_model
 
 
 def _needs_grad(value: Any) -> bool:

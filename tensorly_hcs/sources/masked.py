@@ -13,15 +13,16 @@ from .._checks import check_unmasked, is_instance
 from ..backend import HOST, Tensor
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..backend.cpu.threads import run_split
+from ..multilinear.models import Model
+from ..multilinear.products import inverse
 from . import as_array, as_source, in_safe_precision, wrap
 from .base import Source
-from .blocks import inverse, windows
+from .blocks import windows
 from .chunked import chunk_shape, stored_blocks
 from .dense import DenseSource
-from .entries import is_sparse
-from .factorised import Model
 from .labelled import matched_mask
 from .requests import SquaredNorm, Window, whole
+from .sparse.coo import is_sparse
 
 # On the CPU a block of the model stays in the cache. A device wants few, large steps.
 _CACHED_BLOCK, _LARGE_BLOCK = 1 << 17, 1 << 24
@@ -33,9 +34,9 @@ class MaskedData(ABC):
     def __init__(self, data: Any, mask: Any, source: Source) -> None:
         """`source` is that of `data`, and is never read."""
         self._data, self._mask, self.unfilled = data, mask, source
-        self.shape, self.results, self.placement = source.shape, source.results, source.placement
+        self.shape, self.results, self.context = source.shape, source.results, source.context
         #: The type of the user's data, which may be narrower than that of the work.
-        self.dtype = source.placement.dtype
+        self.dtype = source.context.dtype
 
     @abstractmethod
     def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
@@ -80,39 +81,43 @@ class _InMemory(MaskedData):
     """Keeps one filled copy, in the data's own storage order."""
 
     def __init__(self, mask: Any, source: DenseSource) -> None:
-        place, owner = source.placement, backend.of(source.data)
+        context, owner = source.context, backend.of(source.data)
         self._order = owner.storage_order(source.data)
         mask = _as_booleans(_loaded(mask))
-        flags = place.with_dtype(bool)
-        mask = place.backend.permute(backend.move(mask, flags), self._order)
+        flags = context.with_dtype(bool)
+        mask = context.backend.permute(backend.move(mask, flags), self._order)
         super().__init__(
-            owner.permute(source.data, self._order), place.backend.pack(mask, flags.dtype), source
+            owner.permute(source.data, self._order), context.backend.pack(mask, flags.dtype), source
         )
-        self._filled = place.zeros(self._data.shape)
+        self._filled = context.zeros(self._data.shape)
 
     def count(self) -> float:
         return float(np.count_nonzero(self._mask) if self._on_cpu else self._mask.sum())
 
     @property
     def _on_cpu(self) -> bool:
-        return self.placement.backend is HOST
+        return self.context.backend is HOST
 
     def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
-        place, model = self.placement, model.moved(self.placement).permuted(self._order)
+        context, model = self.context, model.moved(self.context).permuted(self._order)
         blocks = list(windows(self._data.shape, _CACHED_BLOCK if self._on_cpu else _LARGE_BLOCK))
 
         def fill_blocks(first: int, last: int) -> float:
             loss = 0.0
             for window in blocks[first:last]:
-                data = backend.of(self._data).pack(self._data[window], place.dtype)
-                parts = backend.move(data, place), self._mask[window], model.at(window).to_tensor()
-                loss += place.backend.blend(*parts, step, scale, self._filled[window])
+                data = backend.of(self._data).pack(self._data[window], context.dtype)
+                parts = (
+                    backend.move(data, context),
+                    self._mask[window],
+                    model.at(window).to_tensor(),
+                )
+                loss += context.backend.blend(*parts, step, scale, self._filled[window])
             return loss
 
         size = math.prod(self.shape) if self._on_cpu else 0
         loss = sum(run_split(fill_blocks, len(blocks), size))
-        filled = place.backend.permute(self._filled, inverse(self._order))
-        return _advised(DenseSource(filled, self.results, place)), loss
+        filled = context.backend.permute(self._filled, inverse(self._order))
+        return _advised(DenseSource(filled, self.results, context)), loss
 
 
 @dataclass(frozen=True)
@@ -125,7 +130,7 @@ class _Filling:
 
     @without_false_alarms
     def __call__(self, data: Any, mask: Any, window: Window) -> Tensor:
-        dtype, fitted = self.model.placement.dtype, self.model.at(window).to_tensor()
+        dtype, fitted = self.model.context.dtype, self.model.at(window).to_tensor()
         observed = _as_booleans(np.ascontiguousarray(backend.to_host(_loaded(mask))))
         # Some file readers give masked arrays. Those cells must not pass for data.
         if np.ma.is_masked(data):
@@ -147,7 +152,7 @@ class _Lazy(MaskedData):
         return sum(float(_as_booleans(_loaded(self._mask[window])).sum()) for window in parts)
 
     def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
-        filling = _Filling(model.moved(self.placement.on_host()), step)
+        filling = _Filling(model.moved(self.context.on_host()), step)
         residual = wrap(self._mapped(replace(filling, step=1.0, is_residual=True)), self.results)
         loss = residual.scaled(scale).scan([SquaredNorm()])[0]
         return _advised(wrap(self._mapped(filling), self.results)), loss
@@ -156,7 +161,7 @@ class _Lazy(MaskedData):
 class _FilledArray:
     def __init__(self, data: Any, mask: Any, filling: _Filling) -> None:
         self._data, self._mask, self._filling = data, mask, filling
-        self.shape, self.dtype = data.shape, filling.model.placement.dtype
+        self.shape, self.dtype = data.shape, filling.model.context.dtype
         self.chunks = chunk_shape(data)
 
     def __getitem__(self, window: Window) -> Tensor:
@@ -170,7 +175,7 @@ class _OnDisk(_Lazy):
 
 def _fill_chunk(data: Any, mask: Any, filling: Any, block_info: Any = None) -> Tensor:
     if 0 in data.shape:
-        return np.empty(data.shape, filling.model.placement.dtype)
+        return np.empty(data.shape, filling.model.context.dtype)
     return filling(data, mask, tuple(slice(*span) for span in block_info[0]["array-location"]))
 
 
@@ -197,7 +202,7 @@ class _OnDask(_Lazy):
     def _mapped(self, filling: _Filling) -> Any:
         import dask
 
-        meta = np.empty((0,) * len(self.shape), self.placement.dtype)
+        meta = np.empty((0,) * len(self.shape), self.context.dtype)
         shared = dask.delayed(filling, traverse=False)
         return self._data.map_blocks(_fill_chunk, self._mask, shared, meta=meta, dtype=meta.dtype)
 
@@ -238,7 +243,7 @@ def as_masked(tensor: Any, mask: Any) -> MaskedData:
         data: MaskedData = _InMemory(mask, safe)
     else:
         data = (_OnDask if is_dask else _OnDisk)(tensor, mask, safe)
-    data.dtype = source.placement.dtype
+    data.dtype = source.context.dtype
     return data
 
 
@@ -254,6 +259,6 @@ def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     if isinstance(mask.dtype, np.dtype) and mask.dtype.kind not in "biuf":
         raise TypeError(f"mask has dtype {mask.dtype}; expected booleans. Convert it to bool.")
     if backend.is_tensor(mask):
-        backend.result_placement(mask, "mask")
+        backend.result_context(mask, "mask")
         return _loaded(mask)
     return import_module("dask.array").ma.filled(mask, 0) if has_masked_chunks(mask) else mask

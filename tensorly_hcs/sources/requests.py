@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import backend
-from ..backend import Placement, Tensor
+from ..backend import Context, Tensor
 from ..backend.hashing import ShiftedHash
-from .factorised import Model
+from ..multilinear.models import Model
 
 #: A block's place in the whole tensor: one slice per mode, with start and stop.
 Window = tuple[slice, ...]
@@ -108,20 +108,20 @@ TensorRequest = Projection | Mttkrp | CoreProduct | Gram
 Request = TensorRequest | SquaredNorm | SquaredDistance | LargestMagnitude
 
 
-def moved(request: Request, place: Placement) -> Request:
-    """The same request, with its matrices at `place`."""
+def moved(request: Request, context: Context) -> Request:
+    """The same request, with its matrices in `context`."""
 
     def move(items: Sequence[Any]) -> list[Any]:
-        return [backend.move(item, place) if backend.is_tensor(item) else item for item in items]
+        return [backend.move(item, context) if backend.is_tensor(item) else item for item in items]
 
     if isinstance(request, Projection):
         return Projection(move(request.maps))
     if isinstance(request, CoreProduct):
-        return CoreProduct(move(request.maps), request.mode, backend.move(request.core, place))
+        return CoreProduct(move(request.maps), request.mode, backend.move(request.core, context))
     if isinstance(request, Mttkrp):
         return Mttkrp(move(request.factors), request.mode)
     if isinstance(request, SquaredDistance):
-        return SquaredDistance(request.model.moved(place))
+        return SquaredDistance(request.model.moved(context))
     return request
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import backend
-from ..backend import Placement, Tensor
+from ..backend import Context, Tensor
 from .base import Progress, Source
 from .blocks import Totals, windows
 from .layouts import Layout, RandomLayout, SortedLayout
@@ -19,14 +19,12 @@ _BLOCK_ENTRIES = 1 << 18
 class VectorSource(Source):
     """The tensor that a layout makes of a vector, put together block by block."""
 
-    def __init__(
-        self, vector: Tensor, layout: Layout, results: Placement, placement: Placement
-    ) -> None:
-        super().__init__(layout.shape, results, placement)
+    def __init__(self, vector: Tensor, layout: Layout, results: Context, context: Context) -> None:
+        super().__init__(layout.shape, results, context)
         self._vector, self._layout = vector, layout
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
-        totals = Totals(self.shape, requests, self.placement, self.scale)
+        totals = Totals(self.shape, requests, self.context, self.scale)
         folded = self._fold() if isinstance(self._layout, SortedLayout) else None
         start = 0
         for window in windows(self.shape, _BLOCK_ENTRIES):
@@ -38,20 +36,20 @@ class VectorSource(Source):
         return totals.answers()
 
     def _fold(self) -> Tensor:
-        folded = self.placement.zeros((math.prod(self.shape),))
+        folded = self.context.zeros((math.prod(self.shape),))
         positions = self._layout.positions(np.arange(self._layout.length))
-        folded[self.placement.indices(positions)] = backend.move(self._vector, self.placement)
+        folded[self.context.indices(positions)] = backend.move(self._vector, self.context)
         return folded
 
     def _read(self, start: int, stop: int) -> Tensor:
-        place, end = self.placement, max(start, min(stop, self._layout.length))
+        context, end = self.context, max(start, min(stop, self._layout.length))
         if isinstance(self._layout, RandomLayout):
             indices = self._layout.indices(np.arange(start, end))
-            entries = self._vector[backend.place(self._vector).indices(indices)]
+            entries = self._vector[backend.context(self._vector).indices(indices)]
         else:
             entries = self._vector[start:end]
         if end == stop:
             return entries
-        padded = place.zeros((stop - start,))
-        padded[: end - start] = backend.move(entries, place)
+        padded = context.zeros((stop - start,))
+        padded[: end - start] = backend.move(entries, context)
         return padded

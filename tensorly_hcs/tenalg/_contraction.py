@@ -10,9 +10,9 @@ from tensorly.tenalg import core_tenalg
 from .._checks import RandomState, as_list, check_count, check_modes, is_integer
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
-from ..sketching.sketched import SketchedTensor, check_same_hashes, common_placement
+from ..sketching.sketched import SketchedTensor, check_same_hashes, common_context
 from ..sketching.vector import SketchedVector
-from ..sources.entries import is_sparse
+from ..sources.sparse.coo import is_sparse
 from . import _sparse
 from ._exact import check_product_fits
 from ._product import Product, is_exact
@@ -121,7 +121,7 @@ def _contract(product: Product, roles: _Roles, sketch_shape: SketchShape) -> Any
         product.contract((0, mode1), (1, mode2))
     product.check_fits()
     left, right = (sketch.values for sketch in product.sketches())
-    library = product.placement.backend
+    library = product.context.backend
 
     def as_matrices(values: Any, *groups: list[int]) -> Any:
         sizes = [math.prod(values.shape[mode + 1] for mode in group) for group in groups]
@@ -215,7 +215,7 @@ def _inner_of_vectors(sketch: SketchedVector, other: Any) -> Any:
             )
         other = sketch._sketch_alike(other)
     check_same_hashes(sketch, other)
-    convert = common_placement([sketch, other]).tensor
+    convert = common_context([sketch, other]).tensor
     return sketch._map(convert)._inner(other._map(convert)).mean()
 
 
@@ -256,7 +256,7 @@ def outer(
         product.free([leg], wish)
     product.check_fits()
     sketches = product.sketches()
-    result = product.placement.eye(1)
+    result = product.context.eye(1)
     for values in (sketch.values for sketch in sketches):
         result = result[:, :, None] * values.reshape(values.shape[0], 1, -1)
         result = result.reshape(result.shape[0], -1)

@@ -17,8 +17,8 @@ from ..backend import Tensor
 from ..backend.base import floating_dtype
 from ..sources import Source, as_source
 from ..sources.dense import DenseSource
-from ..sources.entries import is_sparse
 from ..sources.requests import Mttkrp
+from ..sources.sparse.coo import is_sparse
 from ._sparse import refuse_gradients
 
 # Below this, copying an unfolding costs less than setting up a scan.
@@ -56,9 +56,9 @@ def _source(tensor: Any, small: Sequence[Any]) -> Source | None:
     """`tensor` as a source: if it is sparse, or if all operands are alike and need no gradient."""
     if is_sparse(tensor) and all(backend.is_tensor(item) and not is_sparse(item) for item in small):
         refuse_gradients(small)
-        dtypes = [backend.result_placement(item).dtype for item in small]
+        dtypes = [backend.result_context(item).dtype for item in small]
         own = (
-            backend.place(tensor).dtype
+            backend.context(tensor).dtype
             if backend.is_tensor(tensor)
             else floating_dtype(tensor.dtype)
         )
@@ -69,16 +69,18 @@ def _source(tensor: Any, small: Sequence[Any]) -> Source | None:
     library = backend.of(tensor)
     if not library.is_floating(tensor):
         return None
-    place = library.place(tensor)
+    context = library.context(tensor)
     for item in operands:
         # Subclasses, such as masked arrays, have products of their own.
         if not (
-            library.is_plain(item) and item.dtype == tensor.dtype and library.place(item) == place
+            library.is_plain(item)
+            and item.dtype == tensor.dtype
+            and library.context(item) == context
         ):
             return None
         if library.needs_grad(item) or 0 in item.shape:
             return None
-    return DenseSource(library.detach(tensor), place)
+    return DenseSource(library.detach(tensor), context)
 
 
 def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: bool) -> Tensor | None:
@@ -107,7 +109,7 @@ def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: boo
         return None
     maps: list[Any] = [None] * len(shape)
     for mode, item in pairs:
-        matrix = backend.move(item, source.placement)
+        matrix = backend.move(item, source.context)
         matrix = matrix.conj() if transpose else matrix
         maps[mode] = matrix[None] if item.ndim == 1 else matrix.T if transpose else matrix
     vectors = {mode for mode, item in pairs if item.ndim == 1}
@@ -133,7 +135,7 @@ def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
         rank = tuple(others[0].shape[1:])
         expected = [(size, *rank) for index, size in enumerate(source.shape) if index != mode]
         if len(rank) == 1 and [tuple(factor.shape) for factor in others] == expected:
-            moved = [backend.move(factor, source.placement) for factor in others]
+            moved = [backend.move(factor, source.context) for factor in others]
             moved.insert(mode, moved[0])  # Never read.
             product = backend.move(source.scan([Mttkrp(moved, mode)])[0], source.results)
             return product if weights is None else product * source.results.tensor(weights).conj()

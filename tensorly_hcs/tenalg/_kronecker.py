@@ -8,7 +8,7 @@ from tensorly.tenalg import core_tenalg
 
 from .._checks import RandomState
 from ..backend import Tensor
-from ..sources.entries import is_sparse
+from ..sources.sparse.coo import is_sparse
 from . import _sparse
 from ._contraction import SketchShape
 from ._exact import check_product_fits
@@ -32,7 +32,7 @@ def _convolve(product: Product, batched_last: bool) -> Tensor:
     step = max(1, _SPECTRUM_ENTRIES // math.prod(product.operator().sketch_shape))
     if step >= product.n_repeats:
         return _convolve_repeats(product, operands, batched_last)
-    out = product.placement.zeros((product.n_repeats, *product.operator().sketch_shape))
+    out = product.context.zeros((product.n_repeats, *product.operator().sketch_shape))
     for start in range(0, product.n_repeats, step):
         some = [values if len(values) == 1 else values[start : start + step] for values in operands]
         out[start : start + step] = _convolve_repeats(product, some, batched_last)
@@ -41,12 +41,12 @@ def _convolve(product: Product, batched_last: bool) -> Tensor:
 
 def _convolve_repeats(product: Product, operands: Sequence[Tensor], batched_last: bool) -> Tensor:
     operator = product.operator()
-    library, order = product.placement.backend, len(operator.shape)
+    library, order = product.context.backend, len(operator.shape)
     axes = [mode + 1 for mode, item in enumerate(operator._hashes) if item]
     sizes = [operator.sketch_shape[axis - 1] for axis in axes]
     aligned = [0, *axes, *([order] if batched_last else [])]
     forward, inverse = (
-        ("fftn", "ifftn") if product.placement.dtype.kind == "c" else ("rfftn", "irfftn")
+        ("fftn", "ifftn") if product.context.dtype.kind == "c" else ("rfftn", "irfftn")
     )
     result = None
     for values in operands:
@@ -185,6 +185,6 @@ def khatri_rao(
     values = _convolve(product, batched_last=True)
     if weights is not None:
         values = values * small_operand(
-            weights, "weights", (product.shapes[0][1],), product.placement
+            weights, "weights", (product.shapes[0][1],), product.context
         )
     return product.finish(values)

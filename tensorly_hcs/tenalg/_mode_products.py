@@ -215,7 +215,7 @@ def _sketched_mttkrp(
         values = values * cp_tensor.weights.conj()[:, None, :]
     elif weights is not None:
         values = (
-            values * small_operand(weights, "weights", (values.shape[2],), product.placement).conj()
+            values * small_operand(weights, "weights", (values.shape[2],), product.context).conj()
         )
     return product.finish(values)
 

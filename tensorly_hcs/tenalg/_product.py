@@ -16,17 +16,17 @@ from .._checks import (
     draw_seed,
     is_integer,
 )
-from ..backend import Placement, Tensor
+from ..backend import Context, Tensor
 from ..backend.hashing import Indices, derive_key
 from ..sketching import batched
 from ..sketching.mode_hash import Digit, ModeHash
 from ..sketching.operator import HigherOrderCountSketch, prepare
-from ..sketching.sketched import SketchedTensor, common_placement
+from ..sketching.sketched import SketchedTensor, common_context
 from ..sketching.vector import SketchedVector
 from ..sources import Source
 from ..sources.dense import DenseSource
-from ..sources.entries import Entries
-from ..sources.sparse import SparseSource
+from ..sources.sparse.coo import CooTensor
+from ..sources.sparse.source import SparseSource
 
 #: An operand's number, and one of its modes.
 Leg = tuple[int, int]
@@ -44,14 +44,14 @@ def is_exact(operands: Sequence[Any], sketch_shape: Any, n_repeats: Any, random_
     return True
 
 
-def small_operand(value: Any, name: str, shape: tuple[int, ...], place: Placement) -> Tensor:
-    """A plain tensor of a known shape on the device of `place`, in at least its precision."""
+def small_operand(value: Any, name: str, shape: tuple[int, ...], context: Context) -> Tensor:
+    """A plain tensor of a known shape on the device of `context`, in at least its precision."""
     value = value if backend.is_tensor(value) else np.asarray(value)
     if tuple(value.shape) != shape:
         raise ValueError(f"{name} has shape {tuple(value.shape)}. Pass one of shape {shape}.")
-    is_complex = backend.result_placement(value, name).dtype.kind == "c"
+    is_complex = backend.result_context(value, name).dtype.kind == "c"
     return backend.move(
-        value, place.with_dtype(np.result_type(place.dtype, 1j if is_complex else 1))
+        value, context.with_dtype(np.result_type(context.dtype, 1j if is_complex else 1))
     )
 
 
@@ -213,8 +213,8 @@ class Product:
                 "random_state, or pass one as a plain tensor."
             )
         sketches = [self._sketch(index) for index in range(len(self._operands))]
-        self.placement: Placement = common_placement(sketches)
-        return [sketch._map(self.placement.tensor) for sketch in sketches]
+        self.context: Context = common_context(sketches)
+        return [sketch._map(self.context.tensor) for sketch in sketches]
 
     def _sketch(self, index: int) -> SketchedTensor:
         item, shape = self._operands[index], self.shapes[index]
@@ -226,7 +226,7 @@ class Product:
         )
         if isinstance(item, DenseSource) and not any(hashes):
             values = item.to_tensor()
-            if not item.placement.backend.is_finite(values):
+            if not item.context.backend.is_finite(values):
                 item.check_finite()
             return SketchedTensor(backend.move(values, item.results)[None], operator)
         return operator._apply(item)
@@ -276,10 +276,10 @@ def _name(leg: Leg) -> str:
 def _at_indices(source: Any, mode: int, kept: Indices) -> Source:
     """A dense or sparse source with only these indices of `mode`."""
     if isinstance(source, DenseSource):
-        where = (slice(None),) * mode + (backend.place(source.data).indices(kept),)
-        return DenseSource(source.data[where], source.results, source.placement)
+        where = (slice(None),) * mode + (backend.context(source.data).indices(kept),)
+        return DenseSource(source.data[where], source.results, source.context)
     entries, inside = source.entries, np.isin(source.entries.coords[mode], kept)
     if not np.isfinite(entries.values).all():
         source.check_finite()
-    entries = Entries(entries.shape, entries.coords[:, inside], entries.values[inside])
+    entries = CooTensor(entries.shape, entries.coords[:, inside], entries.values[inside])
     return SparseSource(entries.restricted({mode: kept}), source.results)

@@ -9,8 +9,8 @@ import numpy as np
 from .. import backend
 from ..backend.hashing import Indices
 from ..sources import as_source
-from ..sources.entries import Entries, is_sparse, starts_of_runs
-from ..sources.sparse import SparseSource
+from ..sources.sparse.coo import CooTensor, is_sparse, starts_of_runs
+from ..sources.sparse.source import SparseSource
 
 Pairs = tuple[Sequence[int], Sequence[int]]
 
@@ -24,26 +24,28 @@ def refuse_gradients(operands: Sequence[Any]) -> None:
         )
 
 
-def entries_of(operand: Any) -> Entries:
+def entries_of(operand: Any) -> CooTensor:
     """The nonzeros of a sparse or dense operand."""
     source = as_source(operand, keep_grad=is_sparse(operand))
     if isinstance(source, SparseSource):
         return source.entries
     refuse_gradients([operand])
-    dense = source.placement.backend.to_host(source.to_tensor())
-    return Entries(source.shape, np.array(dense.nonzero()), dense[dense != 0])
+    dense = source.context.backend.to_host(source.to_tensor())
+    return CooTensor(source.shape, np.array(dense.nonzero()), dense[dense != 0])
 
 
 def _label(coords: Indices, sizes: Sequence[int]) -> tuple[Indices, Indices]:
     """The distinct columns of `coords`, and which of them each column is."""
     count = coords.shape[1]
-    ordered = Entries(tuple(sizes), coords, np.arange(count)).sorted_by(range(len(sizes)))
+    ordered = CooTensor(tuple(sizes), coords, np.arange(count)).sorted_by(range(len(sizes)))
     starts, labels = starts_of_runs(list(ordered.coords), count), np.empty(count, np.int64)
     labels[ordered.values] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     return ordered.coords[:, starts[:-1]], labels
 
 
-def tensordot(first: Entries, second: Entries, summed: Pairs, shared: Pairs = ((), ())) -> Entries:
+def tensordot(
+    first: CooTensor, second: CooTensor, summed: Pairs, shared: Pairs = ((), ())
+) -> CooTensor:
     """One sparse matrix product, over the combinations of indices that occur."""
     from scipy.sparse import csr_array
 
@@ -70,10 +72,10 @@ def tensordot(first: Entries, second: Entries, summed: Pairs, shared: Pairs = ((
         )
     product = (matrices[0] @ matrices[1].T).tocoo()
     coords = np.vstack([labelled[0][:, product.row], labelled[1][:, product.col]])
-    return Entries(tuple(shape), coords, product.data)
+    return CooTensor(tuple(shape), coords, product.data)
 
 
-def merge_modes(entries: Entries, groups: Sequence[Sequence[int]]) -> Entries:
+def merge_modes(entries: CooTensor, groups: Sequence[Sequence[int]]) -> CooTensor:
     """Each group of modes as one, the first of them slowest."""
     sizes = [[entries.shape[mode] for mode in group] for group in groups]
     shape = tuple(map(math.prod, sizes))
@@ -85,15 +87,15 @@ def merge_modes(entries: Entries, groups: Sequence[Sequence[int]]) -> Entries:
         np.ravel_multi_index(tuple(entries.coords[list(g)]), s)
         for g, s in zip(groups, sizes, strict=True)
     ]
-    return Entries(shape, np.array(coords, np.int64), entries.values)
+    return CooTensor(shape, np.array(coords, np.int64), entries.values)
 
 
-def result_of(entries: Entries) -> Any:
+def result_of(entries: CooTensor) -> Any:
     """A ``sparse.COO``, or a number if no mode is left."""
     return entries.to_coo() if entries.shape else entries.values.sum()
 
 
-def outer(operands: Sequence[Any]) -> Entries:
+def outer(operands: Sequence[Any]) -> CooTensor:
     """The outer product."""
     result, *others = map(entries_of, operands)
     for other in others:
@@ -101,7 +103,7 @@ def outer(operands: Sequence[Any]) -> Entries:
     return result
 
 
-def khatri_rao(operands: Sequence[Any], weights: Any, mask: Any) -> Entries:
+def khatri_rao(operands: Sequence[Any], weights: Any, mask: Any) -> CooTensor:
     """The Kronecker product of each column."""
     result, *others = map(entries_of, operands)
     if any(len(item.shape) != 2 for item in (result, *others)):

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import backend
-from .._checks import is_instance
-from ..backend.hashing import Indices
+from ... import backend
+from ..._checks import is_instance
+from ...backend.hashing import Indices
 
 _FEW = 1 << 12
 # A mode this many times longer than the list of entries gets no array of its length.
@@ -35,7 +35,7 @@ def starts_of_runs(columns: Sequence[Indices], count: int) -> Indices:
 
 
 @dataclass(frozen=True, eq=False)
-class Entries:
+class CooTensor:
     """Coordinates within `shape`, and their values. Duplicates add."""
 
     shape: tuple[int, ...]
@@ -43,7 +43,7 @@ class Entries:
     values: NDArray[Any]
 
     @classmethod
-    def of(cls, tensor: Any, dtype: np.dtype[Any]) -> "Entries":
+    def of(cls, tensor: Any, dtype: np.dtype[Any]) -> "CooTensor":
         """The checked entries of a sparse array, copied only if their types require it."""
         if is_instance(tensor, "torch", "Tensor"):
             coords, values = _from_torch(tensor)
@@ -66,13 +66,13 @@ class Entries:
                 )
         return cls(shape, coords, np.asarray(values, dtype))
 
-    def sorted_by(self, modes: Sequence[int]) -> "Entries":
+    def sorted_by(self, modes: Sequence[int]) -> "CooTensor":
         """In the stable order of these modes, the first one slowest."""
         coords, values = self.coords, self.values
         for mode in reversed(modes):
             # Counting needs an array as long as the mode, and is worth loading Numba for many.
             if len(values) > _FEW and self.shape[mode] <= _LONG * len(values):
-                from ..backend.cpu.sparse_kernels import sort_by
+                from ...backend.cpu.sparse_kernels import sort_by
 
                 unsorted, coords, order = (
                     coords,
@@ -84,9 +84,9 @@ class Entries:
                 order = np.argsort(coords[mode], kind="stable")
                 coords = coords.take(order, axis=1)
             values = values.take(order)
-        return Entries(self.shape, coords, values)
+        return CooTensor(self.shape, coords, values)
 
-    def merged(self) -> "Entries":
+    def merged(self) -> "CooTensor":
         """In C order, and without duplicates."""
         ahead = np.zeros(max(0, len(self.values) - 1), bool)
         for column in self.coords[::-1]:
@@ -99,7 +99,7 @@ class Entries:
         starts = starts_of_runs(list(coords), len(values))[:-1]
         if len(starts) < len(values):
             coords, values = coords.take(starts, axis=1), np.add.reduceat(values, starts)
-        return Entries(self.shape, coords, values)
+        return CooTensor(self.shape, coords, values)
 
     def occupied(self, mode: int) -> Indices:
         """The indices of `mode` that have an entry, in order."""
@@ -110,7 +110,7 @@ class Entries:
         present[self.coords[mode]] = True
         return np.flatnonzero(present)
 
-    def restricted(self, kept: dict[int, Indices]) -> "Entries":
+    def restricted(self, kept: dict[int, Indices]) -> "CooTensor":
         """With only these ordered indices, which hold all entries, left in some modes."""
         shape, coords = list(self.shape), self.coords.copy()
         for mode, indices in kept.items():
@@ -121,7 +121,7 @@ class Entries:
                 positions[indices] = np.arange(len(indices))
                 coords[mode] = positions[coords[mode]]
             shape[mode] = len(indices)
-        return Entries(tuple(shape), coords, self.values)
+        return CooTensor(tuple(shape), coords, self.values)
 
     def to_coo(self) -> Any:
         """As a ``sparse.COO``, which cannot sort by itself beyond 2^63 entries."""

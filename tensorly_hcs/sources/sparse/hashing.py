@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..backend.cpu.threads import run_split
-from ..backend.hashing import IndexHash, Indices
-from .entries import Entries
-from .fibres import in_copies
+from ...backend.cpu.threads import run_split
+from ...backend.hashing import IndexHash, Indices
+from .coo import CooTensor
+from .csf import in_copies
 
 # Entries whose codes stay in the cache.
 _BLOCK = 1 << 15
 
 
 def hash_entries(
-    entries: Entries, hashes: Sequence[IndexHash | None], shape: Sequence[int]
+    entries: CooTensor, hashes: Sequence[IndexHash | None], shape: Sequence[int]
 ) -> NDArray[Any]:
     """The sketch of `shape` under one hash, or None, per mode."""
-    from ..backend.cpu.sparse_kernels import SIGN_BITS, scatter
+    from ...backend.cpu.sparse_kernels import SIGN_BITS, scatter
 
     count, dtype, size = len(entries.values), entries.values.dtype, math.prod(shape)
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..backend.cpu.threads import run_split
-from .entries import Entries, starts_of_runs
+from ...backend.cpu.threads import run_split
+from .coo import CooTensor, starts_of_runs
 
 Array = NDArray[Any]
 
@@ -47,10 +47,10 @@ def in_copies(
     return first
 
 
-class Fibres:
+class CsfTensor:
     """Merged entries, sorted by `modes`. Those that differ in the last alone form a fibre."""
 
-    def __init__(self, entries: Entries, modes: Sequence[int]) -> None:
+    def __init__(self, entries: CooTensor, modes: Sequence[int]) -> None:
         # The entries are in C order, so a trailing run of rising modes needs no sorting.
         unsorted = max((k + 1 for k in range(len(modes) - 1) if modes[k] > modes[k + 1]), default=0)
         entries = entries.sorted_by(modes[:unsorted])
@@ -82,7 +82,7 @@ class Fibres:
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         """Per index of `mode`, its entries times their rows of the other (size, rank) factors."""
-        from ..backend.cpu.sparse_kernels import over_fibres
+        from ...backend.cpu.sparse_kernels import over_fibres
 
         target, last = self._modes.index(mode), len(self._modes) - 1
         others = [position for position in range(last) if position != target]
@@ -116,7 +116,7 @@ class Fibres:
         self, middle: Sequence[Array], is_adjoint: bool
     ) -> Callable[[Array, int, Array, Array], None]:
         """A kernel over rows, which the modes before those with a `middle` factor form."""
-        from ..backend.cpu.sparse_kernels import over_fibres
+        from ...backend.cpu.sparse_kernels import over_fibres
 
         kernel, n_kept = over_fibres("project", self._dtype), len(self._heads) - len(middle)
         shapes = np.array([factor.shape for factor in middle], np.int64).reshape(-1, 2)

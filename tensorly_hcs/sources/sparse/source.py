@@ -6,15 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from .. import backend
-from .._checks import check_fits
-from ..backend import HOST, Placement, Tensor
-from .base import Progress, Source
-from .blocks import inverse
-from .dense import DenseSource
-from .entries import Entries
-from .fibres import COPIES, Fibres
-from .requests import (
+from ... import backend
+from ..._checks import check_fits
+from ...backend import HOST, Context, Tensor
+from ...multilinear.products import inverse
+from ..base import Progress, Source
+from ..dense import DenseSource
+from ..requests import (
     CoreProduct,
     Gram,
     LargestMagnitude,
@@ -24,7 +22,9 @@ from .requests import (
     SquaredDistance,
     SquaredNorm,
 )
-from .sparse_hashing import hash_entries
+from .coo import CooTensor
+from .csf import COPIES, CsfTensor
+from .hashing import hash_entries
 
 _SHORT_MODE = 8
 
@@ -34,26 +34,26 @@ class SparseSource(Source):
 
     is_sparse = True
 
-    def __init__(self, entries: Entries, results: Placement) -> None:
+    def __init__(self, entries: CooTensor, results: Context) -> None:
         super().__init__(entries.shape, results, results.on_host())
         self.entries, self.n_stored = entries, len(entries.values)
-        self._layouts: dict[tuple[Any, ...], Fibres] = {}
+        self._layouts: dict[tuple[Any, ...], CsfTensor] = {}
 
     def scaled(self, factor: float) -> Self:
         if factor == 1:
             return self
-        entries = Entries(self.shape, self.entries.coords, self.entries.values * factor)
+        entries = CooTensor(self.shape, self.entries.coords, self.entries.values * factor)
         source = type(self)(entries, self.results)
         source.scale = self.scale * factor
         return source
 
     @cached_property
-    def _merged(self) -> Entries:
+    def _merged(self) -> CooTensor:
         return self.entries.merged()
 
-    def _fibres(self, *modes: int) -> Fibres:
+    def _csf(self, *modes: int) -> CsfTensor:
         if modes not in self._layouts:
-            self._layouts[modes] = Fibres(self._merged, modes)
+            self._layouts[modes] = CsfTensor(self._merged, modes)
         return self._layouts[modes]
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
@@ -71,7 +71,7 @@ class SparseSource(Source):
         if isinstance(request, SquaredDistance | Gram):
             return DenseSource(self.to_tensor()).scan([request])[0]
         shape = request.result_shape(self.shape)
-        check_fits(shape, self.placement.dtype.itemsize, "A dense result", "Compress more modes.")
+        check_fits(shape, self.context.dtype.itemsize, "A dense result", "Compress more modes.")
         if isinstance(request, Mttkrp):
             return self._mttkrp(request, shape[0])
         if isinstance(request, CoreProduct):
@@ -86,13 +86,13 @@ class SparseSource(Source):
         others = [mode for mode in range(len(self.shape)) if mode != first]
         # Fibres along a very short mode would hold an entry or two, which is worth a sort.
         others.sort(key=lambda mode: min(self.shape[mode], _SHORT_MODE))
-        return self._fibres(first, *others).mttkrp(request.factors, request.mode)
+        return self._csf(first, *others).mttkrp(request.factors, request.mode)
 
     def _project(self, request: Projection, shape: Sequence[int]) -> Tensor:
         maps = request.maps
         kept = [mode for mode, item in enumerate(maps) if item is None]
         *middle, leaf = (mode for mode, item in enumerate(maps) if item is not None)
-        flat = self._fibres(*kept, *middle, leaf).project(
+        flat = self._csf(*kept, *middle, leaf).project(
             [maps[mode].T for mode in middle], maps[leaf].T
         )
         order = [*kept, *middle, leaf]
@@ -102,8 +102,8 @@ class SparseSource(Source):
         maps, leaf = request.maps, request.mode
         kept = [mode for mode, item in enumerate(maps) if item is None and mode != leaf]
         middle = [mode for mode, item in enumerate(maps) if item is not None]
-        core = HOST.pack(request.core.transpose(*kept, *middle, leaf), self.placement.dtype).conj()
-        fibres = self._fibres(*kept, *middle, leaf)
+        core = HOST.pack(request.core.transpose(*kept, *middle, leaf), self.context.dtype).conj()
+        fibres = self._csf(*kept, *middle, leaf)
         return fibres.contract_core(
             [maps[mode].T for mode in middle], core.reshape(-1, core.shape[-1])
         )

@@ -1,0 +1,1 @@
+"""Sparse tensors: their storage formats, and the source that answers requests from them."""
