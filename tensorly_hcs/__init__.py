@@ -4,7 +4,7 @@ from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
 from . import decomposition, tenalg
-from .decomposition._recovery import estimate_error
+from .decomposition._tucker.one_pass import estimate_error
 from .io.reading import read_tensor
 from .io.saving import load, save
 from .sketching.factorised import SketchedCPTensor, SketchedTuckerTensor

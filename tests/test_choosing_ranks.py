@@ -10,7 +10,7 @@ from tensorly import datasets
 
 import tensorly_hcs as hcs
 from tensorly_hcs.decomposition import Tucker, parafac, rank_sweep, tucker
-from tensorly_hcs.decomposition._reader import Reader
+from tensorly_hcs.decomposition._tucker import spectral
 
 from .helpers import (
     DTYPES,
@@ -228,7 +228,7 @@ def test_a_sketched_spectrum_finds_the_ranks(backend, n_spikes):
 def test_a_sketch_that_misses_a_component_is_not_trusted(monkeypatch):
     data = tucker_data((60, 130, 140), (12, 9, 7), 0.01)
     misleading = tucker_data((60, 30, 40), (2, 2, 2), 0.01, seed=1)
-    monkeypatch.setattr(Reader, "sketches", lambda self, modes: [misleading])
+    monkeypatch.setattr(spectral, "leave_one_out_sketches", lambda passes, modes: [misleading])
     assert tucker(data, max_error=0.02, random_state=0).core.shape == (12, 9, 7)
 
 

@@ -9,7 +9,7 @@ import xarray
 import zarr
 
 import tensorly_hcs as hcs
-from tensorly_hcs.decomposition import _plan, parafac, tucker
+from tensorly_hcs.decomposition import _tuning, parafac, tucker
 
 from .helpers import assert_close, cp_data, error, peak_bytes, rebuild
 
@@ -66,10 +66,10 @@ def test_results_equal_those_in_memory(backend, stored):
     assert error(DATA, tucker(stream, 4)) < 0.11
 
 
-@pytest.mark.parametrize("view_entries", [1 << 23, 1 << 13], ids=["one view", "several views"])
+@pytest.mark.parametrize("most_entries", [1 << 23, 1 << 13], ids=["one projection", "several"])
 @pytest.mark.parametrize(("decompose", "passes"), [(tucker, 3), (parafac, 4)])
-def test_few_passes_of_whole_chunks(monkeypatch, view_entries, decompose, passes):
-    monkeypatch.setattr(_plan, "_VIEW_ENTRIES", view_entries)
+def test_few_passes_of_whole_chunks(monkeypatch, most_entries, decompose, passes):
+    monkeypatch.setattr(_tuning, "PROJECTION_ENTRIES", most_entries)
     stored = Recorded(DATA, CHUNKS)
     assert error(DATA, decompose(stored, 4, random_state=0)) < 0.1
     assert 2 < stored.reads.min() == stored.reads.max() <= passes
@@ -82,7 +82,7 @@ def test_few_passes_of_whole_chunks(monkeypatch, view_entries, decompose, passes
 def test_the_plan_for_huge_data_is_accurate_on_real_data(monkeypatch, decompose, margin):
     data = tl.datasets.load_indian_pines().tensor.astype(float)
     best = error(data, decompose(data, 10, random_state=0))
-    monkeypatch.setattr(_plan, "_VIEW_ENTRIES", 1 << 18)
+    monkeypatch.setattr(_tuning, "PROJECTION_ENTRIES", 1 << 18)
     for seed in range(3):
         assert error(data, decompose(Recorded(data), 10, random_state=seed)) < margin * best
 
@@ -155,8 +155,8 @@ def test_a_random_start_gets_the_passes_that_it_needs(decompose):
     assert_close(rebuild(found), rebuild(expected), 1e-6)
 
 
-def test_data_that_no_view_serves_is_not_loaded(monkeypatch):
-    monkeypatch.setattr(_plan, "_VIEW_ENTRIES", 1 << 16)
+def test_data_that_no_projection_serves_is_not_loaded(monkeypatch):
+    monkeypatch.setattr(_tuning, "PROJECTION_ENTRIES", 1 << 16)
     monkeypatch.setattr("tensorly_hcs.sources.base.Source.to_tensor", None)
     stored = Recorded(DATA)
     assert hcs.decomposition.partial_tucker(stored, 4, [1], random_state=0)[1][-1] < 0.1

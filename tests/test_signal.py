@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tensorly.decomposition as reference
 
-from tensorly_hcs.decomposition import _plan, parafac, tucker
+from tensorly_hcs.decomposition import _tuning, parafac, tucker
 
 from .helpers import add_noise, assert_close, from_cp, multiply, random, rebuild
 from .inputs import Sliceable, on_dask
@@ -49,7 +49,7 @@ def test_the_default_finds_the_signal(solve, shape, noise, monkeypatch):
     for kind in (np.asarray, np.float32, Sliceable):
         assert worst_ratio(solve, found, kind) < 1.05
     assert worst_ratio(solve, found, on_dask, seeds=1) < 1.05
-    monkeypatch.setattr(_plan, "_VIEW_ENTRIES", 1 << 15)  # The plan for huge data.
+    monkeypatch.setattr(_tuning, "PROJECTION_ENTRIES", 1 << 15)  # The plan for huge data.
     assert worst_ratio(solve, found, Sliceable) < 1.05
 
 

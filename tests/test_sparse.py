@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tensorly_hcs as hcs
-from tensorly_hcs.decomposition import _unloaded, parafac, partial_tucker, tucker
+from tensorly_hcs.decomposition import _tuning, parafac, partial_tucker, tucker
 from tensorly_hcs.sources import as_source
 from tensorly_hcs.sources.requests import CoreProduct, Mttkrp, Projection, SquaredNorm
 
@@ -154,7 +154,7 @@ def test_exact_products_of_sparse_matrices_stay_sparse(backend):
 @pytest.mark.parametrize("modes", [[0, 1, 2], [0, 2], [1]])
 def test_tucker_matches_the_dense_solver(monkeypatch, through_core, dtype, modes):
     if through_core:
-        monkeypatch.setattr(_unloaded, "_PROJECTION_ENTRIES", 0)
+        monkeypatch.setattr(_tuning, "LARGEST_PROJECTION", 0)
     dense = low_rank((60, 70, 50), 6, 0, dtype) + thinned((60, 70, 50), 0.01, 5, dtype)
     (core, factors), errors = partial_tucker(sparse.COO(dense), 4, modes, random_state=0)
     found = np.linalg.norm(dense - multiply(core, factors, modes)) / np.linalg.norm(dense)

@@ -1,10 +1,11 @@
 """Tucker and CP, with the names, keywords and result classes of ``tensorly.decomposition``."""
 
-from ._cp import parafac
+from ._api.cp import parafac
+from ._api.non_negative import non_negative_parafac, non_negative_tucker
+from ._api.rank_sweep import rank_sweep
+from ._api.tucker import partial_tucker, tucker
 from ._estimators import CP, Tucker
-from ._non_negative import non_negative_parafac, non_negative_tucker
-from ._rank_sweep import RankSweep, rank_sweep
-from ._tucker import partial_tucker, tucker
+from ._rank_sweep import RankSweep
 
 __all__ = [
     "CP",

@@ -1,7 +1,9 @@
 """Ranks, starts and TensorLy's other keywords, checked."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,22 @@ from tensorly.cp_tensor import CPTensor, validate_cp_rank
 from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from .. import backend
-from .._checks import as_list, check_choice, check_count, check_fits, check_modes, is_integer, warn
+from .._checks import (
+    RandomState,
+    as_list,
+    check_choice,
+    check_count,
+    check_fits,
+    check_modes,
+    draw_seed,
+    is_integer,
+    warn,
+)
 from ..backend import Context, Tensor
-from ..multilinear.models import CPModel, Model, TuckerModel
-from ._problem import Problem
+from ..multilinear.models import CPModel, TuckerModel
+from . import _tuning as tuning
+from ._inputs.problem import Problem
+from ._tucker.adaptive_rank import ErrorBound
 
 _VIA_TENSORLY = "Drop it, or pass this function's result as init= to TensorLy's own solver."
 
@@ -24,6 +38,48 @@ _REFUSED: dict[str, tuple[tuple[Any, ...], str]] = {
     "sparsity": ((None, 0), _VIA_TENSORLY),
     "l2_reg": ((0, None), _VIA_TENSORLY),
 }
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords that steer the driver."""
+
+    n_iter_max: int | None
+    tol: float | str | None
+    callback: Callable[[Any, float], Any] | None
+    verbose: bool | int
+    seed: int
+
+
+def check_options(
+    n_iter_max: Any, tol: Any, callback: Any, verbose: bool | int, random_state: RandomState
+) -> Options:
+    """Those keywords, as every solver takes them."""
+    if n_iter_max is not None:
+        n_iter_max = check_count(n_iter_max, "n_iter_max", minimum=0)
+    if not (tol is None or tol == "auto" or (isinstance(tol, Real) and float(tol) >= 0)):
+        raise ValueError(f"tol is {tol!r}. Pass a number that is not negative, 'auto' or None.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback is {callback!r}. Pass a function of (model, error).")
+    return Options(n_iter_max, tol, callback, verbose, draw_seed(random_state))
+
+
+def check_max_error(max_error: Any, problem: Problem) -> ErrorBound:
+    """A bound that the problem's type can keep."""
+    if isinstance(max_error, bool) or not isinstance(max_error, Real):
+        raise TypeError(f"max_error is {max_error!r}; expected a number. Pass one such as 0.05.")
+    if not 0 < float(max_error) < 1:
+        raise ValueError(
+            f"max_error is {max_error}; expected a relative error above 0 and below 1. "
+            "Pass 0.05 for 5%."
+        )
+    rounding = tuning.MODEL_ROUNDING * problem.context.with_dtype(problem.dtype).epsilon
+    if float(max_error) < 4 * rounding:
+        raise ValueError(
+            f"max_error is {max_error}, but rounding in {problem.dtype} allows no promise below "
+            f"{4 * rounding:.2g}. Raise it, or use a wider type."
+        )
+    return ErrorBound(float(max_error), problem.shape, rounding)
 
 
 def refuse_unsupported(**keywords: Any) -> None:
@@ -190,8 +246,8 @@ def ranks_of(init: Any, order: int) -> list[int]:
 
 def given_tucker(
     init: Any, shape: Sequence[int], ranks: Mapping[int, int], context: Context
-) -> Model | None:
-    """The model in ``init``, or None for a name. Without a usable core, its centre is None."""
+) -> TuckerModel | None:
+    """The model in ``init``, or None for a name. Without a usable core, that is None."""
     if isinstance(init, str):
         check_choice(init, "init", ("svd", "random"))
         return None
@@ -210,7 +266,7 @@ def given_tucker(
 
 def given_cp(
     init: Any, shape: Sequence[int], rank: int, weighted_mode: int, context: Context
-) -> Model | None:
+) -> CPModel | None:
     """The model in ``init`` with its weights in one factor, or None for a name."""
     if isinstance(init, str):
         check_choice(init, "init", ("svd", "random"))

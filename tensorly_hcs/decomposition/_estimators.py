@@ -1,13 +1,13 @@
-"""``Tucker`` and ``CP``: the decompositions as objects."""
+"""``Tucker`` and ``CP``: the decompositions as objects. Pickles name this module."""
 
 import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 from ..sources.labelled import Labels, labels_of
-from ._cp import parafac
-from ._samples import rows_of, samples_of
-from ._tucker import tucker
+from ._api.cp import parafac
+from ._api.samples import rows_of, samples_of
+from ._api.tucker import tucker
 
 
 class _Estimator:
@@ -68,7 +68,15 @@ class _Estimator:
         return rows_of(self._fitted(), tensor, mode, self._labels)
 
     def inverse_transform(self, rows: Any, mode: int = 0) -> Any:
-        """The dense samples that `rows` of the factor of `mode` stand for."""
+        """Form the dense samples that rows of one factor stand for.
+
+        Parameters
+        ----------
+        rows : tensor of shape (n_samples, rank)
+            What :meth:`transform` returned.
+        mode : int
+            The mode along which the samples lie.
+        """
         return samples_of(self._fitted(), rows, mode)
 
     def _fitted(self) -> Any:
@@ -91,8 +99,10 @@ class Tucker(_Estimator):
 
     Parameters
     ----------
-    rank, **options
-        As in :func:`tucker`.
+    rank : int, sequence of int, float, "same" or None
+        The shape of the core, or as a float the ratio of parameters to entries.
+    **options
+        Any keyword of :func:`tucker`. Each is kept as an attribute.
 
     Attributes
     ----------
@@ -113,8 +123,10 @@ class CP(_Estimator):
 
     Parameters
     ----------
-    rank, **options
-        As in :func:`parafac`.
+    rank : int, float or "same"
+        The number of components, or as a float the ratio of parameters to entries.
+    **options
+        Any keyword of :func:`parafac`. Each is kept as an attribute.
 
     Attributes
     ----------

@@ -1,73 +1,110 @@
-"""How a decomposition reads its data, planned without a look at its values.
+"""How a decomposition reads its data, planned from shapes alone.
 
-A *view* is the data with some modes compressed onto slightly oversampled bases. It is
-small, so the solver can afford many exact sweeps on it for the price of one pass. Two
-passes take turns, and between them every mode is uncompressed in some view. The bases of
-the first pass come from leave-one-out sketches.
+This is the only place that asks what kind of source it has. It names one of three strategies, and
+gives the solvers whatever else depends on the source as numbers.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import Protocol
 
+from ..backend import HOST
+from ..backend.cpu.products import outdoes_threaded_blas
 from ..sketching.sizes import share_buckets
 from ..sources import Source
+from . import _tuning as tuning
 
-# Data this small is its own view.
-SMALL_ENTRIES = 1 << 17
-# A view holds at most this many entries, unless a single uncompressed mode needs more.
-_VIEW_ENTRIES = 1 << 23
-# A sketch with c columns raises the error by about rank / (2 c).
-_SKETCH_COLUMNS_PER_RANK = 300
-# Exact sweeps follow the sketch of sparse data, and it must not cost more than they do.
-_SPARSE_SKETCH_ENTRIES = 1 << 16
+
+class Traits(Protocol):
+    """What the planner knows of a source."""
+
+    shape: tuple[int, ...]
+    n_stored: int
+    is_sparse: bool
+    is_resident: bool
+
+
+class Strategy(Enum):
+    """Where the solver's sweeps run."""
+
+    #: On the whole tensor, which is small, or whose ranks are close to its sizes.
+    IN_MEMORY = "in memory"
+    #: On partial projections: the data with some modes compressed onto oversampled bases. They
+    #: are small, so a solver can afford many sweeps on them for the price of one pass.
+    PROJECTED = "on partial projections"
+    #: On products that the source computes, since it is sparse or too large to load.
+    MATRIX_FREE = "matrix-free"
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The passes over a tensor of `shape`."""
+    """The passes over a tensor of `shape`, for a model with `ranks` in its decomposed modes."""
 
+    strategy: Strategy
     shape: tuple[int, ...]
     ranks: Mapping[int, int]
     #: For each decomposed mode, the number of basis vectors that are carried along.
-    widths: Mapping[int, int]
-    #: The passes that take turns: for each, its views; for each view, its compressed modes.
-    passes: Sequence[Sequence[tuple[int, ...]]] = (((),),)
-
-    #: Whether every step of a direct plan reads the source, which is too large to load.
-    is_unloaded: bool = False
+    oversampled_ranks: Mapping[int, int]
+    #: The entries that one pass reads.
+    n_stored: int
+    #: The passes that take turns; for each, its partial projections, by their compressed modes.
+    #: Between them, every mode is uncompressed in some projection.
+    turns: Sequence[Sequence[tuple[int, ...]]] = (((),),)
+    #: The most sweeps on one partial projection.
+    projection_sweeps: int = tuning.PROJECTION_SWEEPS
     #: What a sketch may hold, unless its mode is so long that it needs more.
-    sketch_entries: int = _VIEW_ENTRIES
-    #: The most sweeps that a solver makes on one view.
-    view_sweeps: int = 20
+    sketch_entries: int = tuning.PROJECTION_ENTRIES
+    #: The start takes the bases of modes up to this size from Gram matrices, not from sketches.
+    gram_size: int = 0
+    #: Unconstrained sweeps by which a non-negative solver learns whether to compress the data.
+    probe_sweeps: int = 0
+    #: False for sparse data, whose noise is in its few entries.
+    has_noise_in_all_cells: bool = True
+    #: Whether each sweep reads from a disk or a cluster.
+    has_slow_sweeps: bool = False
 
-    @property
-    def is_direct(self) -> bool:
-        """Whether no view pays, so that the solver runs on the data itself."""
-        return not self.passes[0][0]
+    def __str__(self) -> str:
+        text = f"shape {self.shape} at ranks {dict(self.ranks)}, {self.strategy.value}"
+        shapes = [
+            " and ".join(str(self.projected_shape(modes)) for modes in turn) for turn in self.turns
+        ]
+        return f"{text}: {', then '.join(shapes)}" if self.strategy is Strategy.PROJECTED else text
 
-    def views(self, turn: int) -> Sequence[tuple[int, ...]]:
-        """The views of a pass."""
-        return self.passes[turn % len(self.passes)]
+    def projections(self, turn: int) -> Sequence[tuple[int, ...]]:
+        """The compressed modes of each partial projection of a pass."""
+        return self.turns[turn % len(self.turns)]
+
+    def projected_shape(self, compressed: Sequence[int]) -> tuple[int, ...]:
+        """The shape of the partial projection that compresses these modes."""
+        ranks = self.oversampled_ranks
+        return tuple(ranks[k] if k in compressed else size for k, size in enumerate(self.shape))
+
+    def core_shape(self, ranks: Mapping[int, int]) -> list[int]:
+        """That of a Tucker core at `ranks`, which leaves the other modes as they are."""
+        return [ranks.get(mode, size) for mode, size in enumerate(self.shape)]
 
     def sketch_shape(self, mode: int) -> list[int]:
         """The shape of the sketch that hashes every mode but `mode`.
 
-        With several views to a pass there are more sketches, so each is smaller.
+        With several projections to a pass there are more sketches, so each is smaller.
         """
-        size, width = self.shape[mode], self.widths[mode]
+        size, rank = self.shape[mode], self.oversampled_ranks[mode]
         affordable = min(math.prod(self.shape) // 16, self.sketch_entries) // size
-        columns = max(
-            (2 if self.is_unloaded else 4) * width,
-            min(_SKETCH_COLUMNS_PER_RANK * width, affordable) // len(self.views(0)) ** 3,
-        )
+        wanted = min(tuning.SKETCH_COLUMNS_PER_RANK * rank, affordable)
+        fewest = (2 if self.strategy is Strategy.MATRIX_FREE else 4) * rank
         others = [other for other in range(len(self.shape)) if other != mode]
         sizes = share_buckets(
             [self.shape[other] for other in others],
-            [self.widths.get(other, width) for other in others],
-            columns,
+            [self.oversampled_ranks.get(other, rank) for other in others],
+            max(fewest, wanted // len(self.projections(0)) ** 3),
         )
         return [*sizes[:mode], size, *sizes[mode:]]
+
+    def default_sweeps(self, if_slow: int) -> int:
+        """The default limit of a solver that allows itself `if_slow` sweeps on a slow source."""
+        return if_slow if self.has_slow_sweeps else tuning.MAX_SWEEPS
 
 
 def oversampled(shape: Sequence[int], ranks: Mapping[int, int]) -> dict[int, int]:
@@ -78,39 +115,82 @@ def oversampled(shape: Sequence[int], ranks: Mapping[int, int]) -> dict[int, int
     }
 
 
-def make_plan(source: Source, ranks: Mapping[int, int], use_views: bool = True) -> Plan:
-    """Choose the views for a decomposition of the modes in `ranks`."""
+def make_plan(source: Traits, ranks: Mapping[int, int], may_project: bool = True) -> Plan:
+    """Choose the strategy for a decomposition of the modes in `ranks`."""
     shape, size = source.shape, math.prod(source.shape)
-    widths = oversampled(shape, ranks)
-    if size <= SMALL_ENTRIES:
-        return Plan(shape, ranks, widths)
+    plan = Plan(Strategy.IN_MEMORY, shape, ranks, oversampled(shape, ranks), source.n_stored)
+    plan = replace(plan, has_noise_in_all_cells=False) if source.is_sparse else plan
+    if size <= tuning.SMALL_ENTRIES:
+        return plan
     if source.is_sparse:
-        return Plan(shape, ranks, widths, is_unloaded=True, sketch_entries=_SPARSE_SKETCH_ENTRIES)
-    direct = Plan(shape, ranks, widths, is_unloaded=not source.is_resident and size > _VIEW_ENTRIES)
-    if not use_views:
-        return direct
-    budget = min(size // 4, _VIEW_ENTRIES)
-    shrinking = [mode for mode in sorted(widths) if widths[mode] < shape[mode]]
-
-    def entries(free: Sequence[int]) -> int:
-        return math.prod(
-            widths[mode] if mode in shrinking and mode not in free else length
-            for mode, length in enumerate(shape)
+        return replace(
+            plan,
+            strategy=Strategy.MATRIX_FREE,
+            sketch_entries=tuning.SPARSE_SKETCH_ENTRIES,
+            probe_sweeps=tuning.PROBE_SWEEPS,
         )
+    is_slow = not source.is_resident
+    if may_project and (turns := _turns(plan)):
+        return replace(plan, strategy=Strategy.PROJECTED, turns=turns, has_slow_sweeps=is_slow)
+    if is_slow and size > tuning.PROJECTION_ENTRIES:
+        return replace(plan, strategy=Strategy.MATRIX_FREE, has_slow_sweeps=True)
+    return plan
 
-    # The longest mode stays free in the first view: its sketch would be the largest.
-    waiting = sorted(shrinking, key=lambda mode: -shape[mode])
-    views, total = [], 0
+
+def _turns(plan: Plan) -> list[list[tuple[int, ...]]]:
+    """Two passes of partial projections that leave each mode whole once, or none if none pays."""
+    shape, size = plan.shape, math.prod(plan.shape)
+    budget = min(size // 4, tuning.PROJECTION_ENTRIES)
+    shrinking = [k for k, rank in sorted(plan.oversampled_ranks.items()) if rank < shape[k]]
+
+    def compressed(whole: Sequence[int]) -> tuple[int, ...]:
+        return tuple(mode for mode in shrinking if mode not in whole)
+
+    def entries(modes: Sequence[int]) -> int:
+        return math.prod(plan.projected_shape(modes))
+
+    # The longest mode stays whole in the first projection: its sketch would be the largest.
+    waiting, chosen = sorted(shrinking, key=lambda mode: -shape[mode]), []
     while waiting:
-        free = waiting[:1]
+        whole = waiting[:1]
         for mode in waiting[1:] + [mode for mode in shrinking if mode not in waiting]:
-            if entries([*free, mode]) <= budget:
-                free.append(mode)
-        views.append(tuple(mode for mode in shrinking if mode not in free))
-        total += entries(free)
-        waiting = [mode for mode in waiting if mode not in free]
-    if len(views) < 2 or total >= size:
-        return direct
-    # Each pass leaves out one view. The others then have a compressed mode in common, and
+            if entries(compressed([*whole, mode])) <= budget:
+                whole.append(mode)
+        chosen.append(compressed(whole))
+        waiting = [mode for mode in waiting if mode not in whole]
+    if len(chosen) < 2 or sum(map(entries, chosen)) >= size:
+        return []
+    # Each pass leaves out one projection. The others then have a compressed mode in common, and
     # share the one large product that the pass needs.
-    return Plan(shape, ranks, widths, [views[:-1], [*views[:-2], views[-1]]])
+    return [chosen[:-1], [*chosen[:-2], chosen[-1]]]
+
+
+def rests_blas(source: Source, plan: Plan) -> bool:
+    """Whether the kernels do the large products, so that BLAS's threads would be in the way."""
+    size, rank = math.prod(plan.shape), max(plan.oversampled_ranks.values())
+    return (
+        source.context.backend is HOST
+        and size > tuning.UNTHREADED_ENTRIES
+        and (source.is_sparse or outdoes_threaded_blas(source.context.dtype, rank, size))
+    )
+
+
+@dataclass(frozen=True)
+class RankLimits:
+    """What the search for ranks within an error bound can afford."""
+
+    #: The longest mode whose exact spectrum may be taken.
+    spectrum_size: int
+    #: The most entries of a core, or of a residual that is formed.
+    dense_entries: float
+    #: The largest factor by which ranks grow in one round.
+    growth: int
+    #: A rank above this share of its mode's size costs as much as the full one.
+    full_share: float
+
+
+def rank_limits(source: Traits) -> RankLimits:
+    """Dense data in memory allows bold steps, since a wasted one costs no slow pass."""
+    if source.is_resident and not source.is_sparse:
+        return RankLimits(tuning.GRAM_SIZE, math.inf, 4, 1 / 5)
+    return RankLimits(0, tuning.SPARSE_DENSE_ENTRIES if source.is_sparse else math.inf, 2, 1 / 1.2)

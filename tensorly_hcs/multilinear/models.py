@@ -27,10 +27,6 @@ class TuckerModel:
     context: Context
 
     @property
-    def centre(self) -> Tensor:
-        return self.core
-
-    @property
     def shape(self) -> tuple[int, ...]:
         pairs = zip(self.factors, self.core.shape, strict=True)
         return tuple(int(rank if factor is None else factor.shape[0]) for factor, rank in pairs)
@@ -69,10 +65,6 @@ class CPModel:
     weights: Tensor
     factors: Sequence[Tensor]
     context: Context
-
-    @property
-    def centre(self) -> Tensor:
-        return self.weights
 
     @classmethod
     def of_factors(cls, factors: Sequence[Tensor]) -> "CPModel":

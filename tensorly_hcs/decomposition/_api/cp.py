@@ -1,0 +1,159 @@
+"""``parafac``."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from tensorly.cp_tensor import CPTensor
+
+from ..._checks import RandomState, check_choice
+from ...multilinear.models import CPModel
+from ...sources import Source
+from .._arguments import check_options, cp_rank, free_cp_modes, given_cp, refuse_unsupported
+from .._common.passes import Passes
+from .._common.solver import Solver
+from .._cp.als import CPTask
+from .._cp.factors import in_standard_form, normalise, random_factors
+from .._cp.matrix import start_matrix_cp
+from .._cp.solvers import start_cp
+from .._driver import Method, decompose
+from .._inputs.problem import Problem, as_problem
+from .._plan import Plan, make_plan
+
+
+def parafac(
+    tensor: Any,
+    rank: Any,
+    *,
+    n_iter_max: int | None = None,
+    init: Any = "svd",
+    svd: str = "truncated_svd",
+    normalize_factors: bool = False,
+    orthogonalise: bool = False,
+    tol: float | str | None = "auto",
+    random_state: RandomState = None,
+    verbose: bool | int = False,
+    return_errors: bool = False,
+    sparsity: float | None = None,
+    l2_reg: float = 0,
+    mask: Any = None,
+    cvg_criterion: str = "abs_rec_error",
+    fixed_modes: Sequence[int] | None = None,
+    svd_mask_repeats: int = 5,
+    linesearch: bool = True,
+    callback: Callable[[CPTensor, float], Any] | None = None,
+) -> Any:
+    r"""CP decomposition, in place of :func:`tensorly.decomposition.parafac`.
+
+    It minimises :math:`\|X - \sum_r a_r^{(1)} \circ \cdots \circ a_r^{(N)}\|` by alternating least
+    squares (ALS). The data is compressed to a small Tucker core, where many sweeps and several
+    starts cost little. The best model found there is then refined on the data.
+
+    Parameters
+    ----------
+    tensor : tensor or StreamingSketch
+        The data, with at least two modes: dense or sparse, in memory, on disk or on Dask.
+        For a stream, errors are those of :func:`~tensorly_hcs.estimate_error`.
+    rank : int, float or "same"
+        The number of components. A float is the ratio of parameters to entries; "same" is 1.0.
+    n_iter_max : int, optional
+        The most sweeps over the data after the start; by default 100. With 0, large dense data is
+        read twice. That is quick and rough: on noisy data the model can lie several times further
+        from the signal than a converged one.
+    init : "svd", "random", CPTensor or (weights, factors)
+        The start. "svd" searches the compressed tensor, first from its singular vectors and
+        from an algebraic solution. A component that contributes nothing is restarted.
+    normalize_factors : bool
+        Return unit columns and their sizes as weights. Otherwise the weights are ones.
+    tol : float, "auto" or None
+        Stop when a sweep changes the relative error by less than this. "auto" stops when little
+        is left to gain. None and 0 run all `n_iter_max` sweeps.
+    random_state : None, int, RandomState or Generator
+        The same seed gives the same result.
+    verbose : bool
+        Show a progress bar.
+    return_errors : bool
+        Also return the relative error after each sweep, or without any, that of the start.
+        Errors come from differences of norms: below 1e-7, or 1e-3 in float32, they are noise.
+    mask : tensor, optional
+        Of the tensor's shape: 1 where a cell is observed, 0 where it is missing. What missing
+        cells hold never matters, and errors are those on the observed ones. The hidden cells of
+        a NumPy masked array are missing too.
+    cvg_criterion : "abs_rec_error" or "rec_error"
+        TensorLy's two tests against `tol`. They agree here, since the error never rises.
+    fixed_modes : sequence of int, optional
+        Modes whose factors stay as `init` gives them, unless `normalize_factors` scales
+        their columns. If all are fixed, the last one takes in the weights.
+    linesearch : bool
+        Extrapolate along the last step, where that lowers the error.
+    callback : callable, optional
+        Called with the model and its relative error, for the start and after each sweep.
+        Returning True, or 1, ends the run.
+    svd, orthogonalise, sparsity, l2_reg, svd_mask_repeats
+        Only TensorLy's defaults are accepted.
+
+    Returns
+    -------
+    CPTensor
+        Unless `init` is a model, the largest component comes first, and in all modes but the
+        first, the largest entry of each column is positive. With `return_errors`, a pair of it
+        and a list of floats.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_hcs.decomposition import parafac
+    >>> data = tl.random.random_cp((30, 40, 50), 3, full=True, random_state=0)
+    >>> model = parafac(data, 3, random_state=0)
+    >>> bool(tl.norm(data - model.to_tensor()) < 1e-6 * tl.norm(data))
+    True
+    """
+    refuse_unsupported(
+        svd=svd,
+        orthogonalise=orthogonalise,
+        sparsity=sparsity,
+        l2_reg=l2_reg,
+        svd_mask_repeats=svd_mask_repeats,
+    )
+    check_choice(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
+    problem = as_problem(tensor, mask, init)
+    rank, order = cp_rank(rank, problem, init), len(problem.shape)
+    fixed, free = free_cp_modes(fixed_modes, order, init)
+    n_iter_max = n_iter_max if len(fixed) < order else 0
+    options = check_options(n_iter_max, tol, callback, verbose, random_state)
+    given = given_cp(init, problem.shape, rank, free[-1], problem.context)
+    is_random = given is None and init == "random"
+    is_default = given is None and not is_random
+
+    def start(passes: Passes) -> Solver:
+        if is_default and order == 2:
+            return start_matrix_cp(passes, rank)
+        factors = (
+            [problem.lower(f, mode) for mode, f in enumerate(given.factors)] if given else None
+        )
+        if is_random:
+            factors = random_factors(passes.context, passes.plan.shape, rank, passes.seed)
+        task = CPTask(
+            rank, free, extrapolate=bool(linesearch), start=factors, is_start_random=is_random
+        )
+        return start_cp(passes, task)
+
+    def plan(source: Source, ranks: Mapping[int, int]) -> Plan:
+        if is_default and order == 2:
+            ranks = dict.fromkeys(ranks, min(rank, *source.shape))
+        return make_plan(source, ranks, may_project=not fixed)
+
+    result = partial(as_cp_tensor, problem, normalize=normalize_factors, may_reorder=not given)
+    ranks = dict.fromkeys(range(order), rank)
+    method = Method("parafac", ranks, start, result, plan, given, fixed, may_restart=is_default)
+    model, errors = decompose(problem, method, options)
+    return (model, errors) if return_errors else model
+
+
+def as_cp_tensor(
+    problem: Problem, model: CPModel, normalize: bool = False, may_reorder: bool = True
+) -> CPTensor:
+    """A model of the source, as the user's result. A given start keeps its order and signs."""
+    factors = in_standard_form(model.factors) if may_reorder else model.factors
+    weights, factors = normalise(factors) if normalize else (model.weights.copy(), factors)
+    return CPTensor(problem.deliver(weights, dict(enumerate(factors))))

@@ -1,0 +1,291 @@
+"""``tucker`` and ``partial_tucker``."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from tensorly.tucker_tensor import TuckerTensor
+
+from ... import backend
+from ..._checks import RandomState, check_modes
+from ...backend import Tensor
+from ...backend.base import along
+from ...multilinear.models import TuckerModel
+from ...multilinear.products import multiply_modes
+from .._arguments import (
+    Options,
+    check_max_error,
+    check_options,
+    given_tucker,
+    ranks_of,
+    refuse_unsupported,
+    tucker_ranks,
+)
+from .._common.linalg import Bases, adjoint, peak_phases
+from .._common.passes import Passes
+from .._common.solver import Finished, Solver
+from .._driver import Method, decompose
+from .._inputs.problem import Problem, StreamProblem, as_problem
+from .._tucker.adaptive_rank import ErrorBound, first_plan, start_adaptive
+from .._tucker.hooi import TuckerTask
+from .._tucker.solvers import start_tucker
+from .._tucker.truncation import shrink_recovered
+
+
+def tucker(
+    tensor: Any,
+    rank: Any = None,
+    *,
+    max_error: float | None = None,
+    fixed_factors: Sequence[int] | None = None,
+    n_iter_max: int | None = None,
+    init: Any = "svd",
+    return_errors: bool = False,
+    svd: str = "truncated_svd",
+    tol: float | str | None = "auto",
+    random_state: RandomState = None,
+    mask: Any = None,
+    verbose: bool = False,
+    callback: Callable[[TuckerTensor, float], Any] | None = None,
+) -> Any:
+    r"""Tucker decomposition, in place of :func:`tensorly.decomposition.tucker`.
+
+    It minimises :math:`\|X - G \times_1 U_1 \cdots \times_N U_N\|` by higher-order orthogonal
+    iteration (HOOI). One pass of hashing finds approximate factors. Each further pass compresses
+    the data with some of them, and HOOI on that small tensor improves all.
+
+    Parameters
+    ----------
+    tensor : tensor or StreamingSketch
+        The data, with at least two modes: dense or sparse, in memory, on disk or on Dask.
+        For a stream, errors are those of :func:`~tensorly_hcs.estimate_error`.
+    rank : int, sequence of int, float, "same" or None
+        The shape of the core. A float is the ratio of parameters to entries, "same" is 1.0,
+        and None keeps the tensor's shape. A rank above its mode's size is clipped, with a warning.
+    max_error : float, optional
+        In place of `rank`: choose small ranks whose relative Frobenius error is at most this.
+        For a stream it is the estimated error, and a bound beyond its reach is refused.
+    fixed_factors : sequence of int, optional
+        Modes whose factors stay as `init` gives them.
+    n_iter_max : int, optional
+        The most sweeps over the data after the start; by default 100. With 0, large dense data is
+        read twice. That is quick and rough: on noisy data the model can lie several times further
+        from the signal than a converged one.
+    init : "svd", "random", TuckerTensor, (core, factors) or list of factors
+        The start. "svd" takes the leading singular vectors from sketches.
+    return_errors : bool
+        Also return the relative error after each sweep, or without any, that of the start.
+        Errors come from differences of norms: below 1e-7, or 1e-3 in float32, they are noise.
+    svd : str
+        Only TensorLy's default is accepted.
+    tol : float, "auto" or None
+        Stop when a sweep changes the relative error by less than this. "auto" stops when little
+        is left to gain. None and 0 run all `n_iter_max` sweeps.
+    random_state : None, int, RandomState or Generator
+        The same seed gives the same result.
+    mask : tensor, optional
+        Of the tensor's shape: 1 where a cell is observed, 0 where it is missing. What missing
+        cells hold never matters, and errors are those on the observed ones. The hidden cells of
+        a NumPy masked array are missing too.
+    verbose : bool
+        Show a progress bar.
+    callback : callable, optional
+        Called with the model and its relative error, for the start and after each sweep.
+        Returning True, or 1, ends the run.
+
+    Returns
+    -------
+    TuckerTensor
+        With orthonormal factors. With `return_errors`, a pair of it and a list of floats.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_hcs.decomposition import tucker
+    >>> data = tl.random.random_tucker((30, 40, 50), (3, 4, 5), full=True, random_state=0)
+    >>> model = tucker(data, (3, 4, 5), random_state=0)
+    >>> bool(tl.norm(data - model.to_tensor()) < 1e-10 * tl.norm(data))
+    True
+    """
+    refuse_unsupported(svd=svd)
+    options = check_options(n_iter_max, tol, callback, verbose, random_state)
+    if max_error is not None:
+        _refuse_beside_max_error(rank, init, fixed_factors)
+        problem = as_problem(tensor, mask, refuse_mask_for="max_error")
+        model, errors = _within_bound(problem, check_max_error(max_error, problem), options)
+    else:
+        problem = as_problem(tensor, mask, init)
+        modes = range(len(problem.shape))
+        fixed = (
+            [] if fixed_factors is None else check_modes(fixed_factors, len(modes), "fixed_factors")
+        )
+        ranks = tucker_ranks(_with_fixed_ranks(rank, init, fixed, modes), problem.shape, modes)
+        model, errors = _at_ranks(problem, ranks, init, fixed, options, TuckerTensor)
+    return (model, errors) if return_errors else model
+
+
+def partial_tucker(
+    tensor: Any,
+    rank: Any,
+    modes: Sequence[int] | None = None,
+    *,
+    n_iter_max: int | None = None,
+    init: Any = "svd",
+    tol: float | str | None = "auto",
+    svd: str = "truncated_svd",
+    random_state: RandomState = None,
+    verbose: bool = False,
+    mask: Any = None,
+    svd_mask_repeats: int = 5,
+    callback: Callable[[tuple[Tensor, list[Tensor]], float], Any] | None = None,
+) -> tuple[tuple[Tensor, list[Tensor]], list[float]]:
+    """Tucker decomposition of some modes, in place of TensorLy's ``partial_tucker``.
+
+    It works as :func:`tucker` does. The core keeps the other modes at their full size.
+
+    Parameters
+    ----------
+    tensor : tensor
+        The data, with at least two modes: dense or sparse, in memory, on disk or on Dask.
+    rank : int, sequence of int, float, "same" or None
+        The core's size in each of `modes`. A float is the ratio of parameters to entries, "same"
+        is 1.0, and None keeps the sizes.
+    modes : sequence of int, optional
+        The modes to decompose; by default, all.
+    n_iter_max : int, optional
+        The most sweeps over the data after the start; by default 100. With 0, large dense data is
+        read twice. That is quick and rough: on noisy data the model can lie several times further
+        from the signal than a converged one.
+    init : "svd", "random", TuckerTensor, (core, factors) or list of factors
+        The start. "svd" takes the leading singular vectors from sketches.
+    tol : float, "auto" or None
+        Stop when a sweep changes the relative error by less than this. "auto" stops when little
+        is left to gain. None and 0 run all `n_iter_max` sweeps.
+    svd, svd_mask_repeats
+        Only TensorLy's defaults are accepted.
+    random_state : None, int, RandomState or Generator
+        The same seed gives the same result.
+    verbose : bool
+        Show a progress bar.
+    mask : tensor, optional
+        Of the tensor's shape: 1 where a cell is observed, 0 where it is missing. What missing
+        cells hold never matters, and errors are those on the observed ones. The hidden cells of
+        a NumPy masked array are missing too.
+    callback : callable, optional
+        Called with a pair of core and factors, and its relative error, for the start and after
+        each sweep. Returning True, or 1, ends the run.
+
+    Returns
+    -------
+    (core, factors) : tuple
+        The factors are in the order of `modes`.
+    errors : list of float
+        The relative error after each sweep.
+    """
+    refuse_unsupported(svd=svd, svd_mask_repeats=svd_mask_repeats)
+    options = check_options(n_iter_max, tol, callback, verbose, random_state)
+    problem = as_problem(tensor, mask, init)
+    order = len(problem.shape)
+    modes = range(order) if modes is None else check_modes(modes, order)
+    if not modes:
+        raise ValueError("modes is empty; expected at least one mode. Pass None for all.")
+    return _at_ranks(problem, tucker_ranks(rank, problem.shape, modes), init, [], options, tuple)
+
+
+def _at_ranks(
+    problem: Problem,
+    ranks: Mapping[int, int],
+    init: Any,
+    fixed: Sequence[int],
+    options: Options,
+    result_type: Callable[[tuple[Tensor, list[Tensor]]], Any],
+) -> tuple[Any, list[float]]:
+    if fixed and isinstance(init, str):
+        raise ValueError(
+            f"fixed_factors is {fixed}, but init={init!r} has no factors to keep. "
+            "Pass a TuckerTensor as init."
+        )
+    if isinstance(init, str) and init == "random":
+        generator = np.random.default_rng([options.seed, 1])
+        init = [problem.context.normal(generator, (problem.shape[k], r)) for k, r in ranks.items()]
+    given = given_tucker(init, problem.shape, ranks, problem.context)
+    factors = {mode: given.factors[mode] for mode in ranks} if given else {}
+    for mode in fixed:
+        _check_independent(factors[mode], mode)
+
+    def start(passes: Passes) -> Solver:
+        bases = {k: np.linalg.qr(problem.lower(factor, k))[0] for k, factor in factors.items()}
+        return start_tucker(passes, TuckerTask(ranks, bases or None, fixed))
+
+    def result(model: TuckerModel) -> Any:
+        core, bases = _with_tensorlys_signs(model)
+        # A fixed factor need not be orthonormal: the core makes up for the difference.
+        changes = {k: np.linalg.inv(adjoint(bases[k]) @ factors[k]) for k in fixed}
+        found = {mode: factors[mode] if mode in fixed else bases[mode] for mode in ranks}
+        return result_type(problem.deliver(multiply_modes(core, changes), found))
+
+    method = Method("tucker", ranks, start, result, given=given, fixed=fixed, may_restart=not given)
+    return decompose(problem, method, options)
+
+
+def _within_bound(problem: Problem, bound: ErrorBound, options: Options) -> tuple[Any, list[float]]:
+    def result(model: TuckerModel) -> TuckerTensor:
+        return TuckerTensor(problem.deliver(*_with_tensorlys_signs(model)))
+
+    def estimate(model: TuckerModel) -> float:
+        return problem.error(0, partial(result, model))
+
+    def cut_recovered_core(passes: Passes) -> Solver:
+        model = shrink_recovered(passes.source.to_tensor(), bound.shape, bound.error, estimate)
+        passes.measure()
+        return Finished(passes, model, 0.0)
+
+    ones = dict.fromkeys(range(len(problem.shape)), 1)
+    method = Method("tucker", ones, cut_recovered_core, result, may_restart=False)
+    if isinstance(problem, StreamProblem):  # Only its estimate can tell what a model misses.
+        return decompose(problem, method, replace(options, n_iter_max=0))
+    start = partial(start_adaptive, bound=bound)
+    method = replace(method, start=start, plan=lambda source, _: first_plan(source, bound))
+    return decompose(problem, method, options)
+
+
+def _with_fixed_ranks(rank: Any, init: Any, fixed: Sequence[int], modes: range) -> Any:
+    """TensorLy also takes the ranks of the free modes alone. The others are those of `init`."""
+    lists_free_modes = isinstance(rank, list | tuple) and len(rank) == len(modes) - len(fixed)
+    if not (fixed and lists_free_modes) or isinstance(init, str):
+        return rank
+    given, others = ranks_of(init, len(modes)), iter(rank)
+    return [given[mode] if mode in fixed else next(others) for mode in modes]
+
+
+def _refuse_beside_max_error(rank: Any, init: Any, fixed_factors: Any) -> None:
+    given = {"rank": rank, "fixed_factors": fixed_factors}
+    given["init"] = None if isinstance(init, str) and init == "svd" else init
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} is not supported with max_error, which chooses the ranks and the start "
+                "itself. Drop one of them."
+            )
+
+
+def _check_independent(factor: Tensor, mode: int) -> None:
+    values = np.linalg.svd(factor, compute_uv=False)
+    if not values[-1] > 100 * backend.context(factor).epsilon * values[0]:
+        raise ValueError(
+            f"The fixed factor of mode {mode} has dependent columns; expected independent ones. "
+            "Drop the redundant columns and lower its rank."
+        )
+
+
+def _with_tensorlys_signs(model: TuckerModel) -> tuple[Tensor, Bases]:
+    """A new core and the factors, with the largest entry of each column positive."""
+    core, signed = np.copy(model.core), {}
+    for mode, factor in enumerate(model.factors):
+        if factor is not None:
+            phases = peak_phases(factor)
+            signed[mode] = factor / phases
+            core *= along(phases, mode, core.ndim)
+    return core, signed

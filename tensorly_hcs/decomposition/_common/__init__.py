@@ -1,0 +1,1 @@
+"""What the solvers of every model build on."""

@@ -1,0 +1,108 @@
+"""Judging progress from squared errors, here called losses.
+
+On noisy data the loss is nearly all noise, and hides how far the model is from the signal.
+A converged model with p free parameters misses the signal by the noise that it has fitted,
+p times the variance of a cell. Any loss above the converged one adds to that in full. So
+gains are weighed against this much smaller *signal error* as well as against the loss.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ... import backend
+from ...backend import Tensor
+from .. import _tuning as tuning
+from .linalg import squared_norm
+
+
+def relative_error(loss: float, squared_norm: float) -> float:
+    """The error that users see."""
+    return math.sqrt(max(loss, 0) / (squared_norm or 1))
+
+
+def tucker_parameters(shape: Sequence[int], core_shape: Sequence[int]) -> int:
+    """The degrees of freedom of a Tucker model."""
+    factors = sum((size - rank) * rank for size, rank in zip(shape, core_shape, strict=True))
+    return math.prod(core_shape) + factors
+
+
+def cp_parameters(shape: Sequence[int], rank: int) -> int:
+    """The degrees of freedom of a CP model."""
+    return rank * (sum(shape) - len(shape) + 1)
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """Estimates the signal error of a model of data that has white noise in all its cells."""
+
+    shape: tuple[int, ...]
+    n_parameters: int
+    #: The share of the loss that is known to be signal, which the model's rank leaves out.
+    misfit: float = 0.0
+
+    def variance(self, loss: float) -> float:
+        """That of the noise in one cell."""
+        return loss / max(math.prod(self.shape) - self.n_parameters, self.n_parameters)
+
+    def signal_error(self, loss: float) -> float:
+        """The squared distance from the signal to a converged model with this loss."""
+        return self.n_parameters * self.variance(loss) + self.misfit * loss
+
+    def beside(self, loss: float, least: float, core_shape: Sequence[int]) -> "NoiseModel":
+        """With the misfit that a Tucker model of this larger core and `least` loss shows."""
+        further = max(0, tucker_parameters(self.shape, core_shape) - self.n_parameters)
+        # Directions that are picked from noise hold up to N times their share of it, at order N.
+        excess = loss - least - len(self.shape) * further * self.variance(loss)
+        return replace(self, misfit=min(1.0, excess / loss) if min(excess, loss) > 0 else 0.0)
+
+
+@dataclass(frozen=True)
+class ConvergenceTest:
+    """The data's squared norm, and the precision in which losses are computed from it."""
+
+    squared_norm: float
+    epsilon: float
+    #: None where the loss itself is what counts.
+    noise: NoiseModel | None = None
+
+    @property
+    def resolution(self) -> float:
+        """The loss that drowns in rounding, since losses are differences of squared norms."""
+        return 4 * self.epsilon * self.squared_norm
+
+    def for_core(self, core: Tensor) -> "ConvergenceTest":
+        """For work on a compression of the data, in the precision of its core."""
+        # Rounding can leave the core's norm above the data's, and so a loss below zero.
+        total = max(self.squared_norm, squared_norm(core))
+        return replace(self, squared_norm=total, epsilon=backend.context(core).epsilon)
+
+    def signal_error(self, loss: float) -> float:
+        """The squared distance from the signal to a converged model with this loss."""
+        return loss if self.noise is None else self.noise.signal_error(loss)
+
+    def is_noise(self, energy: float, sides: Sequence[int], loss: float) -> bool:
+        """Whether noise alone could give a rank-one tensor with these sides this squared norm.
+
+        Never so where the residual shows structure, for which the noise cannot be told.
+        """
+        if self.noise is None or loss < 100 * self.resolution:
+            return False
+        variance = self.noise.variance(loss)
+        is_white = self.noise.misfit * loss <= self.noise.n_parameters * variance
+        # The spectral norm of a Gaussian tensor is about the sum of the roots of its sides.
+        return is_white and energy < 2 * variance * sum(map(math.sqrt, sides)) ** 2
+
+    def negligible(self, loss: float, gain: float) -> float:
+        """The fall of `loss` that takes the share `gain` off the error that matters most."""
+        # A model that explains almost nothing yet is judged by what it does explain.
+        explained, signal = abs(self.squared_norm - loss), self.signal_error(loss)
+        return 2 * gain * min(loss, 20 * explained, tuning.SIGNAL_WEIGHT * signal) + self.resolution
+
+    def has_stalled(self, before: float, after: float, gain: float) -> bool:
+        """Whether going from one loss to the next took less than `gain` off the error."""
+        return before - after <= self.negligible(after, gain) or after <= self.resolution
+
+    def is_no_worse(self, loss: float, other: float) -> bool:
+        """Whether `loss` is at most `other`, within rounding."""
+        return loss <= other + 16 * self.resolution

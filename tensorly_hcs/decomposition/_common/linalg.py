@@ -1,0 +1,166 @@
+"""Leading singular vectors, by the cheapest route that keeps full accuracy.
+
+Only products with a large matrix run on its device. All that is small, the results included,
+is on the host, where a step costs no launch and LAPACK is at hand.
+"""
+
+import math
+
+import numpy as np
+
+from ... import backend
+from ...backend import Tensor, to_host
+from ...multilinear.products import multiply_modes
+from .. import _tuning as tuning
+
+Generator = np.random.Generator
+#: Orthonormal columns for each of some modes.
+Bases = dict[int, Tensor]
+
+
+def adjoint(matrix: Tensor) -> Tensor:
+    """The conjugate transpose."""
+    return matrix.conj().T
+
+
+def squared_norm(tensor: Tensor) -> float:
+    """The sum of the squared magnitudes."""
+    library = backend.of(tensor)
+    tensor = library.permute(tensor, library.storage_order(tensor))
+    return float(library.squared_norm(library.pack(tensor, library.floating_dtype(tensor))))
+
+
+def slab_energy(tensor: Tensor, mode: int, start: int, stop: int | None = None) -> float:
+    """The squared norm of a range of indices of one mode."""
+    return squared_norm(tensor[(slice(None),) * mode + (slice(start, stop),)])
+
+
+def peak_phases(matrix: Tensor) -> Tensor:
+    """The sign of each column's largest entry, or of the first of several that tie in rounding."""
+    sizes = abs(matrix)
+    rows = (sizes >= sizes.max(0) * (1 - backend.context(matrix).epsilon ** 0.5)).argmax(0)
+    peaks = matrix[rows, np.arange(len(rows))]
+    return np.sign(peaks) + (peaks == 0)
+
+
+def eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of a Hermitian matrix, the largest first.
+
+    LAPACK's signs can flip with the last digit of the input, and would send a seeded search
+    along another path. So they are fixed.
+    """
+    negated, vectors = np.linalg.eigh(-to_host(gram))
+    return -negated, vectors / peak_phases(vectors)
+
+
+def _top_eigenpairs(gram: Tensor, count: int) -> tuple[Tensor, Tensor, bool]:
+    """The largest eigenpairs of a Gram matrix, and whether squaring left them accurate."""
+    values, vectors = eigenpairs(gram)
+    is_accurate = values[count - 1] > backend.context(values).epsilon ** 0.5 * values[0]
+    return values[:count], vectors[:, :count], bool(is_accurate)
+
+
+def _by_gram(tall: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
+    nearly = tall @ (vectors / values**0.5)
+    # One Newton-Schulz step restores the orthogonality that the Gram matrix cost.
+    identity = np.eye(len(values), dtype=tall.dtype)
+    return nearly @ (1.5 * identity - adjoint(nearly) @ nearly / 2)
+
+
+def orthonormalise(tall: Tensor) -> Tensor:
+    """A basis of the columns, however widely their sizes differ."""
+    tall = to_host(tall)
+    values, vectors, accurate = _top_eigenpairs(adjoint(tall) @ tall, tall.shape[1])
+    return _by_gram(tall, values, vectors) if accurate else np.linalg.qr(tall)[0]
+
+
+def left_vectors(tall: Tensor, count: int, generator: Generator) -> Tensor:
+    """Up to `count` leading left singular vectors of a matrix with few columns."""
+    tall, count = to_host(tall), min(count, *tall.shape)
+    values, vectors, accurate = _top_eigenpairs(adjoint(tall) @ tall, count)
+    if accurate:
+        return _by_gram(tall, values, vectors)
+    # Noise at rounding level turns null directions into dense random ones. Those see any
+    # part of the data that a sketch has missed; the coordinate vectors of LAPACK do not.
+    context = backend.context(tall)
+    level = context.epsilon * math.sqrt(max(float(values[0]), 0) / math.prod(tall.shape)) or 1.0
+    noisy = tall + level * context.normal(generator, tall.shape)
+    vectors = np.linalg.svd(noisy, full_matrices=False)[0][:, :count]
+    return vectors / peak_phases(vectors)
+
+
+def extend(basis: Tensor, count: int, hint: Tensor | None, generator: Generator) -> Tensor:
+    """Add orthonormal columns up to `count`, from what `hint` spans beyond `basis` if it can."""
+    size, missing = basis.shape[0], count - basis.shape[1]
+    if missing <= 0:
+        return basis
+    if hint is None or hint.shape[1] < count:
+        hint = backend.context(basis).normal(generator, (size, missing))
+    extra = left_vectors(hint - basis @ (adjoint(basis) @ hint), missing, generator)
+    extra = left_vectors(extra - basis @ (adjoint(basis) @ extra), missing, generator)
+    return np.hstack([basis, extra])
+
+
+def _by_deflation(wide: Tensor, count: int, generator: Generator) -> Tensor:
+    """Leading vectors of a matrix with few rows, from Gram matrices.
+
+    Directions that squaring drowns are found again in the part of the matrix that they span.
+    """
+    context, size = backend.context(wide).on_host(), len(wide)
+    found: list[Tensor] = []
+    span, missing, floor = None, count, None
+    while missing:
+        values, vectors = eigenpairs(wide @ adjoint(wide))
+        largest = float(values[0])
+        floor = (30 * context.epsilon) ** 2 * largest if floor is None else floor
+        if not largest > floor:
+            break
+        n_found = min(missing, int((values > max(floor, context.epsilon**0.5 * largest)).sum()))
+        span = vectors if span is None else span @ vectors
+        found.append(span[:, :n_found])
+        if missing := missing - n_found:
+            rest = backend.move(adjoint(vectors[:, n_found:]), backend.context(wide))
+            span, wide = span[:, n_found:], rest @ wide
+    if not found:
+        return orthonormalise(context.normal(generator, (size, count)))
+    return extend(found[0] if len(found) == 1 else np.hstack(found), count, None, generator)
+
+
+def _times_right_vectors(matrix: Tensor, guess: Tensor, generator: Generator) -> Tensor:
+    """`matrix` times an orthonormal basis of the rows that `guess` mixes from it."""
+    rows, count = multiply_modes(matrix, {0: adjoint(guess)}), guess.shape[1]
+    values, vectors, accurate = _top_eigenpairs(rows @ adjoint(rows), count)
+    if accurate:  # The long basis then need not be formed.
+        return to_host(multiply_modes(matrix, {1: rows.conj()})) @ (vectors / values**0.5)
+    return multiply_modes(matrix, {1: left_vectors(adjoint(rows), count, generator).T})
+
+
+def leading_vectors(
+    matrix: Tensor,
+    count: int,
+    generator: Generator,
+    guess: Tensor | None = None,
+    gram_size: int = 0,
+) -> Tensor:
+    """`count` orthonormal columns that start with the leading left singular vectors.
+
+    A large matrix gets subspace iteration: from `guess`, which it never makes worse, or
+    else from a random start. A side of up to `gram_size` never counts as large.
+    """
+    rows, columns = matrix.shape
+    small = max(tuning.EXACT_SIZE, gram_size, 3 * count)
+    if columns <= min(rows, small):
+        return extend(left_vectors(matrix, count, generator), count, guess, generator)
+    if rows <= small:
+        return _by_deflation(matrix, count, generator)
+    steps = 1 if guess is not None and math.prod(matrix.shape) > tuning.ONE_STEP_ENTRIES else 2
+    if guess is None:
+        guess = backend.context(matrix).on_host().normal(generator, (rows, count))
+    for _ in range(steps):
+        guess = left_vectors(_times_right_vectors(matrix, guess, generator), count, generator)
+    return extend(guess, count, None, generator)
+
+
+def pseudo_inverse(matrix: Tensor, cutoff: float | None = None) -> Tensor:
+    """Directions below `cutoff` times the largest are dropped, by default those of rounding."""
+    return np.linalg.pinv(matrix, cutoff or 30 * backend.context(matrix).epsilon)

@@ -1,0 +1,1 @@
+"""Non-negative CP and Tucker, by hierarchical alternating least squares (HALS)."""

@@ -1,0 +1,97 @@
+"""Non-negative CP: a search through a compression of the data, then sweeps on the data.
+
+A change of basis does not keep signs. So the factors stay at full size, and only their products
+with the data go through the Tucker core, where a sweep costs its entries times the rank.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from ...backend import Tensor
+from ...sources import Source
+from ...sources.compressed import CompressedSource
+from .. import _tuning as tuning
+from .._common.descent import DescentSolver
+from .._common.passes import Passes
+from .._common.solver import Solver
+from .._cp.als import Als, CPTask
+from .._cp.core import fit_core
+from .._cp.factors import balance
+from .._cp.matrix_free import is_compressible, start_matrix_free
+from .._cp.multistart import search
+from .._cp.updates import HALS
+from .._plan import oversampled
+from .._tucker.hosvd import st_hosvd
+from .._tucker.solvers import compress
+
+
+def start_non_negative_cp(passes: Passes, task: CPTask) -> Solver:
+    """The solver at the task's start, or else at a model of a compression at the plan's ranks.
+
+    A task that asks for a random start gets one. Otherwise several compete.
+    """
+    task = replace(task, update=HALS)
+    if task.start is not None:
+        sized = enumerate(task.sized_start(passes))
+        factors = [abs(factor) if mode in task.free_modes else factor for mode, factor in sized]
+    else:
+        factors = _search_on_the_data(passes, task) or _search_on_a_core(passes, task)
+    als = Als(passes.for_sweeps(), passes.convergence, task, factors)
+    als.measure()
+    solver = DescentSolver(passes, als, task.model, passes.for_sweeps)
+    if task.start is None:
+        solver.default_sweeps = passes.plan.default_sweeps(tuning.SLOW_NON_NEGATIVE_SWEEPS)
+    return solver
+
+
+def _search_on_a_core(passes: Passes, task: CPTask) -> list[Tensor]:
+    compressed = compress(passes, passes.plan.ranks)
+    starts = [random_start(passes, task.rank)]
+    if not task.is_start_random:
+        starts += [random_start(passes, task.rank), signed_start(passes, compressed, task.rank)]
+    return search_non_negative(passes, compressed, starts, tuning.NON_NEGATIVE_SEARCH)
+
+
+def _search_on_the_data(passes: Passes, task: CPTask) -> list[Tensor] | None:
+    """The factors of sparse data that is far from any small core; None for any other data."""
+    if not passes.plan.probe_sweeps:
+        return None
+    probe = start_matrix_free(passes, CPTask(task.rank, task.free_modes))
+    for _ in range(passes.plan.probe_sweeps):
+        if is_compressible(passes, probe.loss, passes.plan.ranks):
+            return None
+        probe.sweep()
+    probe.escape()
+    signed = [] if task.is_start_random else [[abs(factor) for factor in probe.descent.parts]]
+    starts = [*signed, random_start(passes, task.rank)]
+    return search_non_negative(passes, passes.source, starts, tuning.SPARSE_SEARCH)
+
+
+def search_non_negative(
+    passes: Passes, source: Source, starts: Sequence[Sequence[Tensor]], effort: tuning.Effort
+) -> list[Tensor]:
+    """The best non-negative model of `source` that these starts lead to."""
+    task = CPTask(starts[0][0].shape[1], range(len(source.shape)), HALS)
+    solver = partial(Als, source, passes.convergence, task)
+    return balance(search(solver, starts, effort, passes.generator).parts)
+
+
+def random_start(passes: Passes, rank: int) -> list[Tensor]:
+    """Non-negative factors, with about the data's size between them."""
+    shape = passes.plan.shape
+    size, share = passes.squared_norm ** (0.5 / len(shape)), rank ** (1 / len(shape))
+    return [
+        passes.context.tensor(passes.generator.random((n, rank)) * size / math.sqrt(n)) / share
+        for n in shape
+    ]
+
+
+def signed_start(passes: Passes, compressed: CompressedSource, rank: int) -> list[Tensor]:
+    """The absolute values of an unconstrained model, which finds what random starts miss."""
+    task = CPTask(rank, range(len(compressed.shape)))
+    ranks = oversampled(compressed.core.shape, dict.fromkeys(task.free_modes, rank))
+    core, bases = st_hosvd(compressed.core, ranks, passes.generator)
+    factors = fit_core(passes, task, core, bases, tuning.SIGNED_START_BUDGET)[0]
+    return [abs(basis @ factor) for basis, factor in zip(compressed.bases, factors, strict=True)]

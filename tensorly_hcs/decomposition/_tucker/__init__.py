@@ -1,0 +1,1 @@
+"""Tucker by orthogonal iteration (HOOI). `solvers.start_tucker` picks the code for a strategy."""

@@ -1,0 +1,119 @@
+r"""Tucker of large dense data: HOOI on partial projections.
+
+A pass compresses some modes onto bases :math:`B_k` with a few vectors to spare. HOOI on
+:math:`X \times_k B_k^H` is HOOI on the data, with those factors held to the span of their bases.
+It renews the bases of the other modes, and the next pass compresses those in turn.
+
+A pass costs one mode product with the data, and a clear signal needs two after the sketch.
+"""
+
+import math
+from collections.abc import Sequence
+
+from ...backend import Tensor
+from ...multilinear.products import multiply_modes
+from .. import _tuning as tuning
+from .._common.convergence import tucker_parameters
+from .._common.linalg import Bases, adjoint, extend, slab_energy, squared_norm
+from .._common.passes import Passes
+from .._common.range_finder import first_bases
+from .hooi import TuckerSolver, TuckerTask, hooi_sweep
+from .hosvd import leading_corner, st_hosvd
+
+
+def start_projected(passes: Passes, task: TuckerTask) -> TuckerSolver:
+    """Sketch, find the bases, project, iterate. The driver then repeats the last two."""
+    plan = passes.plan
+    passes.expect_noise(tucker_parameters(plan.shape, plan.core_shape(task.ranks)))
+    if task.start is None:
+        solver = ProjectedTucker(passes, task, first_bases(passes))
+        solver.sweep()
+        return solver
+    ranks, generator = plan.oversampled_ranks, passes.generator
+    bases = {mode: extend(task.start[mode], ranks[mode], None, generator) for mode in task.ranks}
+    solver = ProjectedTucker(passes, task, bases)
+    solver.keep(passes.project(task.start), bases)
+    return solver
+
+
+class ProjectedTucker(TuckerSolver):
+    """The best model so far, and the bases for the next pass."""
+
+    gain = tuning.TUCKER_PASS_GAIN
+
+    def __init__(self, passes: Passes, task: TuckerTask, bases: Bases) -> None:
+        super().__init__(passes, task)
+        self._bases, self._turn = bases, 0
+        #: An estimate of the loss that holding the compressed modes to their bases has cost.
+        self._shortfall = math.inf
+
+    def improve(self) -> None:
+        """One pass, and HOOI on each of its partial projections."""
+        rotated: Bases = {}
+        renewed: Bases = {}
+        self._shortfall = math.inf
+        for compressed, projection in self.passes.partial_projections(self._turn, self._bases):
+            core, found = self._iterate(projection, compressed)
+            bases = {k: self._bases[k] @ b if k in compressed else b for k, b in found.items()}
+            if self.keep(core, bases):
+                self._judge(projection, compressed, found)
+            for mode, basis in bases.items():
+                (rotated if mode in compressed else renewed)[mode] = basis
+        self._bases, self._turn = rotated | renewed, self._turn + 1
+
+    def _iterate(self, projection: Tensor, compressed: Sequence[int]) -> tuple[Tensor, Bases]:
+        """HOOI on one partial projection until it stalls, with bases in its coordinates."""
+        passes, plan, loss = self.passes, self.passes.plan, self.previous_loss
+        # Sketches find the subspaces, but order the directions within them poorly.
+        if loss == math.inf or self._lacks_columns(compressed):
+            core, bases = st_hosvd(
+                projection, plan.oversampled_ranks, passes.generator, plan.gram_size
+            )
+            loss = passes.squared_norm - squared_norm(leading_corner(core, self.task.ranks))
+            passes.note_misfit(loss, core)
+        else:
+            identities = {k: passes.context.eye(plan.oversampled_ranks[k]) for k in compressed}
+            bases = self._bases | identities
+        for _ in range(plan.projection_sweeps):
+            core, bases = hooi_sweep(projection, self.task, bases, passes.generator)
+            before, loss = loss, passes.squared_norm - squared_norm(core)
+            if passes.convergence.has_stalled(before, loss, tuning.SWEEP_GAIN / 2):
+                break
+        return core, bases
+
+    def _lacks_columns(self, compressed: Sequence[int]) -> bool:
+        """Whether HOOI's unfoldings are too narrow to renew the spare vectors, as for a matrix."""
+        plan, ranks = self.passes.plan, self.task.ranks
+        entries = math.prod(plan.core_shape(ranks))
+        return not self.task.fixed and any(
+            entries // rank < plan.oversampled_ranks[mode] < plan.shape[mode]
+            for mode, rank in ranks.items()
+            if mode not in compressed
+        )
+
+    def _judge(self, projection: Tensor, compressed: Sequence[int], bases: Bases) -> None:
+        """Estimate what the rank leaves out, and what another pass would gain."""
+        oversampled_core = multiply_modes(projection, {k: adjoint(b) for k, b in bases.items()})
+        self.passes.note_misfit(self.loss, oversampled_core)
+        # A compressed mode's factor could turn only towards the spare vectors of its basis. That
+        # turn is a sample of the one that it would make towards all other directions.
+        self._shortfall = 0.0
+        for mode in compressed:
+            rank, n_vectors = self.task.ranks[mode], len(bases[mode])
+            turn = squared_norm(multiply_modes(self.core, {mode: bases[mode][rank:, :rank]}))
+            outside = self.passes.plan.shape[mode] - n_vectors
+            self._shortfall += turn * outside / (n_vectors - rank)
+
+    def has_converged(self) -> bool:
+        signal_error = self.passes.convergence.signal_error(self.loss)
+        return self._shortfall <= tuning.TUCKER_SHORTFALL * signal_error or super().has_converged()
+
+    def has_noise_component(self) -> bool:
+        shape, entries = self.passes.plan.shape, math.prod(self.core.shape)
+        return any(
+            self.passes.convergence.is_noise(
+                slab_energy(self.core, mode, rank - 1), [*shape, entries // rank], self.loss
+            )
+            for mode, rank in self.task.ranks.items()
+            if rank < shape[mode] and rank <= entries // rank
+        )

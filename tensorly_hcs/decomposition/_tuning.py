@@ -1,0 +1,164 @@
+"""The solvers' constants, each with its reason.
+
+A *gain* is the share of the error that a step must remove to earn another. Times are those of
+two cores in float64; ``make benchmark`` and ``tests/test_signal.py`` show what a change costs.
+"""
+
+from dataclasses import dataclass
+
+# The planner
+
+#: Data this small is solved in memory: a sketch pass would cost as much as a sweep.
+SMALL_ENTRIES = 1 << 17
+#: The most that a partial projection or a sketch holds, and that is loaded from disk: 67 MB.
+PROJECTION_ENTRIES = 1 << 23
+#: A sketch with c columns raises the error by about rank / (2 c).
+SKETCH_COLUMNS_PER_RANK = 300
+#: Exact sweeps follow the sketch of sparse data, and it must not cost more than they do.
+SPARSE_SKETCH_ENTRIES = 1 << 16
+#: With fewer columns, two heavy entries of a matrix are likely to share one, so hashes are stacked.
+NARROW_SKETCH = 1000
+#: Matrix-free HOOI forms no larger projection (537 MB), and goes through the core instead.
+LARGEST_PROJECTION = 1 << 26
+#: Nor one that outweighs the stored entries this many times, unless it is small anyway.
+PROJECTION_PER_ENTRY, SMALL_PROJECTION = 16, 1 << 22
+#: Through a core of this size, a matrix-free sweep costs no more than with a projection.
+SMALL_CORE = 1 << 13
+#: BLAS starts no threads for a tensor this small, and holding them would be a tenth of the time.
+UNTHREADED_ENTRIES = 1 << 10
+
+# Singular vectors
+
+#: With no more rows or columns than this, `eigh` is faster than subspace iteration.
+EXACT_SIZE = 64
+#: The eigenvectors of a longer mode's Gram matrix take about a second or more.
+GRAM_SIZE = 1500
+#: From a guess, a larger matrix gets one step of subspace iteration, not two: more sweeps follow.
+ONE_STEP_ENTRIES = 1 << 20
+
+# Convergence
+
+#: TensorLy's default for ``n_iter_max``.
+MAX_SWEEPS = 100
+#: For a sweep on the data. It is TensorLy's ``tol`` for Tucker, made relative to the error.
+SWEEP_GAIN = 1e-4
+#: The signal error counts this many times beside the loss, so `SWEEP_GAIN` is 0.5% of its square.
+SIGNAL_WEIGHT = 25
+#: The most sweeps on one partial projection. By then its stale modes limit the fit.
+PROJECTION_SWEEPS = 20
+#: A pass holds many such sweeps, so it must gain more than one of them to earn another.
+TUCKER_PASS_GAIN, CP_PASS_GAIN = 3e-4, 2.5e-3
+#: Tucker also stops if it expects at most this share of the squared signal error from another
+#: pass. That is 1% of the signal error, which leaves the estimate room to be five times too low.
+TUCKER_SHORTFALL = 0.02
+#: CP on a core ends when the last third of its sweeps has gained this share of the same.
+CP_SHORTFALL = 0.01
+#: Nearly parallel components can take this many sweeps on a core to part.
+CORE_SWEEPS = 2000
+
+# CP
+
+#: Sweeps before extrapolation begins. They settle which minimum is approached.
+PLAIN_SWEEPS = 3
+#: On a longer mode, two further passes over the factor cost more than checking that they can go.
+LONG_MODE = 2000
+#: Sweeps on the residual for a restarted component, and for the many that an exchange tries.
+RESTART_SWEEPS, EXCHANGE_SWEEPS = 6, 3
+#: The interpreter's cost for one mode of a sweep, in multiply-adds.
+SWEEP_OVERHEAD = 400_000
+#: A search on a core may cost as much as this many sweeps on the data.
+SEARCH_BUDGET = 120
+#: A challenger runs only until it slows down, and the leader until it has converged.
+TRIAL_GAIN, FINAL_GAIN = 1e-4, 1e-5
+#: Extrapolated sweeps gain unevenly, so a run ends only after so many slow ones in a row.
+PATIENCE = 3
+#: Errors within this share of each other count as the same minimum.
+SAME_MINIMUM = 2e-3
+#: A first run that converges this quickly has met few minima, so one confirmation is enough.
+QUICK_SWEEPS = 16
+#: A sweep over so many entries is too short to pay for a device's launches.
+HOST_ENTRIES = 1 << 18
+#: On a larger core, a search would cost more than all sweeps over sparse data.
+SEARCHED_CORE = 1 << 20
+#: In a rank sweep, a run with this many times the best loss is stuck, and gets another try.
+STUCK = 1.2
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard a multi-start search tries, in sweeps of ALS."""
+
+    #: For each start, before the leader is chosen.
+    race: int
+    #: The most for a challenger.
+    trial: int
+    #: The most for the leader.
+    final: int
+    #: The search ends when so many challengers have lost.
+    failures: int
+
+
+#: Three sweeps show whether the algebraic start is exact. `SEARCH_BUDGET` ends most searches.
+CP_SEARCH = Effort(race=3, trial=300, final=300, failures=17)
+#: The restarts of a rank sweep stay apart, since their agreement is a part of its result.
+ONE_RUN = Effort(race=1, trial=0, final=300, failures=0)
+RETRY = Effort(race=3, trial=300, final=300, failures=1)
+
+# Non-negative models
+
+#: HALS takes longer than ALS to tell starts apart. On data with a huge mean, a single failed
+#: challenge left it 18% behind TensorLy.
+NON_NEGATIVE_SEARCH = Effort(race=40, trial=40, final=500, failures=3)
+#: Here each sweep reads all nonzeros, and the driver's own sweeps follow.
+SPARSE_SEARCH = Effort(race=4, trial=4, final=1, failures=1)
+#: Unconstrained sweeps that show whether sparse data is near enough to a small core.
+PROBE_SWEEPS = 4
+#: This CP model is only the start of a Tucker model, so it need not converge.
+TUCKER_START_SEARCH = Effort(race=40, trial=40, final=1, failures=1)
+#: The share of `SEARCH_BUDGET` for the unconstrained model that serves as one of the starts.
+SIGNED_START_BUDGET = 0.2
+#: The most sweeps of non-negative Tucker on a compression, and the gain for one on the data.
+NON_NEGATIVE_TUCKER_SWEEPS, NON_NEGATIVE_TUCKER_GAIN = 200, 5e-4
+#: ADMM steps for the core in one sweep. The factors move next, so it need not converge.
+ADMM_STEPS = 6
+#: In units of the geometric mean of the eigenvalues. From 4 to 50 it makes little difference.
+ADMM_PENALTY = 15
+#: The default sweeps where each takes one slow pass per mode.
+SLOW_NON_NEGATIVE_SWEEPS = 2
+
+# Missing values
+
+#: The first start saw crude guesses in the gaps. After these sweeps it is made again.
+FRESH_STARTS = (3, 15, 40)
+#: The share of the error that such a start must remove. Less is mostly fitted noise.
+FRESH_START_GAIN = 0.005
+
+# Ranks from an error bound
+
+#: The first guess. Up to these, a pass costs little more than at rank one.
+FIRST_CORE, FIRST_RANK = 1 << 15, 26
+#: With no longer mode, exact spectra cost less than the first guess.
+SHORT_MODE = 256
+#: In units of epsilon: how far rounding moves a difference of squared norms, and a model.
+LOSS_ROUNDING, MODEL_ROUNDING = 64, 8
+#: Along a longer mode, the rounding of a sum of like values grows with its length.
+LONG_SUM = 20_000
+#: A difference of norms is trusted if the bound allows this many times its rounding.
+PRECISE = 50
+#: The most that is formed for sparse data, as a core or to measure a tiny residual: 537 MB.
+SPARSE_DENSE_ENTRIES = 1 << 26
+#: A sketch with this many columns per row shows the spectrum above its own noise.
+WIDE_SKETCH = 16
+#: A fall by this factor between two eigenvalues is taken for the end of the signal.
+SPECTRAL_GAP = 10
+#: HOOI on a larger core costs more than a pass, and gains little at such ranks.
+POLISHED_CORE = 1 << 21
+#: A stream's estimate is noisy. Each try loses at least a tenth less, and then its full rank stays.
+STREAM_TRIALS = 20
+
+# Streams
+
+#: Beyond this the recovery warns. A hashed basis of sound sizes has a condition number near 3.
+MAX_CONDITION = 100
+#: It also warns at this many times the error that its sketches promise.
+FAR_WORSE = 3
