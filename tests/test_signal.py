@@ -85,3 +85,15 @@ def test_nearly_parallel_components_are_parted(shape):
     for seed in range(5):
         model = parafac(add_noise(clean, 1e-3), 4, random_state=seed)
         assert np.linalg.norm(rebuild(model) - clean) < 1.1 * least
+
+
+@pytest.mark.parametrize("kind", [np.asarray, Sliceable])
+@pytest.mark.parametrize("bound", [0.025, 0.2])
+@pytest.mark.parametrize("shape", [(60, 130, 140), (300, 120, 110)])
+def test_ranks_from_a_bound_find_the_signal_too(kind, bound, shape):
+    factors = [np.linalg.qr(random((size, RANK), k))[0] for k, size in enumerate(shape)]
+    clean = from_cp(np.ones(RANK), factors)
+    data = add_noise(clean, 0.02)
+    best = reference.tucker(data, [RANK] * 3, init=factors, tol=0, n_iter_max=3)
+    model = tucker(kind(data), max_error=bound, random_state=0)
+    assert np.linalg.norm(rebuild(model) - clean) < 1.05 * np.linalg.norm(rebuild(best) - clean)

@@ -66,7 +66,7 @@ def start_adaptive(passes: Passes, bound: ErrorBound) -> Solver:
     # A first model that nearly suffices is cheaper to refine than to outgrow.
     if not solver.is_within and solver.missed < 1.1 * solver.budget:
         solver.sweep()
-    is_final = solver.is_within and solver.needs_every_slice()
+    is_final = solver.is_within and not solver.is_rough and solver.needs_every_slice()
     solver.default_sweeps = 0 if is_final else passes.plan.default_sweeps(if_slow=1)
     return solver
 
@@ -92,6 +92,8 @@ class AdaptiveTucker(Solver):
         super().__init__(passes)
         self.generous, self._bound, self._limits = generous, bound, rank_limits(passes.source)
         self._can_grow = not isinstance(generous, SpectralTucker)
+        #: Whether the factors are still those from sketches, which blur the signal.
+        self.is_rough = not generous.has_exact_start
         #: The loss that the bound allows, and the most that the generous model may have.
         self.budget = (bound.error - bound.rounding) ** 2 * passes.squared_norm
         self.missed = self._size = self._previous_size = math.inf
@@ -103,7 +105,8 @@ class AdaptiveTucker(Solver):
     def improve(self) -> None:
         self._previous_size = self._size
         # A sweep can only win back what the generous model misses.
-        if self.missed > 0.02 * self.budget and self._can_grow:
+        if self.is_rough or (self.missed > 0.02 * self.budget and self._can_grow):
+            self.is_rough = False
             self.generous.sweep()
             self.cut(is_ordered=False)
 

@@ -12,7 +12,7 @@ from ... import backend
 from ...backend import Tensor
 from ...multilinear.products import multiply_modes, unfolding
 from .. import _tuning as tuning
-from .._common.linalg import Bases, adjoint, eigenpairs, squared_norm
+from .._common.linalg import Bases, adjoint, eigenpairs, leading_vectors, squared_norm
 from .._common.passes import Passes
 from .._common.range_finder import leave_one_out_sketches
 from .hooi import TuckerSolver, TuckerTask
@@ -20,10 +20,17 @@ from .hosvd import st_hosvd_by
 
 
 class SpectralTucker(TuckerSolver):
-    """A model whose bases have so many vectors to spare that it needs no sweep."""
+    """Its bases have so many vectors to spare that only one from a sketch needs a sweep."""
 
     def improve(self) -> None:
-        """Nothing is left to do."""
+        """Renew the first mode's factor from the data, if it came from a sketch."""
+        if self.has_exact_start:
+            return
+        first, *later = self.factors
+        part = self.passes.project({mode: self.factors[mode] for mode in later})
+        guess, generator = self.factors[first], self.passes.generator
+        factor = leading_vectors(unfolding(part, first), guess.shape[1], generator, guess)
+        self.keep(multiply_modes(part, {first: adjoint(factor)}), self.factors | {first: factor})
 
 
 class _Spectrum:
@@ -64,7 +71,7 @@ def start_spectral(passes: Passes, bound: float) -> SpectralTucker:
     is_exact = found is None
     found = found or _truncate(passes, data, _spectrum(unfolding(data, first)), budget)
     assert found is not None
-    solver = SpectralTucker(passes, TuckerTask(dict(enumerate(found[0].shape))))
+    solver = SpectralTucker(passes, TuckerTask({k: b.shape[1] for k, b in found[1].items()}))
     solver.keep(*found)
     solver.has_exact_start = is_exact
     return solver
