@@ -3,7 +3,7 @@ A Dask array
 ============
 
 A wave field of 400 x 400 points and 300 times is defined lazily, and never held as a whole.
-``tucker`` makes one task per chunk in each of its three passes, on whichever scheduler is active.
+``tucker`` makes one task per chunk in each of its passes, on whichever scheduler is active.
 With a ``distributed.Client``, the same lines run on a cluster.
 """
 
