@@ -66,8 +66,7 @@ def start_adaptive(passes: Passes, bound: ErrorBound) -> Solver:
     # A first model that nearly suffices is cheaper to refine than to outgrow.
     if not solver.is_within and solver.missed < 1.1 * solver.budget:
         solver.sweep()
-    is_final = solver.is_within and not solver.is_rough and solver.needs_every_slice()
-    solver.default_sweeps = 0 if is_final else passes.plan.default_sweeps(if_slow=1)
+    solver.default_sweeps = passes.plan.default_sweeps(if_slow=1)
     return solver
 
 
@@ -146,12 +145,6 @@ class AdaptiveTucker(Solver):
                 )
         # A loss below zero is rounding, which can go as far the other way.
         return max(0.0, loss), abs(loss) + rounding
-
-    def needs_every_slice(self) -> bool:
-        """Whether no slice could go, even if sweeps won back all that the generous model misses."""
-        ranks = enumerate(self._core.shape)
-        energies = [slab_energy(self._core, mode, rank - 1) for mode, rank in ranks if rank > 1]
-        return min(energies, default=math.inf) > self.budget - self.loss + self.missed
 
     def model(self) -> TuckerModel:
         scale = self.passes.source.scale
