@@ -1,7 +1,7 @@
 """How a decomposition reads its data, planned from shapes alone.
 
-This is the only place that asks what kind of source it has. It names one of three strategies, and
-gives the solvers whatever else depends on the source as numbers.
+The strategy is chosen here, from the source's shape, sparsity and residency. Whatever else depends
+on those reaches the solvers as a figure of the plan.
 """
 
 import math
@@ -138,7 +138,7 @@ def make_plan(source: Traits, ranks: Mapping[int, int], may_project: bool = True
 
 
 def _turns(plan: Plan) -> list[list[tuple[int, ...]]]:
-    """Two passes of partial projections that leave each mode whole once, or none if none pays."""
+    """Two alternating passes that between them leave every mode whole; none if that cannot pay."""
     shape, size = plan.shape, math.prod(plan.shape)
     budget = min(size // 4, tuning.PROJECTION_ENTRIES)
     shrinking = [k for k, rank in sorted(plan.oversampled_ranks.items()) if rank < shape[k]]

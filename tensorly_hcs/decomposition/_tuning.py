@@ -43,7 +43,7 @@ ONE_STEP_ENTRIES = 1 << 20
 MAX_SWEEPS = 100
 #: For a sweep on the data. It is TensorLy's ``tol`` for Tucker, made relative to the error.
 SWEEP_GAIN = 1e-4
-#: The signal error counts this many times beside the loss, so `SWEEP_GAIN` is 0.5% of its square.
+#: The squared signal error counts this many times beside the loss: `SWEEP_GAIN` is 0.5% of it.
 SIGNAL_WEIGHT = 25
 #: The most sweeps on one partial projection. By then its stale modes limit the fit.
 PROJECTION_SWEEPS = 20

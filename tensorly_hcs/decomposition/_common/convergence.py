@@ -45,11 +45,11 @@ class NoiseModel:
         """That of the noise in one cell."""
         return loss / max(math.prod(self.shape) - self.n_parameters, self.n_parameters)
 
-    def signal_error(self, loss: float) -> float:
+    def squared_signal_error(self, loss: float) -> float:
         """The squared distance from the signal to a converged model with this loss."""
         return self.n_parameters * self.variance(loss) + self.misfit * loss
 
-    def beside(self, loss: float, least: float, core_shape: Sequence[int]) -> "NoiseModel":
+    def with_misfit(self, loss: float, least: float, core_shape: Sequence[int]) -> "NoiseModel":
         """With the misfit that a Tucker model of this larger core and `least` loss shows."""
         further = max(0, tucker_parameters(self.shape, core_shape) - self.n_parameters)
         # Directions that are picked from noise hold up to N times their share of it, at order N.
@@ -77,9 +77,9 @@ class ConvergenceTest:
         total = max(self.squared_norm, squared_norm(core))
         return replace(self, squared_norm=total, epsilon=backend.context(core).epsilon)
 
-    def signal_error(self, loss: float) -> float:
+    def squared_signal_error(self, loss: float) -> float:
         """The squared distance from the signal to a converged model with this loss."""
-        return loss if self.noise is None else self.noise.signal_error(loss)
+        return loss if self.noise is None else self.noise.squared_signal_error(loss)
 
     def is_noise(self, energy: float, sides: Sequence[int], loss: float) -> bool:
         """Whether noise alone could give a rank-one tensor with these sides this squared norm.
@@ -96,7 +96,7 @@ class ConvergenceTest:
     def negligible(self, loss: float, gain: float) -> float:
         """The fall of `loss` that takes the share `gain` off the error that matters most."""
         # A model that explains almost nothing yet is judged by what it does explain.
-        explained, signal = abs(self.squared_norm - loss), self.signal_error(loss)
+        explained, signal = abs(self.squared_norm - loss), self.squared_signal_error(loss)
         return 2 * gain * min(loss, 20 * explained, tuning.SIGNAL_WEIGHT * signal) + self.resolution
 
     def has_stalled(self, before: float, after: float, gain: float) -> bool:

@@ -83,7 +83,7 @@ class Descent(ABC):
         losses, test = self._losses, self.convergence
         while self.n_sweeps < tuning.CORE_SWEEPS and self.loss > test.resolution:
             span = max(2, len(losses) // 3)
-            enough = tuning.CP_SHORTFALL * test.signal_error(self.loss) + test.resolution
+            enough = tuning.CP_SHORTFALL * test.squared_signal_error(self.loss) + test.resolution
             if len(losses) > span and losses[-span - 1] - self.loss <= enough:
                 return
             self.step()

@@ -129,4 +129,4 @@ class Passes:
         """Learn how much of a model's `loss` is signal, from a compression with ranks to spare."""
         if self._noise is not None:
             least = self.squared_norm - squared_norm(oversampled_core)
-            self._noise = self._noise.beside(loss, least, oversampled_core.shape)
+            self._noise = self._noise.with_misfit(loss, least, oversampled_core.shape)

@@ -2,7 +2,7 @@
 
 Hashing keeps the noise but folds it into fewer columns, where it hides more. A component
 that was hidden leaves its place in the model to noise, and that can be seen. The second start
-costs a Gram matrix of the data for each mode that was sketched, and two more passes.
+costs a Gram matrix of the data for each sketched mode up to `GRAM_SIZE`, and two more passes.
 """
 
 from dataclasses import replace
@@ -19,7 +19,8 @@ class WithSecondStart(Delegating):
         self._start, self._has_tried = start, False
 
     def _is_in_doubt(self) -> bool:
-        return not self._has_tried and self.has_noise_component()
+        can_help = not self._has_tried and min(self.passes.plan.shape) <= tuning.GRAM_SIZE
+        return can_help and self.has_noise_component()
 
     def has_converged(self) -> bool:
         # In doubt, further sweeps would spend their passes on fitting the noise.

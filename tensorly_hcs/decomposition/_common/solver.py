@@ -108,6 +108,9 @@ class Delegating(Solver):
     def has_noise_component(self) -> bool:
         return self.inner.has_noise_component()
 
+    def larger_plan(self) -> Plan | None:
+        return self.inner.larger_plan()
+
     def resume(self, loss: float) -> None:
         self.loss = loss
         self.inner.resume(loss)

@@ -7,6 +7,7 @@ The other factors move freely, and the next pass compresses their modes in turn.
 A pass costs one mode product with the data, and a clear signal needs three after the sketch.
 """
 
+import math
 from collections.abc import Sequence
 
 from ...backend import Tensor
@@ -53,7 +54,8 @@ class ProjectedCP(Solver):
         for compressed, projection in passes.partial_projections(self._turn, self._bases):
             factors, loss = self._start_on(projection, compressed)
             als = Als(DenseSource(projection), passes.convergence, self._task, factors)
-            als.loss = loss
+            # An earlier projection of this pass has moved factors out of their bases.
+            als.loss = math.inf if renewed else loss
             als.run(passes.plan.projection_sweeps, tuning.SWEEP_GAIN)
             pairs = enumerate(als.parts)
             factors = balance([self._bases[k] @ f if k in compressed else f for k, f in pairs])

@@ -44,19 +44,19 @@ class ProjectedTucker(TuckerSolver):
     def __init__(self, passes: Passes, task: TuckerTask, bases: Bases) -> None:
         super().__init__(passes, task)
         self._bases, self._turn = bases, 0
-        #: An estimate of the loss that holding the compressed modes to their bases has cost.
-        self._shortfall = math.inf
+        #: By how much another pass is expected to lower the loss.
+        self._expected_gain = math.inf
 
     def improve(self) -> None:
         """One pass, and HOOI on each of its partial projections."""
         rotated: Bases = {}
         renewed: Bases = {}
-        self._shortfall = math.inf
+        self._expected_gain = math.inf
         for compressed, projection in self.passes.partial_projections(self._turn, self._bases):
             core, found = self._iterate(projection, compressed)
             bases = {k: self._bases[k] @ b if k in compressed else b for k, b in found.items()}
             if self.keep(core, bases):
-                self._judge(projection, compressed, found)
+                self._estimate_remaining_gain(projection, compressed, found)
             for mode, basis in bases.items():
                 (rotated if mode in compressed else renewed)[mode] = basis
         self._bases, self._turn = rotated | renewed, self._turn + 1
@@ -91,22 +91,27 @@ class ProjectedTucker(TuckerSolver):
             if mode not in compressed
         )
 
-    def _judge(self, projection: Tensor, compressed: Sequence[int], bases: Bases) -> None:
+    def _estimate_remaining_gain(
+        self, projection: Tensor, compressed: Sequence[int], bases: Bases
+    ) -> None:
         """Estimate what the rank leaves out, and what another pass would gain."""
         oversampled_core = multiply_modes(projection, {k: adjoint(b) for k, b in bases.items()})
         self.passes.note_misfit(self.loss, oversampled_core)
-        # A compressed mode's factor could turn only towards the spare vectors of its basis. That
-        # turn is a sample of the one that it would make towards all other directions.
-        self._shortfall = 0.0
+        # A compressed mode's factor could move only into the spare directions of its basis. What
+        # it gained there, per direction, estimates what each direction outside would give.
+        self._expected_gain = 0.0
         for mode in compressed:
             rank, n_vectors = self.task.ranks[mode], len(bases[mode])
-            turn = squared_norm(multiply_modes(self.core, {mode: bases[mode][rank:, :rank]}))
-            outside = self.passes.plan.shape[mode] - n_vectors
-            self._shortfall += turn * outside / (n_vectors - rank)
+            in_spare = squared_norm(multiply_modes(self.core, {mode: bases[mode][rank:, :rank]}))
+            n_outside = self.passes.plan.shape[mode] - n_vectors
+            self._expected_gain += in_spare * n_outside / (n_vectors - rank)
 
     def has_converged(self) -> bool:
-        signal_error = self.passes.convergence.signal_error(self.loss)
-        return self._shortfall <= tuning.TUCKER_SHORTFALL * signal_error or super().has_converged()
+        squared_signal_error = self.passes.convergence.squared_signal_error(self.loss)
+        return (
+            self._expected_gain <= tuning.TUCKER_SHORTFALL * squared_signal_error
+            or super().has_converged()
+        )
 
     def has_noise_component(self) -> bool:
         shape, entries = self.passes.plan.shape, math.prod(self.core.shape)
