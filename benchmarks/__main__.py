@@ -1,12 +1,13 @@
 import sys
 
-from . import algebra, dense, scale, shapes, signal_error, sparse_data, streaming, workflows
+from . import algebra, dense, product, scale, shapes, signal_error, sparse_data, streaming, workflows
 from .harness import describe_machine
 
 BENCHMARKS = (
     dense.BENCHMARKS
     | signal_error.BENCHMARKS
     | shapes.BENCHMARKS
+    | product.BENCHMARKS
     | workflows.BENCHMARKS
     | algebra.BENCHMARKS
     | streaming.BENCHMARKS
