@@ -50,8 +50,8 @@ def test_other_processors(processor, tmp_path):
 
 KERNEL_FOLDER = Path(threads.__file__).parent
 PROBE = """
-from .packs import inlined
-from .vectors import CONSTANT
+from .simd_vectors import inlined
+from .emitter import CONSTANT
 
 def probe(x):
     return inlined(x) + CONSTANT
@@ -68,7 +68,7 @@ def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
     shutil.copytree(KERNEL_FOLDER.parents[1], package, ignore=shutil.ignore_patterns("__pycache__"))
     folder = package / "backend" / "cpu"
     (folder / "probe.py").write_text(PROBE)
-    for name, addition in {"packs.py": INLINED, "vectors.py": "CONSTANT = 100\n"}.items():
+    for name, addition in {"simd_vectors.py": INLINED, "emitter.py": "CONSTANT = 100\n"}.items():
         (folder / name).write_text((folder / name).read_text() + addition)
 
     def edit(name, old, new):
@@ -94,9 +94,9 @@ def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
     assert run() == "102.0 compiled"
     assert run(hash_seed=1) == run(hash_seed=2) == "102.0 cached"
     assert run(vectorise=False) == "102.0 compiled"
-    edit("vectors.py", "CONSTANT = 100", "CONSTANT = 200")
+    edit("emitter.py", "CONSTANT = 100", "CONSTANT = 200")
     assert run() == "202.0 compiled"
-    edit("packs.py", "x * 2.0", "x * 3.0")
+    edit("simd_vectors.py", "x * 2.0", "x * 3.0")
     assert run() == "203.0 compiled"
     edit("jit.py", "cache=True", "cache=True, boundscheck=True")
     assert run() == "203.0 compiled"
@@ -108,7 +108,7 @@ def test_kernels_import_nothing_that_the_cache_does_not_watch():
     for name in reached:
         assert not re.search(r"^from (\.\.|tensorly_hcs)", sources[name], re.M), name
         reached += set(re.findall(r"^from \.(\w+) ", sources[name], re.M)) - set(reached)
-    assert {"packs", "vectors"} <= set(reached)
+    assert {"simd_vectors", "emitter"} <= set(reached)
 
 
 def test_threadpoolctl_limits_are_obeyed():

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .threads import run_split
 
-# BLAS threads a longer dot product itself, and float32 loses digits over one.
+# In a longer dot product, BLAS would start its own threads and float32 would lose digits.
 _DOT_LENGTH = 8192
 
 

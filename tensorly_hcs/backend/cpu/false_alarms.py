@@ -2,7 +2,14 @@
 
 OpenBLAS's AVX-512 kernel for a float32 matrix of five columns times a vector also computes on
 lanes that it never wrote. The product is right, but if the stack happened to hold a signalling
-NaN there, NumPy warns or raises. Seen in OpenBLAS 0.3.31.
+NaN there, NumPy warns or raises. Seen in OpenBLAS 0.3.31, which NumPy 2.4.6 bundles.
+
+No release is known to fix it. The small-matrix ``sgemv_t`` kernels date from 2021 (OpenBLAS pull
+request 3260), and NumPy 2.4 still passes on OpenBLAS's floating-point flags, though it ignores
+Accelerate's (NumPy pull request 30255). Delete this module once the oldest supported NumPy bundles
+a repaired OpenBLAS, or ignores its flags too. ``test_no_call_reports_the_false_alarm`` shows that:
+on a processor with AVX-512, and with ``OPENBLAS_CORETYPE`` unset, it is then skipped with "This
+BLAS raises no false alarm."
 """
 
 from collections.abc import Callable

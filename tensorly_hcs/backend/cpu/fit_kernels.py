@@ -13,7 +13,7 @@ from .jit import array_type, compile_kernel
 def _descend(columns: Any, products: Any, gram: Any, n_sweeps: int, first: int, last: int) -> None:
     rank, zero = len(gram), columns.dtype.type(0)
     slope = np.empty(128, columns.dtype)
-    # The rows are independent problems, so a batch of them fills the vector lanes.
+    # The rows are independent problems, so a batch of them fills the SIMD lanes.
     for start in range(first, last, len(slope)):
         stop = min(start + len(slope), last)
         for _ in range(n_sweeps):

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .threads import run_split
 
-# Passes over the columns in one update. They cost little beside the product that it is given.
+# Passes over the columns in one update. They cost little beside the MTTKRP that precedes them.
 _SWEEPS = 4
 
 

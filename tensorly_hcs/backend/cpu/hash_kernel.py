@@ -1,8 +1,9 @@
 """Hash all three axes of an array in one read.
 
-Rows that share an output row are summed first, which vectorises and gives every thread its
-own output. Only that sum goes through the scalar hash of the columns. The two kernels differ
-in the order in which they visit the rows.
+The axes are called outer, middle and columns; a slab is the matrix at one outer index. Input rows
+with the same outer and middle buckets are summed first, with SIMD instructions, and only their sum
+has its columns hashed entry by entry. Each thread owns some output rows. The two kernels differ in
+the order in which they visit the input rows.
 """
 
 from collections.abc import Callable
@@ -13,21 +14,22 @@ import numba
 import numpy as np
 from numba.core import cgutils
 
+from .emitter import I64, Emitter
 from .jit import array_type, compile_kernel, intrinsic
-from .vectors import I64, Vectors
 
 # Columns summed at a time, so that the running sum stays in the first-level cache.
 _STRIP = 2048
-# Rows read together: each is a stream to memory, and the sum is touched once for all.
+# Rows added in one loop: their loads overlap, and the sum is loaded and stored once for all.
 _BUNDLE = 4
-# Rows listed ahead of their use.
+# Length of the queue of row addresses, from which the next rows are prefetched.
 _QUEUE = 512
+# How far ahead of the loads a slab is prefetched.
 _AHEAD_BYTES = 2048
 # Wider vectors are slower here: the work is bound by memory.
 _VECTOR_BYTES = 32
 
 
-def _emit_bundle(emit: Vectors, n_rows: int, arguments: list[Any], squares: Any) -> None:
+def _emit_bundle(emit: Emitter, n_rows: int, arguments: list[Any], squares: Any) -> None:
     builder = emit.builder
     total, addresses, signs, _, shift, width = arguments
     size = I64(emit.element_bytes)
@@ -60,10 +62,10 @@ def _emit_bundle(emit: Vectors, n_rows: int, arguments: list[Any], squares: Any)
 
 @intrinsic
 def _add_bundle(typing_context: Any, like: Any, arguments: Any) -> Any:
-    """Add a few signed rows to a sum, prefetch as many more, and return their squares."""
+    """Add signed rows to a sum, prefetch as many more, and return the added rows' squared norm."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit = Vectors(context, builder, like, _VECTOR_BYTES)
+        emit = Emitter(context, builder, like, _VECTOR_BYTES)
         unpacked = cgutils.unpack_tuple(builder, values[1])
         squares = cgutils.alloca_once_value(builder, emit.type(None))
         for n_rows in range(1, _BUNDLE + 1):
@@ -176,7 +178,7 @@ def _stream_slabs(
     """Add to a range of slabs of `out`, and return the sum of the squares that were read.
 
     The slabs of a bucket are read side by side in storage order, which memory serves faster
-    than scattered rows. It takes several slabs per bucket, and `sums` must fit in the cache.
+    than scattered rows. That needs several slabs per bucket, and `sums` must fit in the cache.
     """
     _, n_rows, n_columns = data.shape
     slab_step, row_step, _ = data.strides

@@ -12,19 +12,20 @@ from numpy.typing import NDArray
 from ..hashing import HashTable
 from .threads import run_split
 
-# Rough costs, in units of one entry's trip through the scalar hash of the columns.
+# Rough costs of building one entry of a merged table and of visiting one row, relative to adding
+# one number to the bucket of its column.
 _TABLE_ENTRY_COST = 20
 _ROW_COST = 12
-# Rows up to this length are added where they belong, one by one.
+# Rows up to this length are added to their buckets in storage order, without sorting them.
 _NARROW = 64
-# Typical sizes of the last cache level, and of half of the second.
+# Typical sizes of the last-level cache, and of half of the L2 cache.
 _CACHE_BYTES = 1 << 24
 _SUMS_BYTES = 1 << 19
 
 
 @lru_cache(maxsize=256)
 def _cuts(shape: tuple[int, ...], buckets: tuple[int | None, ...]) -> tuple[int, int]:
-    """The modes at which the middle axis and the columns start."""
+    """The modes at which the kernel's middle axis and its columns start, at the least cost."""
 
     def cost(cuts: tuple[int, ...]) -> int:
         middle, last = cuts
@@ -60,7 +61,7 @@ def _merge(shape: Sequence[int], tables: Sequence[HashTable | None]) -> HashTabl
 
 
 def _by_bucket(table: HashTable, dtype: np.dtype[Any]) -> tuple[NDArray[Any], ...]:
-    """Where each bucket's members start, the members, and their signs."""
+    """The table as a CSR matrix: where each bucket's members start, the members, their signs."""
     buckets = table.buckets.reshape(-1)
     # NumPy sorts narrow integers by radix, many times faster.
     order = np.argsort(buckets.astype(np.min_scalar_type(table.n_buckets)), kind="stable")
@@ -70,7 +71,7 @@ def _by_bucket(table: HashTable, dtype: np.dtype[Any]) -> tuple[NDArray[Any], ..
 
 
 def _by_index(table: HashTable | None, dtype: np.dtype[Any]) -> tuple[NDArray[Any], ...]:
-    """Each index's bucket and sign, per layer. No layers stand for no hash."""
+    """Each index's bucket and sign, per layer. Without a table, both have zero layers."""
     if table is None:
         return np.empty((0, 0), np.int64), np.empty((0, 0), dtype)
     return np.ascontiguousarray(table.buckets), table.signs.astype(dtype, order="C")
@@ -150,7 +151,7 @@ def _add_hashed(
         kernel, per_bucket = hash_kernel.gather_rows(dtype), inner.n_buckets
         rest = [*_by_bucket(inner, dtype), *_by_index(columns, dtype)]
     arguments = (data, *_by_bucket(outer, dtype), *rest, target)
-    # A thin block fills few of the outer buckets, and only those are shared out.
+    # A block of few slabs leaves most outer buckets empty, so only the others go to the threads.
     filled = [*np.flatnonzero(np.diff(arguments[1])).tolist(), outer.n_buckets]
 
     def work(*span: int) -> float:

@@ -1,4 +1,4 @@
-"""Hash one side of a matrix, in the two cases where summing whole rows first cannot help."""
+"""Hash only the rows of a narrow matrix, or only the columns: `hash_kernel` is slow at both."""
 
 from collections.abc import Callable
 from functools import cache

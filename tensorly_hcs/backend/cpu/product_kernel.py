@@ -13,8 +13,8 @@ import numba
 import numpy as np
 from numba.core import cgutils
 
+from .emitter import CACHE_LINE, HAS_AVX2, HAS_AVX512, I64, VECTOR_BYTES, Emitter
 from .jit import array_type, compile_kernel, intrinsic
-from .vectors import CACHE_LINE, HAS_AVX2, HAS_AVX512, I64, VECTOR_BYTES, Vectors
 
 #: The tile needs masked vector loads and fused multiply-add. Other processors use BLAS.
 AVAILABLE = HAS_AVX2
@@ -23,7 +23,7 @@ TILE_ROWS = 8 if HAS_AVX512 else 4
 TILE_VECTORS = 3
 
 
-def _emit_tile(emit: Vectors, height: int, width: int, arguments: list[Any]) -> None:
+def _emit_tile(emit: Emitter, height: int, width: int, arguments: list[Any]) -> None:
     """Add the product of `height` rows and `width` vectors of columns to the result."""
     builder = emit.builder
     left, left_row, left_step, right, right_step, out, out_row = arguments[:7]
@@ -62,7 +62,7 @@ def _tile(typing_context: Any, like: Any, arguments: Any) -> Any:
     """Run the smallest tile that covers the rows and columns, in the element type of `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit = Vectors(context, builder, like)
+        emit = Emitter(context, builder, like)
         unpacked = cgutils.unpack_tuple(builder, values[1])
         rows, columns = unpacked[7:9]
         done = builder.append_basic_block("done")
@@ -100,11 +100,8 @@ def _add_products(left: Any, right: Any, out: Any, slab: int, right_is_huge: boo
         for term in range(0, n_terms, slab):
             left_start = np.int64(left.ctypes.data) + batch * left.strides[0] + term * left_step
             right_start = np.int64(right.ctypes.data) + batch * right.strides[0] + term * right_step
-            next_row, fetched, rows_fetched = (
-                right_start + min(slab, n_terms - term) * right_step,
-                0,
-                1,
-            )
+            next_row = right_start + min(slab, n_terms - term) * right_step
+            fetched, rows_fetched = 0, 1
             for outer in range(n_outer):
                 for inner in range(n_inner):
                     row = (inner if right_is_huge else outer) * TILE_ROWS

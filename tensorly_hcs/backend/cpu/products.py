@@ -50,13 +50,13 @@ def outdoes_threaded_blas(dtype: np.dtype[Any], rows: int, entries: int) -> bool
 
 def thin_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> NDArray[Any]:
     """Multiply `mode` of a C-contiguous array by a (rows, size) matrix of the same type."""
+    from .emitter import VECTOR_BYTES
     from .product_kernel import add_products
-    from .vectors import VECTOR_BYTES
 
     kernel = add_products(array.dtype)
     before, size, after = around(array.shape, mode)
     data, rows = array.reshape(before, size, after), len(matrix)
-    # Pieces of a product with few rows are as costly as its reading, not its arithmetic.
+    # Up to eight rows, the time goes into reading the array and not into arithmetic.
     cost = array.size * max(1, rows // 8) // 2
 
     if after * array.itemsize < VECTOR_BYTES:

@@ -1,8 +1,9 @@
 """Kernels over the nonzeros of a sparse tensor.
 
-The products read a compressed-fibre layout: rows hold fibres, and fibres hold entries.
-A fibre has one index in each *middle* mode, and its entries run along the *leaf* mode. The
-middle modes' factors are stacked into one matrix, and `shapes` lists their shapes.
+The products read a CSF tensor. A *fibre* has one index in each mode but the last, the *leaf* mode,
+along which its nonzeros run. In a projection, the leading modes are kept and together form the
+*rows*, and the *middle* modes lie between those and the leaf. The middle modes' factors are
+stacked into one matrix, and `shapes` lists their shapes.
 """
 
 from collections.abc import Callable
@@ -13,9 +14,9 @@ import numba
 import numpy as np
 
 from .jit import array_type, compile_kernel
-from .packs import PACK_BYTES, load, load_at, multiply_add, prefetch_row, store, zeros
+from .simd_vectors import SIMD_BYTES, load, load_at, multiply_add, prefetch_row, store, zeros
 
-#: A code holds a flat bucket above this many bits, and a count of negative signs in them.
+#: A nonzero's code is ``flat bucket << SIGN_BITS``, plus the number of its negative signs.
 SIGN_BITS = 7
 # The rows of long factors are far apart, so they are fetched this many fibres early.
 _AHEAD = 8
@@ -24,19 +25,18 @@ _AHEAD = 8
 def _scatter(
     coords: Any, values: Any, codes: Any, modes: Any, starts: Any, table: Any, out: Any
 ) -> None:
-    """Add each value to its bucket. `table` completes the `codes` for the listed `modes`."""
+    """Add each signed value to its bucket, once `table` has added `modes` to the `codes`."""
     for position in range(len(modes)):
         indices, lookup = coords[modes[position]], table[starts[position] :]
         for entry in range(len(values)):
             codes[entry] += lookup[np.uint64(indices[entry])]
     for entry in range(len(values)):
-        out[np.uint64(codes[entry] >> SIGN_BITS)] += values[entry] * np.float32(
-            1 - 2 * (codes[entry] & 1)
-        )
+        sign = np.float32(1 - 2 * (codes[entry] & 1))
+        out[np.uint64(codes[entry] >> SIGN_BITS)] += values[entry] * sign
 
 
 def _sort_by(coords: Any, mode: int, counts: Any, sorted_coords: Any, order: Any) -> None:
-    """A stable counting sort of the entries by one mode. `counts` starts as zeros."""
+    """A stable counting sort of COO coordinates by one mode. `counts` starts as zeros."""
     keys = coords[mode]
     for key in keys:
         counts[np.uint64(key + 1)] += 1
@@ -52,17 +52,17 @@ def _sort_by(coords: Any, mode: int, counts: Any, sorted_coords: Any, order: Any
 
 
 def _mttkrp(
-    heads: Any, fibre_starts: Any, leaves: Any, values: Any, others: Any, addresses: Any,
+    fibre_coords: Any, fibre_starts: Any, leaves: Any, values: Any, others: Any, addresses: Any,
     target: int, leaf_factor: Any, out: Any, first: int, last: int,
 ) -> None:  # fmt: skip
-    """Add a range of fibres, times the rows of the factors at `addresses`, to `out`.
+    """Add the MTTKRP of a range of fibres to `out`.
 
-    Those belong to the rows `others` of `heads`. `target` is the row that indexes `out`, or
-    -1 for the leaves. `leaf_factor` is then a row of ones.
+    `target` is the row of `fibre_coords` that indexes `out`, and `others` are the rest, whose
+    factors lie at `addresses`. For the leaf mode, `target` is -1 and `leaf_factor` a row of ones.
     """
     # No leaf is negative. The test stops LLVM from unrolling these short loops of uneven
     # length, which would triple their mispredicted branches.
-    for column in range(0, out.shape[1], PACK_BYTES // out.itemsize):
+    for column in range(0, out.shape[1], SIMD_BYTES // out.itemsize):
         for fibre in range(np.uint64(first), np.uint64(last)):
             entries = range(
                 np.uint64(fibre_starts[fibre]), np.uint64(fibre_starts[fibre + np.uint64(1)])
@@ -78,21 +78,19 @@ def _mttkrp(
                         values[entry], load(leaf_factor, leaves[entry], column), line
                     )
             for k in range(len(others)):
-                factor_row = load_at(out, heads[np.uint64(others[k]), fibre], column, addresses[k])
-                line = multiply_add(factor_row, line, zeros(out))
+                index = fibre_coords[np.uint64(others[k]), fibre]
+                line = multiply_add(load_at(out, index, column, addresses[k]), line, zeros(out))
             if target < 0:
                 for entry in entries:
                     if leaves[entry] < 0:
                         break
                     row = leaves[entry]
-                    store(
-                        out, row, column, multiply_add(values[entry], line, load(out, row, column))
-                    )
+                    total = load(out, row, column)
+                    store(out, row, column, multiply_add(values[entry], line, total))
             else:
-                row = heads[np.uint64(target), fibre]
-                store(
-                    out, row, column, multiply_add(out.dtype.type(1), line, load(out, row, column))
-                )
+                row = fibre_coords[np.uint64(target), fibre]
+                total = load(out, row, column)
+                store(out, row, column, multiply_add(out.dtype.type(1), line, total))
 
 
 @numba.njit(inline="always")  # type: ignore[untyped-decorator]
@@ -130,7 +128,7 @@ def _project(
                 prefetch_row(stacked, middles[0, min(fibre + _AHEAD, middles.shape[1] - 1)])
             _kronecker_row(stacked, shapes, middles, fibre, weights)
             entries = range(fibre_starts[fibre], fibre_starts[fibre + 1])
-            for column in range(0, out.shape[1], PACK_BYTES // out.itemsize):
+            for column in range(0, out.shape[1], SIMD_BYTES // out.itemsize):
                 line = zeros(out)
                 if is_adjoint:
                     for k in range(len(weights)):

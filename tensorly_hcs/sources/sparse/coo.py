@@ -1,4 +1,4 @@
-"""The nonzeros of a sparse tensor, taken from any of the sparse libraries."""
+"""The coordinate (COO) format, taken from any of the sparse libraries."""
 
 import sys
 from collections.abc import Sequence
@@ -12,8 +12,9 @@ from ... import backend
 from ..._checks import is_instance
 from ...backend.hashing import Indices
 
+# Up to this many nonzeros, NumPy sorts them in less time than Numba takes to load.
 _FEW = 1 << 12
-# A mode this many times longer than the list of entries gets no array of its length.
+# No array as long as a mode is allocated if the mode has this many indices per nonzero.
 _LONG = 16
 
 
@@ -26,7 +27,7 @@ def is_sparse(value: Any) -> bool:
 
 
 def starts_of_runs(columns: Sequence[Indices], count: int) -> Indices:
-    """Where any of `columns` changes, with both ends."""
+    """0, the positions at which any of `columns` changes its value, and `count`."""
     changes = np.zeros(count + 1, bool)
     changes[[0, -1]] = True
     for column in columns:
@@ -44,7 +45,7 @@ class CooTensor:
 
     @classmethod
     def of(cls, tensor: Any, dtype: np.dtype[Any]) -> "CooTensor":
-        """The checked entries of a sparse array, copied only if their types require it."""
+        """A sparse array in COO format, checked, and copied only if its types require it."""
         if is_instance(tensor, "torch", "Tensor"):
             coords, values = _from_torch(tensor)
         else:
@@ -67,7 +68,7 @@ class CooTensor:
         return cls(shape, coords, np.asarray(values, dtype))
 
     def sorted_by(self, modes: Sequence[int]) -> "CooTensor":
-        """In the stable order of these modes, the first one slowest."""
+        """Sorted stably by these modes, of which the first is the most significant."""
         coords, values = self.coords, self.values
         for mode in reversed(modes):
             # Counting needs an array as long as the mode, and is worth loading Numba for many.
@@ -88,11 +89,11 @@ class CooTensor:
 
     def merged(self) -> "CooTensor":
         """In C order, and without duplicates."""
-        ahead = np.zeros(max(0, len(self.values) - 1), bool)
+        increasing = np.zeros(max(0, len(self.values) - 1), bool)
         for column in self.coords[::-1]:
-            ahead &= column[1:] >= column[:-1]
-            ahead |= column[1:] > column[:-1]
-        if ahead.all():
+            increasing &= column[1:] >= column[:-1]
+            increasing |= column[1:] > column[:-1]
+        if increasing.all():
             return self
         ordered = self.sorted_by(range(len(self.shape)))
         coords, values = ordered.coords, ordered.values
@@ -111,7 +112,7 @@ class CooTensor:
         return np.flatnonzero(present)
 
     def restricted(self, kept: dict[int, Indices]) -> "CooTensor":
-        """With only these ordered indices, which hold all entries, left in some modes."""
+        """Shrink modes to their `kept` indices, which are sorted and cover all nonzeros."""
         shape, coords = list(self.shape), self.coords.copy()
         for mode, indices in kept.items():
             if self.shape[mode] > _LONG * len(self.values):

@@ -1,4 +1,4 @@
-"""A compressed-fibre layout of sparse entries, and the exact products over it."""
+"""The compressed sparse fibre (CSF) format, and the exact products over it."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,10 +13,10 @@ from .coo import CooTensor, starts_of_runs
 
 Array = NDArray[Any]
 
-# Threads that add into copies of one result get this many.
+#: Where threads would add to the same rows, they add to at most this many private copies.
 COPIES = 4
 _CACHE_LINE = 64
-# Rows of a projection that is never formed whole are taken this many entries at a time.
+# Entries per block of a partial projection that is contracted block by block.
 _BLOCK_ENTRIES = 1 << 16
 
 
@@ -34,7 +34,7 @@ def in_copies(
     dtype: np.dtype[Any],
     cost: int,
 ) -> Array:
-    """Share out ``range(length)`` among threads that each add to a result of their own."""
+    """Split ``range(length)`` among threads that add to private copies, and sum the copies."""
 
     def work(first: int, last: int) -> Array:
         out = _aligned_zeros(shape, dtype)
@@ -48,40 +48,41 @@ def in_copies(
 
 
 class CsfTensor:
-    """Merged entries, sorted by `modes`. Those that differ in the last alone form a fibre."""
+    """Nonzeros sorted by `modes`. Those that differ only in the last, the leaf, form a fibre."""
 
-    def __init__(self, entries: CooTensor, modes: Sequence[int]) -> None:
-        # The entries are in C order, so a trailing run of rising modes needs no sorting.
+    def __init__(self, coo: CooTensor, modes: Sequence[int]) -> None:
+        # `coo` is merged and in C order, so a trailing run of rising modes needs no sorting.
         unsorted = max((k + 1 for k in range(len(modes) - 1) if modes[k] > modes[k + 1]), default=0)
-        entries = entries.sorted_by(modes[:unsorted])
-        self._modes, self._shape = list(modes), [entries.shape[mode] for mode in modes]
-        *upper, leaves = (entries.coords[mode] for mode in modes)
+        coo = coo.sorted_by(modes[:unsorted])
+        self._modes, self._shape = list(modes), [coo.shape[mode] for mode in modes]
+        *upper, leaves = (coo.coords[mode] for mode in modes)
         self._starts = starts_of_runs(upper, len(leaves))
-        self._heads = np.empty((len(upper), len(self._starts) - 1), np.int64)
-        for column, heads in zip(upper, self._heads, strict=True):
-            column.take(self._starts[:-1], out=heads, mode="clip")
-        self._entries = np.ascontiguousarray(leaves), np.ascontiguousarray(entries.values)
-        self._count, self._dtype = len(leaves), entries.values.dtype
+        #: Each fibre's indices in all modes but the leaf.
+        self._coords = np.empty((len(upper), len(self._starts) - 1), np.int64)
+        for column, per_fibre in zip(upper, self._coords, strict=True):
+            column.take(self._starts[:-1], out=per_fibre, mode="clip")
+        self._nonzeros = np.ascontiguousarray(leaves), np.ascontiguousarray(coo.values)
+        self._count, self._dtype = len(leaves), coo.values.dtype
         self._in_copies = partial(in_copies, dtype=self._dtype, cost=8 * self._count)
         self._rows: dict[int, tuple[Array, Array]] = {}
 
     def _group(self, n_kept: int) -> tuple[Array, Array]:
-        """The flat index of each row that the first modes form, and its first fibre."""
+        """With `n_kept` modes flattened into rows: the occupied rows, and their first fibres."""
         if n_kept not in self._rows:
-            flat = self._heads[0]
+            flat = self._coords[0]
             for position in range(1, n_kept):
-                flat = flat * self._shape[position] + self._heads[position]
+                flat = flat * self._shape[position] + self._coords[position]
             starts = starts_of_runs([flat], len(flat))
             self._rows[n_kept] = flat[starts[:-1]], starts
         return self._rows[n_kept]
 
     def _by_rows(self, n_kept: int, run: Callable[[int, int], None], cost: int) -> None:
-        """Share out ranges of rows that hold about equally many entries."""
+        """Give the threads ranges of rows that hold about equally many nonzeros."""
         edges = self._starts[self._group(n_kept)[1]]
         run_split(lambda *span: run(*edges.searchsorted(span)), self._count, self._count * cost)
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        """Per index of `mode`, its entries times their rows of the other (size, rank) factors."""
+        """The unfolding along `mode`, times the conjugate Khatri-Rao product of other factors."""
         from ...backend.cpu.sparse_kernels import over_fibres
 
         target, last = self._modes.index(mode), len(self._modes) - 1
@@ -98,13 +99,13 @@ class CsfTensor:
             leaf[:] = unaligned
         kernel = over_fibres("mttkrp", self._dtype)
         arguments = (
-            self._heads, self._starts, *self._entries,
+            self._coords, self._starts, *self._nonzeros,
             np.array(others, np.int64), np.array([item.ctypes.data for item in packed], np.int64),
             -1 if target == last else target, np.ascontiguousarray(leaf),
         )  # fmt: skip
         if target > 0:
             return self._in_copies(
-                shape, self._heads.shape[1], lambda *rest: kernel(*arguments, *rest)
+                shape, self._coords.shape[1], lambda *rest: kernel(*arguments, *rest)
             )
         out, starts = _aligned_zeros(shape, self._dtype), self._group(1)[1]
         self._by_rows(
@@ -115,10 +116,10 @@ class CsfTensor:
     def _prepare(
         self, middle: Sequence[Array], is_adjoint: bool
     ) -> Callable[[Array, int, Array, Array], None]:
-        """A kernel over rows, which the modes before those with a `middle` factor form."""
+        """The projection, or its adjoint, as a function of a range of the rows of `_group`."""
         from ...backend.cpu.sparse_kernels import over_fibres
 
-        kernel, n_kept = over_fibres("project", self._dtype), len(self._heads) - len(middle)
+        kernel, n_kept = over_fibres("project", self._dtype), len(self._coords) - len(middle)
         shapes = np.array([factor.shape for factor in middle], np.int64).reshape(-1, 2)
         if len(middle) == 1:
             stacked = np.ascontiguousarray(middle[0])
@@ -127,7 +128,7 @@ class CsfTensor:
             for factor, stop in zip(middle, shapes[:, 0].cumsum(), strict=True):
                 stacked[stop - len(factor) : stop, : factor.shape[1]] = factor
         starts = self._group(n_kept)[1]
-        shared = self._heads[n_kept:], self._starts, *self._entries, stacked, shapes
+        shared = self._coords[n_kept:], self._starts, *self._nonzeros, stacked, shapes
 
         def run(slots: Array, first: int, operand: Array, out: Array) -> None:
             """Work on the rows from `first` on, which have these `slots` in the core or result."""
@@ -150,7 +151,7 @@ class CsfTensor:
 
     def project(self, middle: Sequence[Array], leaf: Array) -> Array:
         """The product of the last modes with (size, rank) factors, flattened in C order."""
-        n_kept, leaf = len(self._heads) - len(middle), np.ascontiguousarray(leaf)
+        n_kept, leaf = len(self._coords) - len(middle), np.ascontiguousarray(leaf)
         # With no mode kept, BLAS does the first one: it is many times faster per fibre.
         inner = middle if n_kept else middle[1:]
         run, rank = self._prepare(inner, is_adjoint=False), leaf.shape[1]
@@ -170,7 +171,7 @@ class CsfTensor:
 
     def contract_core(self, middle: Sequence[Array], core: Array) -> Array:
         """Contract all modes but the leaf with `core`, a matrix with the leaf's rank as columns."""
-        n_kept, shape = len(self._heads) - len(middle), (self._shape[-1], core.shape[1])
+        n_kept, shape = len(self._coords) - len(middle), (self._shape[-1], core.shape[1])
         run = self._prepare(middle if n_kept else middle[1:], is_adjoint=True)
         if n_kept:
             rows = self._group(n_kept)[0]

@@ -1,4 +1,4 @@
-"""Hash sparse entries into a dense sketch, at a cost that follows their number."""
+"""Hash a COO tensor into a dense sketch, at a cost that follows the number of nonzeros."""
 
 import itertools
 import math
@@ -13,20 +13,20 @@ from ...backend.hashing import IndexHash, Indices
 from .coo import CooTensor
 from .csf import in_copies
 
-# Entries whose codes stay in the cache.
+# Nonzeros hashed at a time, so that their codes stay in the cache.
 _BLOCK = 1 << 15
 
 
-def hash_entries(
-    entries: CooTensor, hashes: Sequence[IndexHash | None], shape: Sequence[int]
+def hash_coo(
+    coo: CooTensor, hashes: Sequence[IndexHash | None], shape: Sequence[int]
 ) -> NDArray[Any]:
     """The sketch of `shape` under one hash, or None, per mode."""
     from ...backend.cpu.sparse_kernels import SIGN_BITS, scatter
 
-    count, dtype, size = len(entries.values), entries.values.dtype, math.prod(shape)
+    count, dtype, size = len(coo.values), coo.values.dtype, math.prod(shape)
 
     def encode(mode: int, indices: Indices) -> Indices:
-        """Per layer, this mode's share of the flat bucket and of the sign."""
+        """Per layer, this mode's term in the codes of `indices`; see `SIGN_BITS`."""
         step, item = math.prod(shape[mode + 1 :]) << SIGN_BITS, hashes[mode]
         if item is None:
             return indices[None] * step
@@ -34,12 +34,12 @@ def hash_entries(
         return table.buckets * step + (table.signs < 0)
 
     def tabulate(mode: int) -> Indices:
-        length = entries.shape[mode]
+        length = coo.shape[mode]
         return np.hstack(run_split(lambda a, b: encode(mode, np.arange(a, b)), length, 8 * length))
 
-    # A mode that is longer than the list of entries is hashed entry by entry, without a table.
-    short = [mode for mode, length in enumerate(entries.shape) if length <= count]
-    long = [mode for mode, length in enumerate(entries.shape) if length > count]
+    # A mode with more indices than there are nonzeros is hashed without a look-up table.
+    short = [mode for mode, length in enumerate(coo.shape) if length <= count]
+    long = [mode for mode, length in enumerate(coo.shape) if length > count]
     tables = [tabulate(mode) for mode in short]
     table = np.concatenate([np.empty(0, np.int64), *(item.ravel() for item in tables)])
     offsets = itertools.accumulate((item.size for item in tables), initial=0)
@@ -50,21 +50,14 @@ def hash_entries(
     choices = [np.array(choice, np.int64) for choice in itertools.product(*layers)]
     kernel, modes = scatter(dtype), np.array(short, np.int64)
 
-    def add_entries(out: NDArray[Any], first: int, end: int) -> None:
+    def add_nonzeros(out: NDArray[Any], first: int, end: int) -> None:
         for start in range(first, end, _BLOCK):
             block = slice(start, min(end, start + _BLOCK))
-            coords, values = entries.coords[:, block], entries.values[block]
+            coords, values = coo.coords[:, block], coo.values[block]
             for parts in itertools.product(*(encode(mode, coords[mode]) for mode in long)):
                 for starts in choices:
-                    kernel(
-                        coords,
-                        values,
-                        sum(parts, np.zeros(len(values), np.int64)),
-                        modes,
-                        starts,
-                        table,
-                        out,
-                    )
+                    codes = sum(parts, np.zeros(len(values), np.int64))
+                    kernel(coords, values, codes, modes, starts, table, out)
 
     cost = count * len(choices) if size <= count else 0
-    return in_copies([size], count, add_entries, dtype, cost).reshape(shape)
+    return in_copies([size], count, add_nonzeros, dtype, cost).reshape(shape)

@@ -24,13 +24,14 @@ from ..requests import (
 )
 from .coo import CooTensor
 from .csf import COPIES, CsfTensor
-from .hashing import hash_entries
+from .hashing import hash_coo
 
+# A mode shorter than this makes a poor leaf: its fibres would hold a nonzero or two.
 _SHORT_MODE = 8
 
 
 class SparseSource(Source):
-    """Sketches read the entries as they come; exact products sort them once per layout."""
+    """Sketches read the COO tensor as it is; exact products build one CSF tensor per order."""
 
     is_sparse = True
 
@@ -77,14 +78,13 @@ class SparseSource(Source):
         if isinstance(request, CoreProduct):
             return self._contract_core(request)
         if not any(map(backend.is_tensor, request.maps)):
-            return hash_entries(self.entries, request.maps, shape)
+            return hash_coo(self.entries, request.maps, shape)
         return self._project(request, shape)
 
     def _mttkrp(self, request: Mttkrp, n_rows: int) -> Tensor:
-        # One order serves every mode whose result is small enough to copy.
+        # One CSF tensor serves every mode whose result is small enough for private copies.
         first = 0 if n_rows * COPIES * 4 <= self.n_stored else request.mode
         others = [mode for mode in range(len(self.shape)) if mode != first]
-        # Fibres along a very short mode would hold an entry or two, which is worth a sort.
         others.sort(key=lambda mode: min(self.shape[mode], _SHORT_MODE))
         return self._csf(first, *others).mttkrp(request.factors, request.mode)
 
@@ -103,7 +103,5 @@ class SparseSource(Source):
         kept = [mode for mode, item in enumerate(maps) if item is None and mode != leaf]
         middle = [mode for mode, item in enumerate(maps) if item is not None]
         core = HOST.pack(request.core.transpose(*kept, *middle, leaf), self.context.dtype).conj()
-        fibres = self._csf(*kept, *middle, leaf)
-        return fibres.contract_core(
-            [maps[mode].T for mode in middle], core.reshape(-1, core.shape[-1])
-        )
+        csf = self._csf(*kept, *middle, leaf)
+        return csf.contract_core([maps[k].T for k in middle], core.reshape(-1, core.shape[-1]))

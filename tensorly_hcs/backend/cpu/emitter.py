@@ -1,4 +1,4 @@
-"""Explicit vector code for the inner loops of the kernels.
+"""Emit SIMD instructions for the inner loops of the kernels.
 
 LLVM's vectoriser neither keeps a tile in registers nor accepts a prefetch in a loop.
 """
@@ -18,8 +18,8 @@ CACHE_LINE = 64
 I32, I64 = ir.IntType(32), ir.IntType(64)
 
 
-class Vectors:
-    """Emits vector instructions on raw addresses, for the element type of the array `like`."""
+class Emitter:
+    """Emits SIMD instructions on raw addresses, for the element type of the array `like`."""
 
     def __init__(self, context: Any, builder: Any, like: Any, n_bytes: int = VECTOR_BYTES) -> None:
         element, bits = context.get_value_type(like.dtype), like.dtype.bitwidth

@@ -1,0 +1,133 @@
+"""A SIMD vector type for the sparse kernels, which holds part of a matrix row in registers.
+
+A factor's rows are as short as the rank, too short for LLVM's vectorised loops to be faster.
+"""
+
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.extending import models, register_model
+
+from .emitter import CACHE_LINE, I32, I64, Emitter
+from .jit import intrinsic
+
+#: Two cache lines. LLVM splits such a vector among the registers that the processor has.
+SIMD_BYTES = 128
+
+
+class SimdVector(numba.types.Type):  # type: ignore[misc]
+    """`SIMD_BYTES` of real or complex numbers."""
+
+    def __init__(self, element: Any) -> None:
+        self.is_complex = isinstance(element, numba.types.Complex)
+        #: The real type of the lanes, which alternate real and imaginary parts if complex.
+        self.dtype = element.underlying_float if self.is_complex else element
+        super().__init__(f"SimdVector({element})")
+
+
+class _SimdModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, simd: SimdVector) -> None:
+        lane = manager.lookup(simd.dtype).get_value_type()
+        super().__init__(manager, simd, ir.VectorType(lane, SIMD_BYTES * 8 // simd.dtype.bitwidth))
+
+
+register_model(SimdVector)(_SimdModel)
+
+
+def _locate(
+    context: Any, builder: Any, matrix_type: Any, values: Any, start: Any = None
+) -> tuple[Emitter, Any, Any]:
+    """The address of ``matrix[row, column]``, and the mask of the lanes within that row."""
+    simd, (matrix, row, column) = SimdVector(matrix_type.dtype), values[:3]
+    emit = Emitter(context, builder, simd, SIMD_BYTES)
+    array = context.make_array(matrix_type)(context, builder, matrix)
+    width, lanes_each = builder.extract_value(array.shape, 1), 1 + simd.is_complex
+    position = emit.step(column, row, width)
+    address = emit.step(
+        start or builder.ptrtoint(array.data, I64), position, I64(emit.element_bytes * lanes_each)
+    )
+    lanes_left = builder.mul(builder.sub(width, column), I64(lanes_each))
+    return emit, address, emit.lanes_below(lanes_left, 0)
+
+
+@intrinsic
+def zeros(typing_context: Any, like: Any) -> Any:
+    """A vector of zeros, of the element type of the array `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_value_type(signature.return_type)(None)
+
+    return SimdVector(like.dtype)(like), generate
+
+
+@intrinsic
+def load(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """The vector at ``matrix[row, column]`` of a C-contiguous matrix, with zeros past the row."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        emit, address, mask = _locate(context, builder, matrix, values)
+        return emit.load(address, 0, mask)
+
+    return SimdVector(matrix.dtype)(matrix, numba.int64, numba.int64), generate
+
+
+@intrinsic
+def load_at(typing_context: Any, like: Any, row: Any, column: Any, start: Any) -> Any:
+    """`load` from the matrix at the address `start`, which is as wide as `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        emit, address, mask = _locate(context, builder, like, values, values[3])
+        return emit.load(address, 0, mask)
+
+    return SimdVector(like.dtype)(like, numba.int64, numba.int64, numba.int64), generate
+
+
+@intrinsic
+def store(typing_context: Any, matrix: Any, row: Any, column: Any, simd: Any) -> Any:
+    """Write a vector, up to the end of the row."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        emit, address, mask = _locate(context, builder, matrix, values)
+        emit.store(values[3], address, 0, mask)
+        return context.get_dummy_value()
+
+    return numba.void(matrix, numba.int64, numba.int64, simd), generate
+
+
+@intrinsic
+def multiply_add(typing_context: Any, factor: Any, simd: Any, total: Any) -> Any:
+    """``factor * simd + total``, where `factor` is a vector or one number of the same type."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        emit, (left, right, result) = Emitter(context, builder, simd, SIMD_BYTES), values
+        if not simd.is_complex:
+            return emit.multiply_add(left if factor == simd else emit.splat(left), right, result)
+
+        def pick(source: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(source, source, ir.VectorType(I32, emit.lanes)(lanes))
+
+        lanes = range(emit.lanes)
+        if factor == simd:
+            real, imaginary = (pick(left, [k // 2 * 2 + part for k in lanes]) for part in (0, 1))
+        else:
+            real, imaginary = (emit.splat(builder.extract_value(left, part)) for part in (0, 1))
+        times_i = builder.fmul(
+            pick(right, [k ^ 1 for k in lanes]), emit.type([-1.0, 1.0] * (emit.lanes // 2))
+        )
+        return emit.multiply_add(imaginary, times_i, emit.multiply_add(real, right, result))
+
+    return simd(factor, simd, total), generate
+
+
+@intrinsic
+def prefetch_row(typing_context: Any, matrix: Any, row: Any) -> Any:
+    """Prefetch the first vector of a row."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        emit, address, _ = _locate(context, builder, matrix, [*values, I64(0)])
+        for offset in (0, CACHE_LINE, SIMD_BYTES - 1):
+            emit.prefetch(builder.add(address, I64(offset)))
+        return context.get_dummy_value()
+
+    return numba.void(matrix, numba.int64), generate
