@@ -12,14 +12,16 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tensorly_hcs as hcs
-from tensorly_hcs.backend.cpu import product_kernel, threads
+from tensorly_hcs.backend.cpu import kernels, threads
 from tensorly_hcs.backend.cpu.products import thin_mode_product
 from tensorly_hcs.decomposition import tucker
 
 from .helpers import assert_close, multiply, random, run_python, tucker_data
 
+HAS_PRODUCT_KERNEL = bool(kernels.load("product_kernel", "add_products", np.dtype(float)))
 
-@pytest.mark.skipif(not product_kernel.AVAILABLE, reason="this processor uses BLAS")
+
+@pytest.mark.skipif(not HAS_PRODUCT_KERNEL, reason="this processor uses BLAS")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("shape", [(5, 7, 3), (37, 70, 29), (2, 33, 4001), (1030, 9, 1), (1, 1, 1)])
 def test_thin_product_at_the_edges_of_its_tiles(dtype, shape):
@@ -32,7 +34,7 @@ def test_thin_product_at_the_edges_of_its_tiles(dtype, shape):
 
 @pytest.mark.parametrize("processor", ["generic", "haswell"])
 def test_other_processors(processor, tmp_path):
-    if processor == "haswell" and not product_kernel.AVAILABLE:
+    if processor == "haswell" and not HAS_PRODUCT_KERNEL:
         pytest.skip("this processor cannot run AVX2")
     features = "+avx,+avx2,+fma" if processor == "haswell" else ""
     settings = {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": features}
@@ -53,7 +55,7 @@ PROBE = """
 from .simd_vectors import inlined
 from .emitter import CONSTANT
 
-def probe(x):
+def probe(x: float):
     return inlined(x) + CONSTANT
 """
 INLINED = """
@@ -78,9 +80,8 @@ def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
 
     def run(hash_seed=0, vectorise=True):
         code = f"""
-            import numba
             from copied_hcs.backend.cpu import jit, probe
-            kernel = jit.compile_kernel(probe.probe, numba.float64, vectorise={vectorise})
+            kernel = jit.kernel(vectorise={vectorise})(probe.probe)("float64")
             print(kernel(1.0), "cached" if kernel.stats.cache_hits else "compiled")
         """
         settings = {
@@ -104,7 +105,7 @@ def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
 
 def test_kernels_import_nothing_that_the_cache_does_not_watch():
     sources = {path.stem: path.read_text() for path in KERNEL_FOLDER.glob("*.py")}
-    reached = [name for name, source in sources.items() if "compile_kernel(" in source]
+    reached = [name for name, source in sources.items() if "@kernel(" in source]
     for name in reached:
         assert not re.search(r"^from (\.\.|tensorly_hcs)", sources[name], re.M), name
         reached += set(re.findall(r"^from \.(\w+) ", sources[name], re.M)) - set(reached)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from tensorly.backend import numpy_backend
 
 from .base import Backend, DType, Tensor, floating_dtype
-from .cpu import elementwise, hashing, products, threads
+from .cpu import elementwise, hashing, kernels, products, threads
 from .hashing import HashTable
 
 
@@ -83,10 +83,11 @@ class NumpyBackend(Backend):
     def blend(
         self, data: Tensor, observed: Tensor, model: Tensor, step: float, scale: float, out: Tensor
     ) -> float:
-        from .cpu.fit_kernels import blend
-
+        if (blend := kernels.load("fit_kernels", "blend", data.dtype)) is None:
+            with np.errstate(all="ignore"):  # The caller finds overflow and NaN in the result.
+                return super().blend(data, observed, model, step, scale, out)
         flat = [item.reshape(-1) for item in (data, observed, model)]
-        return blend(data.dtype)(*flat, step, scale, out.reshape(-1))
+        return float(blend(*flat, step, scale, out.reshape(-1)))
 
     def hash_modes(
         self, tensor: Tensor, tables: Sequence[HashTable | None], out: Tensor | None = None

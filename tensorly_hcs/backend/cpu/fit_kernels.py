@@ -1,16 +1,15 @@
 """Loops of the constrained solvers that array operations would do slowly."""
 
-from collections.abc import Callable
-from functools import cache
-from typing import Any
-
-import numba
 import numpy as np
 
-from .jit import array_type, compile_kernel
+from .jit import Flags, Matrix, Number, OutMatrix, OutVector, Vector, kernel
 
 
-def _descend(columns: Any, products: Any, gram: Any, n_sweeps: int, first: int, last: int) -> None:
+@kernel()
+def descend(
+    columns: OutMatrix, products: Matrix, gram: Matrix, n_sweeps: int, first: int, last: int
+) -> None:
+    """HALS in place, on some rows of a factor. It and its products are stored transposed."""
     rank, zero = len(gram), columns.dtype.type(0)
     slope = np.empty(128, columns.dtype)
     # The rows are independent problems, so a batch of them fills the SIMD lanes.
@@ -32,15 +31,11 @@ def _descend(columns: Any, products: Any, gram: Any, n_sweeps: int, first: int, 
                     values[row] = max(values[row] + slope[row] / weight, zero)
 
 
-@cache
-def descend(dtype: np.dtype[Any]) -> Callable[..., None]:
-    """HALS in place, on some rows of a factor. It and its products are stored transposed."""
-    element = numba.from_dtype(dtype)
-    matrix = array_type(element, 2, layout="C")
-    return compile_kernel(_descend, element[:, ::1], matrix, matrix, *[numba.int64] * 3)
-
-
-def _blend(data: Any, observed: Any, model: Any, step: Any, scale: float, out: Any) -> float:
+@kernel()
+def blend(
+    data: Vector, observed: Flags, model: Vector, step: Number, scale: float, out: OutVector
+) -> float:
+    """`Backend.blend` on flat arrays."""
     total, zero = 0.0, model.dtype.type(0)
     for index in range(len(data)):
         difference = data[index] - model[index]
@@ -49,11 +44,3 @@ def _blend(data: Any, observed: Any, model: Any, step: Any, scale: float, out: A
         scaled = residual * scale
         total += scaled.real * scaled.real + scaled.imag * scaled.imag
     return total
-
-
-@cache
-def blend(dtype: np.dtype[Any]) -> Callable[..., float]:
-    """`Backend.blend` on flat arrays."""
-    element = numba.from_dtype(dtype)
-    vector, flags = (array_type(kind, 1, layout="C") for kind in (element, numba.boolean))
-    return compile_kernel(_blend, vector, flags, vector, element, numba.float64, element[::1])

@@ -3,11 +3,9 @@
 The axes are called outer, middle and columns; a slab is the matrix at one outer index. Input rows
 with the same outer and middle buckets are summed first, with SIMD instructions, and only their sum
 has its columns hashed entry by entry. Each thread owns some output rows. The two kernels differ in
-the order in which they visit the input rows.
+the order in which they visit the input rows. The last axes of their arrays must be contiguous.
 """
 
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numba
@@ -15,7 +13,7 @@ import numpy as np
 from numba.core import cgutils
 
 from .emitter import I64, Emitter
-from .jit import array_type, compile_kernel, intrinsic
+from .jit import IndexTable, Indices, Matrix, OutCube, StridedCube, Vector, intrinsic, kernel
 
 # Columns summed at a time, so that the running sum stays in the first-level cache.
 _STRIP = 2048
@@ -76,29 +74,21 @@ def _add_bundle(typing_context: Any, like: Any, arguments: Any) -> Any:
     return like.dtype(like, arguments), generate
 
 
-def _gather_rows(
-    data: Any,
-    outer_starts: Any,
-    outer_members: Any,
-    outer_signs: Any,
-    middle_starts: Any,
-    middle_members: Any,
-    middle_signs: Any,
-    column_buckets: Any,
-    column_signs: Any,
-    out: Any,
-    first_row: int,
-    last_row: int,
-    strip: Any,
-    addresses: Any,
-    signs: Any,
-) -> float:
+@kernel()
+def gather_rows(
+    data: StridedCube,
+    outer_starts: Indices, outer_members: Indices, outer_signs: Vector,
+    middle_starts: Indices, middle_members: Indices, middle_signs: Vector,
+    column_buckets: IndexTable, column_signs: Matrix,
+    out: OutCube, first_row: int, last_row: int,
+) -> float:  # fmt: skip
     """Add to a range of rows of `out`, and return the sum of the squares that were read.
 
     Each output row fetches its input rows from wherever they lie.
     """
     n_columns, n_middle, size = data.shape[2], out.shape[1], data.itemsize
-    hash_columns = column_buckets.shape[0] > 0
+    hash_columns, strip = column_buckets.shape[0] > 0, np.zeros(_STRIP, data.dtype)
+    addresses, signs = np.zeros(_QUEUE + _BUNDLE, np.int64), np.zeros(_QUEUE, data.dtype)
     squares = 0.0
     # A cursor lists the input rows ahead of their use, so that they can be prefetched.
     listed_row, listed_rank, head, tail = first_row, 0, 0, 0
@@ -159,22 +149,14 @@ def _gather_rows(
     return squares
 
 
-def _stream_slabs(
-    data: Any,
-    outer_starts: Any,
-    outer_members: Any,
-    outer_signs: Any,
-    middle_buckets: Any,
-    middle_signs: Any,
-    column_buckets: Any,
-    column_signs: Any,
-    out: Any,
-    first_slab: int,
-    last_slab: int,
-    sums: Any,
-    addresses: Any,
-    signs: Any,
-) -> float:
+@kernel()
+def stream_slabs(
+    data: StridedCube,
+    outer_starts: Indices, outer_members: Indices, outer_signs: Vector,
+    middle_buckets: Indices, middle_signs: Vector,
+    column_buckets: Indices, column_signs: Vector,
+    out: OutCube, first_slab: int, last_slab: int,
+) -> float:  # fmt: skip
     """Add to a range of slabs of `out`, and return the sum of the squares that were read.
 
     The slabs of a bucket are read side by side in storage order, which memory serves faster
@@ -182,6 +164,8 @@ def _stream_slabs(
     """
     _, n_rows, n_columns = data.shape
     slab_step, row_step, _ = data.strides
+    sums = np.zeros((out.shape[1], n_columns), data.dtype)
+    addresses, signs = np.zeros(2 * _BUNDLE, np.int64), np.zeros(_BUNDLE, data.dtype)
     squares = 0.0
     for outer in range(first_slab, last_slab):
         first, n_members = outer_starts[outer], outer_starts[outer + 1] - outer_starts[outer]
@@ -219,36 +203,3 @@ def _pointer(typing_context: Any, like: Any, address: Any) -> Any:
         return builder.inttoptr(values[1], context.get_value_type(pointer_type))
 
     return pointer_type(like, address), generate
-
-
-def _compile(function: Any, element: Any, tables: list[Any], scratch: Any) -> Callable[..., float]:
-    data, out = array_type(element, 3), array_type(element, 3, writable=True)
-    span, lists = (numba.int64, numba.int64), (numba.int64[::1], element[::1])
-    kernel = compile_kernel(function, data, *tables, out, *span, scratch, *lists)
-
-    def run(*arguments: Any) -> float:
-        dtype = arguments[0].dtype
-        return float(
-            kernel(*arguments, np.zeros(_QUEUE + _BUNDLE, np.int64), np.zeros(_QUEUE, dtype))
-        )
-
-    return run
-
-
-@cache
-def gather_rows(dtype: np.dtype[Any]) -> Callable[..., float]:
-    """`_gather_rows` without its scratch arrays. Last axes must be contiguous."""
-    element = numba.from_dtype(dtype)
-    indices, signs = (array_type(kind, 1, layout="C") for kind in (numba.int64, element))
-    columns = [array_type(kind, 2, layout="C") for kind in (numba.int64, element)]
-    run = _compile(_gather_rows, element, [indices, indices, signs] * 2 + columns, element[::1])
-    return lambda *arguments: run(*arguments, np.zeros(_STRIP, dtype))
-
-
-@cache
-def stream_slabs(dtype: np.dtype[Any]) -> Callable[..., float]:
-    """`_stream_slabs` without its scratch arrays. Last axes must be contiguous."""
-    element = numba.from_dtype(dtype)
-    indices, signs = (array_type(kind, 1, layout="C") for kind in (numba.int64, element))
-    run = _compile(_stream_slabs, element, [indices, *[indices, signs] * 3], element[:, ::1])
-    return lambda *given: run(*given, np.zeros((given[-3].shape[1], given[0].shape[2]), dtype))

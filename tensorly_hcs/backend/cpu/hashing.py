@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from ..hashing import HashTable
+from . import kernels
 from .threads import run_split
 
 # Rough costs of building one entry of a merged table and of visiting one row, relative to adding
@@ -105,20 +107,16 @@ def hash_modes(
         array = array.view(array.real.dtype).reshape(*array.shape, 2)
         tables, buckets = [*tables, None], (*buckets, None)
 
-    from . import matrix_kernels
-
     first, last, dtype, squared_norm = tables[0], tables[-1], array.dtype, None
-    if first is not None and not any(buckets[1:]) and 1 < array[0].size <= _NARROW:
+    rows_only = not any(buckets[1:]) and 1 < array[0].size <= _NARROW
+    columns_only = not any(buckets[:-1]) and array.size >= 16 * array.shape[-1]
+    if first and rows_only and (scatter := kernels.load("matrix_kernels", "scatter_rows", dtype)):
         rows, target = array.reshape(len(array), -1), result.view(dtype).reshape(len(result), -1)
-        matrix_kernels.scatter_rows(dtype)(rows, first.buckets, first.signs, target)
-    elif last is not None and not any(buckets[:-1]) and array.size >= 16 * array.shape[-1]:
+        scatter(rows, first.buckets, first.signs, target)
+    elif last and columns_only and (add := kernels.load("matrix_kernels", "gather_columns", dtype)):
         rows, target = array.reshape(-1, array.shape[-1]), result.reshape(-1, last.n_buckets)
-        kernel, groups = matrix_kernels.gather_columns(dtype), _by_bucket(last, dtype)
-        run_split(
-            lambda a, b: kernel(rows[a:b], *groups, target[a:b]),
-            len(rows),
-            array.size * len(last.buckets),
-        )
+        groups, cost = _by_bucket(last, dtype), array.size * len(last.buckets)
+        run_split(lambda a, b: add(rows[a:b], *groups, target[a:b]), len(rows), cost)
     else:
         squared_norm = _add_hashed(array, tables, buckets, result)
     if out is not None and result is not out:
@@ -132,10 +130,8 @@ def _add_hashed(
     tables: Sequence[HashTable | None],
     buckets: tuple[int | None, ...],
     result: NDArray[Any],
-) -> float:
-    """Add the sketch of a real array to `result`, and return the array's squared norm."""
-    from . import hash_kernel
-
+) -> float | None:
+    """Add the sketch of a real array to `result`. The kernels also give its squared norm."""
     shape, dtype = array.shape, array.dtype
     middle, last = _cuts(shape, buckets)
     outer = _merge(shape[:middle], tables[:middle])
@@ -144,20 +140,43 @@ def _add_hashed(
     data = array.reshape(outer.buckets.shape[1], inner.buckets.shape[1], -1)
     target = result.view(dtype).reshape(outer.n_buckets, inner.n_buckets, -1)
     reads = len(outer.buckets) * len(inner.buckets)
-    if columns is not None and _streams_pay(data, outer, inner, columns):
-        kernel, per_bucket = hash_kernel.stream_slabs(dtype), 1
+    streams = columns is not None and _streams_pay(data, outer, inner, columns)
+    kernel = kernels.load("hash_kernel", "stream_slabs" if streams else "gather_rows", dtype)
+    if kernel is None:
+        _add_sparse_products(data, _merge(data.shape[:2], [outer, inner]), columns, target)
+        return None
+    per_bucket = 1 if streams else inner.n_buckets
+    if streams:
         rest = [part[0] for table in (inner, columns) for part in _by_index(table, dtype)]
     else:
-        kernel, per_bucket = hash_kernel.gather_rows(dtype), inner.n_buckets
         rest = [*_by_bucket(inner, dtype), *_by_index(columns, dtype)]
     arguments = (data, *_by_bucket(outer, dtype), *rest, target)
     # A block of few slabs leaves most outer buckets empty, so only the others go to the threads.
     filled = [*np.flatnonzero(np.diff(arguments[1])).tolist(), outer.n_buckets]
 
     def work(*span: int) -> float:
-        return kernel(
-            *arguments, *(filled[at // per_bucket] * per_bucket + at % per_bucket for at in span)
-        )
+        first, last = (filled[at // per_bucket] * per_bucket + at % per_bucket for at in span)
+        return float(kernel(*arguments, first, last))
 
     squares = run_split(work, (len(filled) - 1) * per_bucket, array.size * reads // 2)
     return sum(squares) / reads
+
+
+@np.errstate(all="ignore")
+def _add_sparse_products(
+    data: NDArray[Any], rows: HashTable, columns: HashTable | None, out: NDArray[Any]
+) -> None:
+    """The portable path: ``out += rows @ data @ columns.T``, with the first two axes merged."""
+
+    def as_matrix(table: HashTable) -> Any:
+        shape = table.n_buckets, table.buckets.shape[1]
+        return csr_array(_by_bucket(table, data.dtype)[::-1], shape)
+
+    left, right = as_matrix(rows), None if columns is None else as_matrix(columns)
+    data, out = data.reshape(-1, data.shape[2]), out.reshape(-1, out.shape[2])
+
+    def add_rows(first: int, last: int) -> None:
+        sums = left[first:last] @ data
+        out[first:last] += sums if right is None else (right @ sums.T).T
+
+    run_split(add_rows, len(out), max(len(data), len(out)) * data.shape[1])

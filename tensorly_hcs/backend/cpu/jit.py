@@ -1,10 +1,12 @@
-"""Compile a kernel once per floating type, whatever the layout of its arrays."""
+"""Compile a kernel once per number type, for the argument types in its annotations."""
 
 import hashlib
+import inspect
 from collections.abc import Callable
+from functools import partial
 from importlib import resources
 from types import FunctionType
-from typing import Any
+from typing import Annotated, Any
 
 import numba
 import numba.extending
@@ -43,27 +45,49 @@ def _named_for_cache(function: Callable[..., Any], options: dict[str, Any]) -> F
     return copy
 
 
-def array_type(element: Any, ndim: int, *, writable: bool = False, layout: str = "A") -> Any:
-    """A Numba array type that read-only and strided arrays convert to without recompiling."""
-    return numba.types.Array(element, ndim, layout, readonly=not writable)
+def _array(ndim: int, element: Any = None, *, layout: str = "C", out: bool = False) -> Any:
+    """The Numba array type, as a function of the kernel's number type."""
+    return lambda number: numba.types.Array(element or number, ndim, layout, readonly=not out)
 
 
-def compile_kernel(
-    function: Callable[..., Any], *arguments: Any, vectorise: bool = True
-) -> Callable[..., Any]:
-    """Compile `function` for these argument types, to run without the GIL.
+# Read-only types take writable arrays too, and strided ones any layout, without recompiling.
+Number = Annotated[Any, lambda number: number]
+Vector = Annotated[Any, _array(1)]
+Matrix = Annotated[Any, _array(2)]
+Flags = Annotated[Any, _array(1, numba.boolean)]
+Indices = Annotated[Any, _array(1, numba.int64)]
+IndexTable = Annotated[Any, _array(2, numba.int64)]
+StridedVector = Annotated[Any, _array(1, layout="A")]
+StridedCube = Annotated[Any, _array(3, layout="A")]
+StridedIndexTable = Annotated[Any, _array(2, numba.int64, layout="A")]
+StridedSigns = Annotated[Any, _array(2, numba.int8, layout="A")]
+OutVector = Annotated[Any, _array(1, out=True)]
+OutMatrix = Annotated[Any, _array(2, out=True)]
+OutCube = Annotated[Any, _array(3, layout="A", out=True)]
+OutIndices = Annotated[Any, _array(1, numba.int64, out=True)]
+OutIndexTable = Annotated[Any, _array(2, numba.int64, out=True)]
+_SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
+
+
+def kernel(*, vectorise: bool = True, supported: bool = True) -> Callable[[Any], Any]:
+    """Turn a function into its compiler, which takes a dtype and gives None if not `supported`.
 
     Without `vectorise`, sums keep their order: vector gathers are slower than scalar loads.
     """
+    return lambda function: partial(_compile, function, vectorise) if supported else lambda _: None
+
+
+def _compile(function: Callable[..., Any], vectorise: bool, dtype: Any) -> Any:
+    hints = (item.annotation for item in inspect.signature(function).parameters.values())
+    number = numba.from_dtype(dtype)
+    arguments = tuple(_SCALARS.get(hint) or hint.__metadata__[0](number) for hint in hints)
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
         # Not full fast-math: NaN and inf must reach the result, where they are detected.
         "fastmath": {"reassoc", "contract"} if vectorise else {"contract"},
     }
-    kernel: Callable[..., Any]
     try:
-        kernel = numba.njit(arguments, cache=True, **options)(_named_for_cache(function, options))
+        return numba.njit(arguments, cache=True, **options)(_named_for_cache(function, options))
     except (RuntimeError, OSError):  # No cache folder can be written.
-        kernel = numba.njit(arguments, **options)(function)
-    return kernel
+        return numba.njit(arguments, **options)(function)

@@ -1,16 +1,15 @@
 """Hash only the rows of a narrow matrix, or only the columns: `hash_kernel` is slow at both."""
 
-from collections.abc import Callable
-from functools import cache
-from typing import Any
-
-import numba
 import numpy as np
 
-from .jit import array_type, compile_kernel
+from .jit import Indices, Matrix, OutMatrix, StridedIndexTable, StridedSigns, Vector, kernel
 
 
-def _scatter_rows(data: Any, buckets: Any, signs: Any, out: Any) -> None:
+@kernel()
+def scatter_rows(
+    data: Matrix, buckets: StridedIndexTable, signs: StridedSigns, out: OutMatrix
+) -> None:
+    """Add each signed row to its bucket. For short rows that beats sorting them."""
     for layer in range(buckets.shape[0]):
         for row in range(data.shape[0]):
             target, sign = np.uint64(buckets[layer, row]), data.dtype.type(signs[layer, row])
@@ -18,17 +17,11 @@ def _scatter_rows(data: Any, buckets: Any, signs: Any, out: Any) -> None:
                 out[target, column] += sign * data[row, column]
 
 
-@cache
-def scatter_rows(dtype: np.dtype[Any]) -> Callable[..., None]:
-    """Adds each signed row to its bucket. For short rows that beats sorting them."""
-    element = numba.from_dtype(dtype)
-    tables = array_type(numba.int64, 2), array_type(numba.int8, 2)
-    return compile_kernel(
-        _scatter_rows, array_type(element, 2, layout="C"), *tables, element[:, ::1]
-    )
-
-
-def _gather_columns(data: Any, starts: Any, members: Any, signs: Any, out: Any) -> None:
+@kernel(vectorise=False)
+def gather_columns(
+    data: Matrix, starts: Indices, members: Indices, signs: Vector, out: OutMatrix
+) -> None:
+    """Add each bucket's signed columns to it, in every row."""
     last = data.shape[0] - 1
     # Four rows share each look-up, and their sums stay in registers.
     for row in range(0, last + 1, 4):
@@ -50,14 +43,3 @@ def _gather_columns(data: Any, starts: Any, members: Any, signs: Any, out: Any) 
                 out[third, bucket] += c
             if row + 3 <= last:
                 out[fourth, bucket] += d
-
-
-@cache
-def gather_columns(dtype: np.dtype[Any]) -> Callable[..., None]:
-    """Adds each bucket's signed columns to it, in every row."""
-    element = numba.from_dtype(dtype)
-    indices, signs = (array_type(kind, 1, layout="C") for kind in (numba.int64, element))
-    data = array_type(element, 2, layout="C")
-    return compile_kernel(
-        _gather_columns, data, indices, indices, signs, element[:, ::1], vectorise=False
-    )

@@ -5,8 +5,6 @@ costs more than the arithmetic. This kernel holds a tile of the result in vector
 registers and prefetches the huge operand instead.
 """
 
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numba
@@ -14,10 +12,8 @@ import numpy as np
 from numba.core import cgutils
 
 from .emitter import CACHE_LINE, HAS_AVX2, HAS_AVX512, I64, VECTOR_BYTES, Emitter
-from .jit import array_type, compile_kernel, intrinsic
+from .jit import OutCube, StridedCube, intrinsic, kernel
 
-#: The tile needs masked vector loads and fused multiply-add. Other processors use BLAS.
-AVAILABLE = HAS_AVX2
 # Three quarters of the registers hold the tile.
 TILE_ROWS = 8 if HAS_AVX512 else 4
 TILE_VECTORS = 3
@@ -82,8 +78,15 @@ def _tile(typing_context: Any, like: Any, arguments: Any) -> Any:
     return numba.void(like, arguments), generate
 
 
-def _add_products(left: Any, right: Any, out: Any, slab: int, right_is_huge: bool) -> None:
-    """``out[b] += left[b] @ right[b]``, `slab` terms of the sum at a time."""
+# The tile needs masked vector loads and fused multiply-add. Other processors use BLAS.
+@kernel(supported=HAS_AVX2)
+def add_products(
+    left: StridedCube, right: StridedCube, out: OutCube, slab: int, right_is_huge: bool
+) -> None:
+    """``out[b] += left[b] @ right[b]``, `slab` terms of the sum at a time.
+
+    The last axes of `right` and `out` must be contiguous.
+    """
     n_batches, n_rows, n_columns = out.shape
     n_terms, size = left.shape[2], out.itemsize
     tile_columns = TILE_VECTORS * VECTOR_BYTES // size
@@ -129,11 +132,3 @@ def _add_products(left: Any, right: Any, out: Any, slab: int, right_is_huge: boo
                             ahead, ahead_step, ahead_gap,
                         ),
                     )  # fmt: skip
-
-
-@cache
-def add_products(dtype: np.dtype[Any]) -> Callable[..., None]:
-    """The kernel for `dtype`. The last axes of ``right`` and ``out`` must be contiguous."""
-    element = numba.from_dtype(dtype)
-    operand, result = array_type(element, 3), array_type(element, 3, writable=True)
-    return compile_kernel(_add_products, operand, operand, result, numba.int64, numba.boolean)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..base import around
+from . import kernels
 from .threads import blas_at_rest, run_split
 
 # Below this, BLAS is as fast and Numba need not be loaded.
@@ -38,9 +39,7 @@ def serves(dtype: np.dtype[Any], rows: int, entries: int) -> bool:
     """Whether `thin_mode_product` beats BLAS, for a matrix and an array of these sizes."""
     if entries < _MIN_ENTRIES or dtype.kind != "f" or rows > _MAX_ROWS:
         return False
-    from . import product_kernel
-
-    return product_kernel.AVAILABLE
+    return kernels.load("product_kernel", "add_products", dtype) is not None
 
 
 def outdoes_threaded_blas(dtype: np.dtype[Any], rows: int, entries: int) -> bool:
@@ -51,9 +50,8 @@ def outdoes_threaded_blas(dtype: np.dtype[Any], rows: int, entries: int) -> bool
 def thin_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> NDArray[Any]:
     """Multiply `mode` of a C-contiguous array by a (rows, size) matrix of the same type."""
     from .emitter import VECTOR_BYTES
-    from .product_kernel import add_products
 
-    kernel = add_products(array.dtype)
+    kernel = kernels.load("product_kernel", "add_products", array.dtype)
     before, size, after = around(array.shape, mode)
     data, rows = array.reshape(before, size, after), len(matrix)
     # Up to eight rows, the time goes into reading the array and not into arithmetic.

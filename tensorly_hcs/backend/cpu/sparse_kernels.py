@@ -6,25 +6,25 @@ along which its nonzeros run. In a projection, the leading modes are kept and to
 stacked into one matrix, and `shapes` lists their shapes.
 """
 
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numba
 import numpy as np
 
-from .jit import array_type, compile_kernel
+from . import jit
+from .jit import IndexTable, Indices, Matrix, OutMatrix, Vector, kernel
+from .portable import SIGN_BITS
 from .simd_vectors import SIMD_BYTES, load, load_at, multiply_add, prefetch_row, store, zeros
 
-#: A nonzero's code is ``flat bucket << SIGN_BITS``, plus the number of its negative signs.
-SIGN_BITS = 7
 # The rows of long factors are far apart, so they are fetched this many fibres early.
 _AHEAD = 8
 
 
-def _scatter(
-    coords: Any, values: Any, codes: Any, modes: Any, starts: Any, table: Any, out: Any
-) -> None:
+@kernel()
+def scatter(
+    coords: jit.StridedIndexTable, values: jit.StridedVector, codes: jit.OutIndices,
+    modes: Indices, starts: Indices, table: Indices, out: jit.OutVector,
+) -> None:  # fmt: skip
     """Add each signed value to its bucket, once `table` has added `modes` to the `codes`."""
     for position in range(len(modes)):
         indices, lookup = coords[modes[position]], table[starts[position] :]
@@ -35,9 +35,13 @@ def _scatter(
         out[np.uint64(codes[entry] >> SIGN_BITS)] += values[entry] * sign
 
 
-def _sort_by(coords: Any, mode: int, counts: Any, sorted_coords: Any, order: Any) -> None:
-    """A stable counting sort of COO coordinates by one mode. `counts` starts as zeros."""
-    keys = coords[mode]
+@kernel(vectorise=False)
+def sort_by(
+    coords: jit.StridedIndexTable, mode: int, size: int,
+    sorted_coords: jit.OutIndexTable, order: jit.OutIndices,
+) -> None:  # fmt: skip
+    """A stable counting sort of COO coordinates by one mode of this `size`."""
+    keys, counts = coords[mode], np.zeros(size + 1, np.int64)
     for key in keys:
         counts[np.uint64(key + 1)] += 1
     for key in range(1, len(counts)):
@@ -51,9 +55,11 @@ def _sort_by(coords: Any, mode: int, counts: Any, sorted_coords: Any, order: Any
             sorted_coords[row, position] = coords[row, np.uint64(order[position])]
 
 
-def _mttkrp(
-    fibre_coords: Any, fibre_starts: Any, leaves: Any, values: Any, others: Any, addresses: Any,
-    target: int, leaf_factor: Any, out: Any, first: int, last: int,
+@kernel()
+def mttkrp(
+    fibre_coords: IndexTable, fibre_starts: Indices, leaves: Indices, values: Vector,
+    others: Indices, addresses: Indices, target: int, leaf_factor: Matrix,
+    out: OutMatrix, first: int, last: int,
 ) -> None:  # fmt: skip
     """Add the MTTKRP of a range of fibres to `out`.
 
@@ -107,15 +113,18 @@ def _kronecker_row(stacked: Any, shapes: Any, middles: Any, fibre: int, weights:
         length *= rank
 
 
-def _project(
-    rows: Any, row_starts: Any, middles: Any, fibre_starts: Any, leaves: Any, values: Any,
-    stacked: Any, shapes: Any, given: Any, out: Any, weights: Any, is_adjoint: bool,
+@kernel()
+def project(
+    rows: Indices, row_starts: Indices, middles: IndexTable, fibre_starts: Indices,
+    leaves: Indices, values: Vector, stacked: Matrix, shapes: IndexTable,
+    given: Matrix, out: OutMatrix, is_adjoint: bool,
 ) -> None:  # fmt: skip
     """Multiply the middle modes by their factors, and the leaf mode by `given`.
 
     `out` is (rows x weights, leaf rank). In the adjoint, `given` has that shape instead, and
     `out` has one row per leaf index.
     """
+    weights = np.empty(shapes[:, 1].prod(), out.dtype)
     for row in range(len(rows)):
         first = rows[row] * len(weights)
         for fibre in range(row_starts[row], row_starts[row + 1]):
@@ -142,44 +151,3 @@ def _project(
                     for k in range(len(weights)):
                         total = load(out, first + k, column)
                         store(out, first + k, column, multiply_add(weights[k], line, total))
-
-
-@cache
-def sort_by() -> Callable[..., None]:
-    """`_sort_by`, compiled."""
-    vector = numba.int64[::1]
-    return compile_kernel(
-        _sort_by,
-        array_type(numba.int64, 2),
-        numba.int64,
-        vector,
-        numba.int64[:, ::1],
-        vector,
-        vectorise=False,
-    )
-
-
-@cache
-def scatter(dtype: np.dtype[Any]) -> Callable[..., None]:
-    """`_scatter` for values of `dtype`."""
-    element, indices = numba.from_dtype(dtype), array_type(numba.int64, 1, layout="C")
-    entries = array_type(numba.int64, 2), array_type(element, 1)
-    return compile_kernel(
-        _scatter, *entries, numba.int64[::1], indices, indices, indices, element[::1]
-    )
-
-
-@cache
-def over_fibres(name: str, dtype: np.dtype[Any]) -> Callable[..., None]:
-    """The kernel "mttkrp" or "project" for values of `dtype`."""
-    element, integer = numba.from_dtype(dtype), numba.int64
-    indices, table = (array_type(integer, ndim, layout="C") for ndim in (1, 2))
-    matrix, out = array_type(element, 2, layout="C"), element[:, ::1]
-    fibres = (table, indices, indices, array_type(element, 1, layout="C"))
-    if name == "mttkrp":
-        return compile_kernel(
-            _mttkrp, *fibres, indices, indices, integer, matrix, out, integer, integer
-        )
-    return compile_kernel(
-        _project, indices, indices, *fibres, matrix, table, matrix, out, element[::1], numba.boolean
-    )

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ... import backend
 from ..._checks import is_instance
+from ...backend.cpu import kernels
 from ...backend.hashing import Indices
 
 # Up to this many nonzeros, NumPy sorts them in less time than Numba takes to load.
@@ -71,16 +72,12 @@ class CooTensor:
         """Sorted stably by these modes, of which the first is the most significant."""
         coords, values = self.coords, self.values
         for mode in reversed(modes):
-            # Counting needs an array as long as the mode, and is worth loading Numba for many.
-            if len(values) > _FEW and self.shape[mode] <= _LONG * len(values):
-                from ...backend.cpu.sparse_kernels import sort_by
-
-                unsorted, coords, order = (
-                    coords,
-                    np.empty(coords.shape, np.int64),
-                    np.empty(len(values), np.int64),
-                )
-                sort_by()(unsorted, mode, np.zeros(self.shape[mode] + 1, np.int64), coords, order)
+            size = self.shape[mode]
+            counting_pays = len(values) > _FEW and size <= _LONG * len(values)
+            if counting_pays and (sort := kernels.load("sparse_kernels", "sort_by", coords.dtype)):
+                unsorted, coords = coords, np.empty(coords.shape, np.int64)
+                order = np.empty(len(values), np.int64)
+                sort(unsorted, mode, size, coords, order)
             else:
                 order = np.argsort(coords[mode], kind="stable")
                 coords = coords.take(order, axis=1)

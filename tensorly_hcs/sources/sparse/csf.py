@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...backend.cpu import kernels, portable
 from ...backend.cpu.threads import run_split
 from .coo import CooTensor, starts_of_runs
 
@@ -83,8 +84,6 @@ class CsfTensor:
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         """The unfolding along `mode`, times the conjugate Khatri-Rao product of other factors."""
-        from ...backend.cpu.sparse_kernels import over_fibres
-
         target, last = self._modes.index(mode), len(self._modes) - 1
         others = [position for position in range(last) if position != target]
         packed = [np.ascontiguousarray(factors[self._modes[k]].conj()) for k in others]
@@ -97,29 +96,25 @@ class CsfTensor:
         if leaf.size < self._count:
             leaf, unaligned = _aligned_zeros(leaf.shape, self._dtype), leaf
             leaf[:] = unaligned
-        kernel = over_fibres("mttkrp", self._dtype)
-        arguments = (
-            self._coords, self._starts, *self._nonzeros,
-            np.array(others, np.int64), np.array([item.ctypes.data for item in packed], np.int64),
+        compiled = kernels.load("sparse_kernels", "mttkrp", self._dtype)
+        addresses = np.array([item.ctypes.data for item in packed], np.int64)
+        run = partial(
+            compiled or portable.mttkrp, self._coords, self._starts, *self._nonzeros,
+            np.array(others, np.int64), addresses if compiled else packed,
             -1 if target == last else target, np.ascontiguousarray(leaf),
         )  # fmt: skip
         if target > 0:
-            return self._in_copies(
-                shape, self._coords.shape[1], lambda *rest: kernel(*arguments, *rest)
-            )
+            return self._in_copies(shape, self._coords.shape[1], run)
         out, starts = _aligned_zeros(shape, self._dtype), self._group(1)[1]
-        self._by_rows(
-            1, lambda first, stop: kernel(*arguments, out, starts[first], starts[stop]), 4
-        )
+        self._by_rows(1, lambda first, stop: run(out, starts[first], starts[stop]), 4)
         return out
 
     def _prepare(
         self, middle: Sequence[Array], is_adjoint: bool
     ) -> Callable[[Array, int, Array, Array], None]:
         """The projection, or its adjoint, as a function of a range of the rows of `_group`."""
-        from ...backend.cpu.sparse_kernels import over_fibres
-
-        kernel, n_kept = over_fibres("project", self._dtype), len(self._coords) - len(middle)
+        kernel = kernels.load("sparse_kernels", "project", self._dtype) or portable.project
+        n_kept = len(self._coords) - len(middle)
         shapes = np.array([factor.shape for factor in middle], np.int64).reshape(-1, 2)
         if len(middle) == 1:
             stacked = np.ascontiguousarray(middle[0])
@@ -132,8 +127,7 @@ class CsfTensor:
 
         def run(slots: Array, first: int, operand: Array, out: Array) -> None:
             """Work on the rows from `first` on, which have these `slots` in the core or result."""
-            weights = np.empty(shapes[:, 1].prod(), self._dtype)
-            kernel(slots, starts[first:], *shared, operand, out, weights, is_adjoint)
+            kernel(slots, starts[first:], *shared, operand, out, is_adjoint)
 
         return run
 

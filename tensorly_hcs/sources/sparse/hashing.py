@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...backend.cpu import kernels, portable
 from ...backend.cpu.threads import run_split
 from ...backend.hashing import IndexHash, Indices
 from .coo import CooTensor
@@ -21,13 +22,11 @@ def hash_coo(
     coo: CooTensor, hashes: Sequence[IndexHash | None], shape: Sequence[int]
 ) -> NDArray[Any]:
     """The sketch of `shape` under one hash, or None, per mode."""
-    from ...backend.cpu.sparse_kernels import SIGN_BITS, scatter
-
     count, dtype, size = len(coo.values), coo.values.dtype, math.prod(shape)
 
     def encode(mode: int, indices: Indices) -> Indices:
         """Per layer, this mode's term in the codes of `indices`; see `SIGN_BITS`."""
-        step, item = math.prod(shape[mode + 1 :]) << SIGN_BITS, hashes[mode]
+        step, item = math.prod(shape[mode + 1 :]) << portable.SIGN_BITS, hashes[mode]
         if item is None:
             return indices[None] * step
         table = item.lookup(indices)
@@ -48,7 +47,8 @@ def hash_coo(
         for start, item in zip(offsets, tables, strict=False)
     ]
     choices = [np.array(choice, np.int64) for choice in itertools.product(*layers)]
-    kernel, modes = scatter(dtype), np.array(short, np.int64)
+    scatter = kernels.load("sparse_kernels", "scatter", dtype) or portable.scatter
+    modes = np.array(short, np.int64)
 
     def add_nonzeros(out: NDArray[Any], first: int, end: int) -> None:
         for start in range(first, end, _BLOCK):
@@ -57,7 +57,7 @@ def hash_coo(
             for parts in itertools.product(*(encode(mode, coords[mode]) for mode in long)):
                 for starts in choices:
                     codes = sum(parts, np.zeros(len(values), np.int64))
-                    kernel(coords, values, codes, modes, starts, table, out)
+                    scatter(coords, values, codes, modes, starts, table, out)
 
     cost = count * len(choices) if size <= count else 0
     return in_copies([size], count, add_nonzeros, dtype, cost).reshape(shape)

@@ -1,0 +1,87 @@
+"""NumPy and SciPy stand-ins for the kernels of the same names, whose docstrings apply.
+
+A block of CSF fibres is a CSR matrix with one row per fibre, so the sparse products are SciPy's.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array
+
+#: A nonzero's code is ``flat bucket << SIGN_BITS``, plus the number of its negative signs.
+SIGN_BITS = 7
+# Entries in the dense temporaries of one block of fibres, which then stay in the cache.
+_BLOCK_ENTRIES = 1 << 17
+
+
+@np.errstate(all="ignore")
+def descend(columns: Any, products: Any, gram: Any, n_sweeps: int, first: int, last: int) -> None:
+    block = columns[:, first:last]
+    for column in np.flatnonzero(gram.diagonal() > 0).tolist() * n_sweeps:
+        slope = products[column, first:last] - gram[:, column] @ block
+        np.maximum(block[column] + slope / gram[column, column], 0, out=block[column])
+
+
+def scatter(
+    coords: Any, values: Any, codes: Any, modes: Any, starts: Any, table: Any, out: Any
+) -> None:
+    for mode, start in zip(modes, starts, strict=True):
+        codes += table[start:].take(coords[mode])
+    np.add.at(out, codes >> SIGN_BITS, values * (1 - 2 * (codes & 1).astype(np.int8)))
+
+
+def _blocks(fibre_starts: Any, first: int, last: int, width: int) -> Iterator[tuple[Any, ...]]:
+    """Each block's range of fibres, its range of nonzeros, and its CSR row pointers."""
+    step = max(1, _BLOCK_ENTRIES // width)
+    for start in range(first, last, step):
+        stop = min(last, start + step)
+        starts = fibre_starts[start : stop + 1]
+        yield slice(start, stop), slice(starts[0], starts[-1]), starts - starts[0]
+
+
+def _gather(matrix: Any, values: Any, indices: Any, starts: Any) -> Any:
+    """A CSR matrix times `matrix`."""
+    return csr_array((values, indices, starts), (len(starts) - 1, len(matrix))) @ matrix
+
+
+def _spread(out: Any, lines: Any, values: Any, indices: Any, starts: Any) -> None:
+    """Add the transpose of a CSR matrix times `lines` to `out`, within the rows that it spans."""
+    low, high = indices.min(), indices.max() + 1
+    rows, slots = slice(low, high), indices - low
+    if high - low > len(indices):  # Most of those rows get nothing.
+        rows, slots = np.unique(indices, return_inverse=True)
+    out[rows] += csc_array((values, slots, starts), (slots.max() + 1, len(lines))) @ lines
+
+
+def mttkrp(
+    fibre_coords: Any, fibre_starts: Any, leaves: Any, values: Any, others: Any, factors: Any,
+    target: int, leaf_factor: Any, out: Any, first: int, last: int,
+) -> None:  # fmt: skip
+    """Takes the `factors` themselves, where the kernel takes their addresses."""
+    for fibres, nonzeros, starts in _blocks(fibre_starts, first, last, out.shape[1]):
+        block, count = (values[nonzeros], leaves[nonzeros], starts), len(starts) - 1
+        lines = leaf_factor.repeat(count, axis=0) if target < 0 else _gather(leaf_factor, *block)
+        for other, factor in zip(others, factors, strict=True):
+            lines *= factor.take(fibre_coords[other, fibres], axis=0)
+        if target >= 0:
+            block = np.ones(count, out.dtype), fibre_coords[target, fibres], np.arange(count + 1)
+        _spread(out, lines, *block)
+
+
+def project(
+    rows: Any, row_starts: Any, middles: Any, fibre_starts: Any, leaves: Any, values: Any,
+    stacked: Any, shapes: Any, given: Any, out: Any, is_adjoint: bool,
+) -> None:  # fmt: skip
+    factors, width = np.split(stacked, shapes[:-1, 0].cumsum()), shapes[:, 1].prod()
+    span = row_starts[0], row_starts[len(rows)]
+    for fibres, nonzeros, starts in _blocks(fibre_starts, *span, width + out.shape[1]):
+        weights = np.ones((len(starts) - 1, 1), out.dtype)
+        for indices, factor, rank in zip(middles[:, fibres], factors, shapes[:, 1], strict=False):
+            weights = (weights[:, :, None] * factor[indices, None, :rank]).reshape(len(indices), -1)
+        owners = row_starts.searchsorted(np.arange(fibres.start, fibres.stop), "right") - 1
+        slots = rows[owners, None] * width + np.arange(width)
+        by_row = weights.ravel(), slots.ravel(), width * np.arange(len(starts))
+        by_leaf = values[nonzeros], leaves[nonzeros], starts
+        source, target = (by_row, by_leaf) if is_adjoint else (by_leaf, by_row)
+        _spread(out, _gather(given, *source), *target)
