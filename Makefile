@@ -3,6 +3,8 @@ BIN := .venv/bin
 TENSORLY_TESTS := tensorly.tenalg.tests tensorly.tests.test_cp_tensor \
 	tensorly.tests.test_tucker_tensor tensorly.decomposition.tests.test_cp \
 	tensorly.decomposition.tests.test_tucker
+# What also runs without the compiled kernels.
+PORTABLE_TESTS := tests/test_sketch.py tests/test_sparse.py tests/test_non_negative.py
 
 .PHONY: demo test lint doc benchmark clean
 
@@ -14,6 +16,7 @@ test: export OPENBLAS_THREAD_TIMEOUT = 4
 test: export OMP_WAIT_POLICY = passive
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -q -n 2
+	TENSORLY_HCS_KERNELS=0 $(BIN)/python -m pytest -q -n 2 $(PORTABLE_TESTS)
 	$(BIN)/python -m pytest -q -n 2 -c /dev/null -p no:cacheprovider -p tests.hcs_tenalg_plugin \
 		--pyargs $(TENSORLY_TESTS)
 
