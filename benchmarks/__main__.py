@@ -1,6 +1,16 @@
 import sys
 
-from . import algebra, dense, product, scale, shapes, signal_error, sparse_data, streaming, workflows
+from . import (
+    algebra,
+    dense,
+    product,
+    scale,
+    shapes,
+    signal_error,
+    sparse_data,
+    streaming,
+    workflows,
+)
 from .harness import describe_machine
 
 BENCHMARKS = (

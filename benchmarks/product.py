@@ -16,8 +16,8 @@ from tensorly_hcs.backend.cpu.threads import blas_at_rest, run_split
 from .harness import timed
 
 SIDES = (64, 100, 200, 320)
-ROWS = (2, 8, 16, 32, 64, 128)
-ROUNDS = 3
+ROWS = (2, 8, 16, 32, 64)
+ROUNDS = 2
 # Up to this many multiplications, OpenBLAS with AVX-512 does not pack its operands.
 SMALL_PRODUCT = 100**3
 
@@ -97,7 +97,7 @@ def best_seconds(side, dtype):
 
 
 def product():
-    ours, *rivals = CONTENDERS
+    _, *rivals = CONTENDERS
     print(f"\nMode product: the time of BLAS ({', '.join(rivals)}) over the kernel's")
     print(f"{'rows':24}" + "".join(f"{rows:>17}" for rows in ROWS))
     for dtype, side in itertools.product(("float64", "float32"), SIDES):
@@ -105,8 +105,8 @@ def product():
         for position in positions(side):
             line = f"{dtype} {side}^3 {position}".ljust(24)
             for rows in ROWS:
-                ratios = (seconds[n, position, rows] / seconds[ours, position, rows] for n in rivals)
-                line += " ".join(f"{ratio:.2f}" for ratio in ratios).rjust(17)
+                own, *others = (seconds[name, position, rows] for name in CONTENDERS)
+                line += " ".join(f"{other / own:.2f}" for other in others).rjust(17)
             print(line, flush=True)
 
 

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import tensorly_hcs as hcs
 from tensorly_hcs.backend.cpu import kernels, threads
-from tensorly_hcs.backend.cpu.products import thin_mode_product
+from tensorly_hcs.backend.cpu.products import mode_product, thin_mode_product
 from tensorly_hcs.decomposition import tucker
 
 from .helpers import assert_close, multiply, random, run_python, tucker_data
@@ -30,6 +30,17 @@ def test_thin_product_at_the_edges_of_its_tiles(dtype, shape):
         for rows in (1, 4, 5, 8, 9, 17, 24, 25, 49):
             matrix = random((size, rows), rows, dtype).T
             assert_close(thin_mode_product(data, matrix, mode), multiply(data, [matrix], [mode]))
+
+
+@pytest.mark.skipif(not HAS_PRODUCT_KERNEL, reason="this processor uses BLAS")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(70, 90, 101), (3, 200, 1000), (1100, 64, 3), (1, 128, 1)])
+def test_mode_product_by_slabs_panels_and_the_kernel(dtype, shape):
+    data = random(shape, 0, dtype)
+    for mode, size in enumerate(shape):
+        for rows in (1, 32, 33, 128):
+            matrix = random((size, rows), rows, dtype).T
+            assert_close(mode_product(data, matrix, mode), multiply(data, [matrix], [mode]))
 
 
 @pytest.mark.parametrize("processor", ["generic", "haswell"])
@@ -80,8 +91,9 @@ def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
 
     def run(hash_seed=0, vectorise=True):
         code = f"""
+            import numpy as np
             from copied_hcs.backend.cpu import jit, probe
-            kernel = jit.kernel(vectorise={vectorise})(probe.probe)("float64")
+            kernel = jit.kernel(vectorise={vectorise})(probe.probe)(np.dtype(float))
             print(kernel(1.0), "cached" if kernel.stats.cache_hits else "compiled")
         """
         settings = {

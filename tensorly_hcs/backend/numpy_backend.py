@@ -77,7 +77,7 @@ class NumpyBackend(Backend):
 
     def mode_product(self, tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
         if products.serves(tensor.dtype, len(matrix), tensor.size) and tensor.flags.c_contiguous:
-            return products.thin_mode_product(tensor, matrix, mode)
+            return products.mode_product(tensor, matrix, mode)
         return super().mode_product(tensor, matrix, mode)
 
     def blend(

@@ -47,9 +47,9 @@ def _gather(matrix: Any, values: Any, indices: Any, starts: Any) -> Any:
 
 def _spread(out: Any, lines: Any, values: Any, indices: Any, starts: Any) -> None:
     """Add the transpose of a CSR matrix times `lines` to `out`, within the rows that it spans."""
-    low, high = indices.min(), indices.max() + 1
-    rows, slots = slice(low, high), indices - low
-    if high - low > len(indices):  # Most of those rows get nothing.
+    rows: Any = slice(indices.min(), indices.max() + 1)
+    slots = indices - rows.start
+    if rows.stop - rows.start > len(indices):  # Most of those rows get nothing.
         rows, slots = np.unique(indices, return_inverse=True)
     out[rows] += csc_array((values, slots, starts), (slots.max() + 1, len(lines))) @ lines
 

@@ -13,14 +13,24 @@ from .threads import blas_at_rest, run_split
 _MIN_ENTRIES = 1 << 19
 # Above this, the arithmetic hides BLAS's packing.
 _MAX_ROWS = 128
+# The kernel is kept in four cases, where it was often 1.2 times as fast as BLAS on two cores with
+# AVX-512; see ``python -m benchmarks product``. 1: few rows, and an array far beyond the cache.
+_FEW_ROWS, _LARGE_BYTES = 32, 1 << 26
+# 2: few entries after the mode, which gives BLAS tiny or transposed products. Seen with 1 and 3.
+_FEW_TRAILING = 64
+# 3: a long mode, whose matrix BLAS packs anew for every piece. Seen at 700, and not at 400.
+_LONG_MODE = 512
+# 4: slabs that take more multiplications than this, above which OpenBLAS packs its operands.
+_SMALL_PRODUCT = 100**3
 # Columns of a long row handled at a time: their share of the result stays in the cache.
 _PANEL = 768
 
 
-def stacked_matmul(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
+def stacked_matmul(left: NDArray[Any], right: NDArray[Any], out: Any = None) -> Any:
     """``left @ right``, with the threads sharing out the stack instead of each small product."""
     stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-    out = np.empty((*stack, left.shape[-2], right.shape[-1]), np.result_type(left, right))
+    if out is None:
+        out = np.empty((*stack, left.shape[-2], right.shape[-1]), np.result_type(left, right))
     work = out.size * left.shape[-1]
     if len(out) < 4 or work < _MIN_ENTRIES:
         return np.matmul(left, right, out=out)
@@ -36,19 +46,43 @@ def stacked_matmul(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
 
 
 def serves(dtype: np.dtype[Any], rows: int, entries: int) -> bool:
-    """Whether `thin_mode_product` beats BLAS, for a matrix and an array of these sizes."""
+    """Whether `mode_product` is used instead of threaded BLAS, at these sizes."""
     if entries < _MIN_ENTRIES or dtype.kind != "f" or rows > _MAX_ROWS:
         return False
     return kernels.load("product_kernel", "add_products", dtype) is not None
 
 
 def outdoes_threaded_blas(dtype: np.dtype[Any], rows: int, entries: int) -> bool:
-    """Whether BLAS needs no threads for this work: it is small, or the kernel takes it."""
+    """Whether BLAS needs no threads for this work: it is small, or our own threads take it."""
     return (entries < _MIN_ENTRIES and rows <= _MAX_ROWS) or serves(dtype, rows, entries)
 
 
-def thin_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> NDArray[Any]:
+def mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> Any:
     """Multiply `mode` of a C-contiguous array by a (rows, size) matrix of the same type."""
+    before, size, after = around(array.shape, mode)
+    is_bound_by_memory = len(matrix) <= _FEW_ROWS and array.nbytes > _LARGE_BYTES
+    has_large_slabs = before > 1 and matrix.size * after > _SMALL_PRODUCT
+    if is_bound_by_memory or after < _FEW_TRAILING or size > _LONG_MODE or has_large_slabs:
+        return thin_mode_product(array, matrix, mode)
+    out = _blas_product(np.ascontiguousarray(matrix), array.reshape(before, size, after))
+    return out.reshape(*array.shape[:mode], len(matrix), *array.shape[mode + 1 :])
+
+
+@np.errstate(all="ignore")
+def _blas_product(matrix: NDArray[Any], data: NDArray[Any]) -> Any:
+    """``matrix @ data`` as a stack of small products: of the slabs, or of the only one's panels."""
+    if len(data) > 1:
+        return stacked_matmul(matrix[None], data)
+    slab, width = data[0], max(32, _SMALL_PRODUCT // matrix.size // 32 * 32)
+    out, count = np.empty((len(matrix), slab.shape[1]), slab.dtype), slab.shape[1] // width
+    panels = (x[:, : count * width].reshape(len(x), count, width) for x in (slab, out))
+    stacked_matmul(matrix[None], *(x.swapaxes(0, 1) for x in panels))
+    np.matmul(matrix, slab[:, count * width :], out=out[:, count * width :])
+    return out
+
+
+def thin_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> NDArray[Any]:
+    """`mode_product` by the compiled kernel."""
     from .emitter import VECTOR_BYTES
 
     kernel = kernels.load("product_kernel", "add_products", array.dtype)
