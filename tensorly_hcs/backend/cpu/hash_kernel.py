@@ -94,9 +94,8 @@ def gather_rows(
     listed_row, listed_rank, head, tail = first_row, 0, 0, 0
     for out_row in range(first_row, last_row):
         outer, middle = out_row // n_middle, out_row % n_middle
-        remaining = (outer_starts[outer + 1] - outer_starts[outer]) * (
-            middle_starts[middle + 1] - middle_starts[middle]
-        )
+        n_outer_members = outer_starts[outer + 1] - outer_starts[outer]
+        remaining = n_outer_members * (middle_starts[middle + 1] - middle_starts[middle])
         out_start = np.int64(out.ctypes.data) + outer * out.strides[0] + middle * out.strides[1]
         while remaining > 0:
             count = min(remaining, _QUEUE // 2)
@@ -126,17 +125,10 @@ def gather_rows(
                 width = min(_STRIP, n_columns - column)
                 total = np.int64(strip.ctypes.data) if hash_columns else out_start + column * size
                 for k in range(head, head + count, _BUNDLE):
-                    squares += _add_bundle(
-                        out,
-                        (
-                            total,
-                            np.int64(addresses.ctypes.data) + k * 8,
-                            np.int64(signs.ctypes.data) + k * size,
-                            min(_BUNDLE, head + count - k),
-                            column * size,
-                            width,
-                        ),
-                    )
+                    queued = np.int64(addresses.ctypes.data) + k * 8
+                    weights = np.int64(signs.ctypes.data) + k * size
+                    n_added, shift = min(_BUNDLE, head + count - k), column * size
+                    squares += _add_bundle(out, (total, queued, weights, n_added, shift, width))
                 if hash_columns:
                     target = _pointer(out, out_start)
                     for layer in range(column_buckets.shape[0]):
@@ -180,14 +172,12 @@ def stream_slabs(
                 for k in range(count):
                     signs[k] = outer_signs[start + k] * middle_signs[row]
                 total = np.int64(sums.ctypes.data) + middle_buckets[row] * sums.strides[0]
-                lists = np.int64(addresses.ctypes.data), np.int64(signs.ctypes.data)
-                squares += _add_bundle(
-                    out, (total, lists[0], lists[1], count, row * row_step, n_columns)
-                )
+                queued, weights = np.int64(addresses.ctypes.data), np.int64(signs.ctypes.data)
+                bundle_rows = (total, queued, weights, count, row * row_step, n_columns)
+                squares += _add_bundle(out, bundle_rows)
         for middle in range(out.shape[1] if n_members else 0):
-            target = _pointer(
-                out, np.int64(out.ctypes.data) + outer * out.strides[0] + middle * out.strides[1]
-            )
+            offset = outer * out.strides[0] + middle * out.strides[1]
+            target = _pointer(out, np.int64(out.ctypes.data) + offset)
             for c in range(n_columns):
                 target[column_buckets[c]] += column_signs[c] * sums[middle, c]
                 sums[middle, c] = 0

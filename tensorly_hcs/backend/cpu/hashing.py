@@ -52,11 +52,8 @@ def _merge(shape: Sequence[int], tables: Sequence[HashTable | None]) -> HashTabl
             layers = len(merged.buckets) * len(table.buckets)
             buckets = merged.buckets[:, None, :, None] * table.n_buckets + table.buckets[:, None]
             signs = merged.signs[:, None, :, None] * table.signs[:, None]
-            table = HashTable(
-                buckets.reshape(layers, -1),
-                signs.reshape(layers, -1),
-                merged.n_buckets * table.n_buckets,
-            )
+            n_buckets = merged.n_buckets * table.n_buckets
+            table = HashTable(buckets.reshape(layers, -1), signs.reshape(layers, -1), n_buckets)
         merged = table
     assert merged is not None
     return merged

@@ -34,9 +34,7 @@ def _named_for_cache(function: Callable[..., Any], options: dict[str, Any]) -> F
     Numba files a kernel under its name, and watches neither its options nor other modules.
     """
     # The order of a set differs from process to process.
-    settings = {
-        name: sorted(value) if isinstance(value, set) else value for name, value in options.items()
-    }
+    settings = {name: sorted(v) if isinstance(v, set) else v for name, v in options.items()}
     key = hashlib.sha256(f"{_SOURCES}{settings}".encode()).hexdigest()[:16]
     copy = FunctionType(
         function.__code__, function.__globals__, None, function.__defaults__, function.__closure__

@@ -28,10 +28,8 @@ def _emit_tile(emit: Emitter, height: int, width: int, arguments: list[Any]) -> 
     last = builder.sub(rows, I64(1))
     # Rows past the end repeat the last one, and are not stored.
     exists = [builder.icmp_signed("<", I64(row), rows) for row in range(height)]
-    starts = [
-        emit.step(left, builder.select(exists[row], I64(row), last), left_row)
-        for row in range(height)
-    ]
+    clamped = [builder.select(exists[row], I64(row), last) for row in range(height)]
+    starts = [emit.step(left, row, left_row) for row in clamped]
     totals = [[cgutils.alloca_once_value(builder, emit.type(None)) for _ in masks] for _ in starts]
     with cgutils.for_range(builder, depth) as loop:
         upcoming = emit.step(ahead, loop.index, ahead_step)
@@ -47,10 +45,8 @@ def _emit_tile(emit: Emitter, height: int, width: int, arguments: list[Any]) -> 
         with builder.if_then(exists[row]):
             line = emit.step(out, I64(row), out_row)
             for vector, mask in enumerate(masks):
-                value = builder.fadd(
-                    emit.load(line, vector, mask), builder.load(totals[row][vector])
-                )
-                emit.store(value, line, vector, mask)
+                previous, total = emit.load(line, vector, mask), builder.load(totals[row][vector])
+                emit.store(builder.fadd(previous, total), line, vector, mask)
 
 
 @intrinsic
@@ -64,11 +60,9 @@ def _tile(typing_context: Any, like: Any, arguments: Any) -> Any:
         done = builder.append_basic_block("done")
         for height in (TILE_ROWS // 2, TILE_ROWS):
             for width in range(1, TILE_VECTORS + 1):
-                covers = builder.and_(
-                    builder.icmp_signed("<=", rows, I64(height)),
-                    builder.icmp_signed("<=", columns, I64(width * emit.lanes)),
-                )
-                with builder.if_then(covers):
+                covers_rows = builder.icmp_signed("<=", rows, I64(height))
+                covers_columns = builder.icmp_signed("<=", columns, I64(width * emit.lanes))
+                with builder.if_then(builder.and_(covers_rows, covers_columns)):
                     _emit_tile(emit, height, width, unpacked)
                     builder.branch(done)
         builder.branch(done)

@@ -43,10 +43,8 @@ def _locate(
     emit = Emitter(context, builder, simd, SIMD_BYTES)
     array = context.make_array(matrix_type)(context, builder, matrix)
     width, lanes_each = builder.extract_value(array.shape, 1), 1 + simd.is_complex
-    position = emit.step(column, row, width)
-    address = emit.step(
-        start or builder.ptrtoint(array.data, I64), position, I64(emit.element_bytes * lanes_each)
-    )
+    start, position = start or builder.ptrtoint(array.data, I64), emit.step(column, row, width)
+    address = emit.step(start, position, I64(emit.element_bytes * lanes_each))
     lanes_left = builder.mul(builder.sub(width, column), I64(lanes_each))
     return emit, address, emit.lanes_below(lanes_left, 0)
 
@@ -112,9 +110,8 @@ def multiply_add(typing_context: Any, factor: Any, simd: Any, total: Any) -> Any
             real, imaginary = (pick(left, [k // 2 * 2 + part for k in lanes]) for part in (0, 1))
         else:
             real, imaginary = (emit.splat(builder.extract_value(left, part)) for part in (0, 1))
-        times_i = builder.fmul(
-            pick(right, [k ^ 1 for k in lanes]), emit.type([-1.0, 1.0] * (emit.lanes // 2))
-        )
+        swapped = pick(right, [k ^ 1 for k in lanes])
+        times_i = builder.fmul(swapped, emit.type([-1.0, 1.0] * (emit.lanes // 2)))
         return emit.multiply_add(imaginary, times_i, emit.multiply_add(real, right, result))
 
     return simd(factor, simd, total), generate

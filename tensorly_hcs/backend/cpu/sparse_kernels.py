@@ -70,9 +70,8 @@ def mttkrp(
     # length, which would triple their mispredicted branches.
     for column in range(0, out.shape[1], SIMD_BYTES // out.itemsize):
         for fibre in range(np.uint64(first), np.uint64(last)):
-            entries = range(
-                np.uint64(fibre_starts[fibre]), np.uint64(fibre_starts[fibre + np.uint64(1)])
-            )
+            start, stop = fibre_starts[fibre], fibre_starts[fibre + np.uint64(1)]
+            entries = range(np.uint64(start), np.uint64(stop))
             if target < 0:
                 line = load(leaf_factor, 0, column)
             else:
@@ -80,9 +79,8 @@ def mttkrp(
                 for entry in entries:
                     if leaves[entry] < 0:
                         break
-                    line = multiply_add(
-                        values[entry], load(leaf_factor, leaves[entry], column), line
-                    )
+                    leaf_row = load(leaf_factor, leaves[entry], column)
+                    line = multiply_add(values[entry], leaf_row, line)
             for k in range(len(others)):
                 index = fibre_coords[np.uint64(others[k]), fibre]
                 line = multiply_add(load_at(out, index, column, addresses[k]), line, zeros(out))
@@ -128,13 +126,13 @@ def project(
     for row in range(len(rows)):
         first = rows[row] * len(weights)
         for fibre in range(row_starts[row], row_starts[row + 1]):
-            ahead = leaves[fibre_starts[min(fibre + _AHEAD, middles.shape[1] - 1)]]
+            ahead = min(fibre + _AHEAD, middles.shape[1] - 1)
             if is_adjoint:
-                prefetch_row(out, ahead)
+                prefetch_row(out, leaves[fibre_starts[ahead]])
             else:
-                prefetch_row(given, ahead)
+                prefetch_row(given, leaves[fibre_starts[ahead]])
             if len(shapes):
-                prefetch_row(stacked, middles[0, min(fibre + _AHEAD, middles.shape[1] - 1)])
+                prefetch_row(stacked, middles[0, ahead])
             _kronecker_row(stacked, shapes, middles, fibre, weights)
             entries = range(fibre_starts[fibre], fibre_starts[fibre + 1])
             for column in range(0, out.shape[1], SIMD_BYTES // out.itemsize):

@@ -125,10 +125,8 @@ class CooTensor:
         """As a ``sparse.COO``, which cannot sort by itself beyond 2^63 entries."""
         import sparse
 
-        merged = self.merged()
-        return sparse.COO(
-            merged.coords, merged.values, self.shape, sorted=True, has_duplicates=False
-        )
+        coo = self.merged()
+        return sparse.COO(coo.coords, coo.values, self.shape, sorted=True, has_duplicates=False)
 
 
 def _from_torch(tensor: Any) -> tuple[NDArray[Any], NDArray[Any]]:

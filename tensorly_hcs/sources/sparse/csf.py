@@ -88,11 +88,8 @@ class CsfTensor:
         others = [position for position in range(last) if position != target]
         packed = [np.ascontiguousarray(factors[self._modes[k]].conj()) for k in others]
         shape = self._shape[target], factors[mode - 1].shape[1]
-        leaf = (
-            np.ones((1, shape[1]), self._dtype)
-            if target == last
-            else factors[self._modes[last]].conj()
-        )
+        ones = np.ones((1, shape[1]), self._dtype)
+        leaf = ones if target == last else factors[self._modes[last]].conj()
         if leaf.size < self._count:
             leaf, unaligned = _aligned_zeros(leaf.shape, self._dtype), leaf
             leaf[:] = unaligned

@@ -92,10 +92,8 @@ class SparseSource(Source):
         maps = request.maps
         kept = [mode for mode, item in enumerate(maps) if item is None]
         *middle, leaf = (mode for mode, item in enumerate(maps) if item is not None)
-        flat = self._csf(*kept, *middle, leaf).project(
-            [maps[mode].T for mode in middle], maps[leaf].T
-        )
         order = [*kept, *middle, leaf]
+        flat = self._csf(*order).project([maps[mode].T for mode in middle], maps[leaf].T)
         return flat.reshape([shape[mode] for mode in order]).transpose(inverse(order))
 
     def _contract_core(self, request: CoreProduct) -> Tensor:
