@@ -171,9 +171,12 @@ def _add_sparse_products(
 
     left, right = as_matrix(rows), None if columns is None else as_matrix(columns)
     data, out = data.reshape(-1, data.shape[2]), out.reshape(-1, out.shape[2])
+    step = max(1, _SUMS_BYTES // 2 // data[0].nbytes)  # SciPy copies the sums to transpose them.
 
     def add_rows(first: int, last: int) -> None:
-        sums = left[first:last] @ data
-        out[first:last] += sums if right is None else (right @ sums.T).T
+        for start in range(first, last, step):
+            block = slice(start, min(last, start + step))
+            sums = left[block] @ data
+            out[block] += sums if right is None else (right @ sums.T).T
 
     run_split(add_rows, len(out), max(len(data), len(out)) * data.shape[1])
