@@ -12,14 +12,16 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tensorly_hcs as hcs
-from tensorly_hcs.backend.cpu import product_kernel, threads
-from tensorly_hcs.backend.cpu.products import thin_mode_product
+from tensorly_hcs.backend.cpu import kernels, threads
+from tensorly_hcs.backend.cpu.products import mode_product, thin_mode_product
 from tensorly_hcs.decomposition import tucker
 
 from .helpers import assert_close, multiply, random, run_python, tucker_data
 
+HAS_PRODUCT_KERNEL = bool(kernels.load("product_kernel", "add_products", np.dtype(float)))
 
-@pytest.mark.skipif(not product_kernel.AVAILABLE, reason="this processor uses BLAS")
+
+@pytest.mark.skipif(not HAS_PRODUCT_KERNEL, reason="this processor uses BLAS")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("shape", [(5, 7, 3), (37, 70, 29), (2, 33, 4001), (1030, 9, 1), (1, 1, 1)])
 def test_thin_product_at_the_edges_of_its_tiles(dtype, shape):
@@ -30,9 +32,20 @@ def test_thin_product_at_the_edges_of_its_tiles(dtype, shape):
             assert_close(thin_mode_product(data, matrix, mode), multiply(data, [matrix], [mode]))
 
 
+@pytest.mark.skipif(not HAS_PRODUCT_KERNEL, reason="this processor uses BLAS")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(70, 90, 101), (3, 200, 1000), (1100, 64, 3), (1, 128, 1)])
+def test_mode_product_by_slabs_panels_and_the_kernel(dtype, shape):
+    data = random(shape, 0, dtype)
+    for mode, size in enumerate(shape):
+        for rows in (1, 32, 33, 128):
+            matrix = random((size, rows), rows, dtype).T
+            assert_close(mode_product(data, matrix, mode), multiply(data, [matrix], [mode]))
+
+
 @pytest.mark.parametrize("processor", ["generic", "haswell"])
 def test_other_processors(processor, tmp_path):
-    if processor == "haswell" and not product_kernel.AVAILABLE:
+    if processor == "haswell" and not HAS_PRODUCT_KERNEL:
         pytest.skip("this processor cannot run AVX2")
     features = "+avx,+avx2,+fma" if processor == "haswell" else ""
     settings = {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": features}
@@ -50,10 +63,10 @@ def test_other_processors(processor, tmp_path):
 
 KERNEL_FOLDER = Path(threads.__file__).parent
 PROBE = """
-from .packs import inlined
-from .vectors import CONSTANT
+from .simd_vectors import inlined
+from .emitter import CONSTANT
 
-def probe(x):
+def probe(x: float):
     return inlined(x) + CONSTANT
 """
 INLINED = """
@@ -68,7 +81,7 @@ def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
     shutil.copytree(KERNEL_FOLDER.parents[1], package, ignore=shutil.ignore_patterns("__pycache__"))
     folder = package / "backend" / "cpu"
     (folder / "probe.py").write_text(PROBE)
-    for name, addition in {"packs.py": INLINED, "vectors.py": "CONSTANT = 100\n"}.items():
+    for name, addition in {"simd_vectors.py": INLINED, "emitter.py": "CONSTANT = 100\n"}.items():
         (folder / name).write_text((folder / name).read_text() + addition)
 
     def edit(name, old, new):
@@ -78,9 +91,9 @@ def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
 
     def run(hash_seed=0, vectorise=True):
         code = f"""
-            import numba
+            import numpy as np
             from copied_hcs.backend.cpu import jit, probe
-            kernel = jit.compile_kernel(probe.probe, numba.float64, vectorise={vectorise})
+            kernel = jit.kernel(vectorise={vectorise})(probe.probe)(np.dtype(float))
             print(kernel(1.0), "cached" if kernel.stats.cache_hits else "compiled")
         """
         settings = {
@@ -94,9 +107,9 @@ def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
     assert run() == "102.0 compiled"
     assert run(hash_seed=1) == run(hash_seed=2) == "102.0 cached"
     assert run(vectorise=False) == "102.0 compiled"
-    edit("vectors.py", "CONSTANT = 100", "CONSTANT = 200")
+    edit("emitter.py", "CONSTANT = 100", "CONSTANT = 200")
     assert run() == "202.0 compiled"
-    edit("packs.py", "x * 2.0", "x * 3.0")
+    edit("simd_vectors.py", "x * 2.0", "x * 3.0")
     assert run() == "203.0 compiled"
     edit("jit.py", "cache=True", "cache=True, boundscheck=True")
     assert run() == "203.0 compiled"
@@ -104,11 +117,11 @@ def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
 
 def test_kernels_import_nothing_that_the_cache_does_not_watch():
     sources = {path.stem: path.read_text() for path in KERNEL_FOLDER.glob("*.py")}
-    reached = [name for name, source in sources.items() if "compile_kernel(" in source]
+    reached = [name for name, source in sources.items() if "@kernel(" in source]
     for name in reached:
         assert not re.search(r"^from (\.\.|tensorly_hcs)", sources[name], re.M), name
         reached += set(re.findall(r"^from \.(\w+) ", sources[name], re.M)) - set(reached)
-    assert {"packs", "vectors"} <= set(reached)
+    assert {"simd_vectors", "emitter"} <= set(reached)
 
 
 def test_threadpoolctl_limits_are_obeyed():

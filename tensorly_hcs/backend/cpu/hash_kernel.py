@@ -1,33 +1,33 @@
 """Hash all three axes of an array in one read.
 
-Rows that share an output row are summed first, which vectorises and gives every thread its
-own output. Only that sum goes through the scalar hash of the columns. The two kernels differ
-in the order in which they visit the rows.
+The axes are called outer, middle and columns; a slab is the matrix at one outer index. Input rows
+with the same outer and middle buckets are summed first, with SIMD instructions, and only their sum
+has its columns hashed entry by entry. Each thread owns some output rows. The two kernels differ in
+the order in which they visit the input rows. The last axes of their arrays must be contiguous.
 """
 
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import cgutils
 
-from .jit import array_type, compile_kernel, intrinsic
-from .vectors import I64, Vectors
+from .emitter import I64, Emitter
+from .jit import IndexTable, Indices, Matrix, OutCube, StridedCube, Vector, intrinsic, kernel
 
 # Columns summed at a time, so that the running sum stays in the first-level cache.
 _STRIP = 2048
-# Rows read together: each is a stream to memory, and the sum is touched once for all.
+# Rows added in one loop: their loads overlap, and the sum is loaded and stored once for all.
 _BUNDLE = 4
-# Rows listed ahead of their use.
+# Length of the queue of row addresses, from which the next rows are prefetched.
 _QUEUE = 512
+# How far ahead of the loads a slab is prefetched.
 _AHEAD_BYTES = 2048
 # Wider vectors are slower here: the work is bound by memory.
 _VECTOR_BYTES = 32
 
 
-def _emit_bundle(emit: Vectors, n_rows: int, arguments: list[Any], squares: Any) -> None:
+def _emit_bundle(emit: Emitter, n_rows: int, arguments: list[Any], squares: Any) -> None:
     builder = emit.builder
     total, addresses, signs, _, shift, width = arguments
     size = I64(emit.element_bytes)
@@ -60,10 +60,10 @@ def _emit_bundle(emit: Vectors, n_rows: int, arguments: list[Any], squares: Any)
 
 @intrinsic
 def _add_bundle(typing_context: Any, like: Any, arguments: Any) -> Any:
-    """Add a few signed rows to a sum, prefetch as many more, and return their squares."""
+    """Add signed rows to a sum, prefetch as many more, and return the added rows' squared norm."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit = Vectors(context, builder, like, _VECTOR_BYTES)
+        emit = Emitter(context, builder, like, _VECTOR_BYTES)
         unpacked = cgutils.unpack_tuple(builder, values[1])
         squares = cgutils.alloca_once_value(builder, emit.type(None))
         for n_rows in range(1, _BUNDLE + 1):
@@ -74,37 +74,28 @@ def _add_bundle(typing_context: Any, like: Any, arguments: Any) -> Any:
     return like.dtype(like, arguments), generate
 
 
-def _gather_rows(
-    data: Any,
-    outer_starts: Any,
-    outer_members: Any,
-    outer_signs: Any,
-    middle_starts: Any,
-    middle_members: Any,
-    middle_signs: Any,
-    column_buckets: Any,
-    column_signs: Any,
-    out: Any,
-    first_row: int,
-    last_row: int,
-    strip: Any,
-    addresses: Any,
-    signs: Any,
-) -> float:
+@kernel()
+def gather_rows(
+    data: StridedCube,
+    outer_starts: Indices, outer_members: Indices, outer_signs: Vector,
+    middle_starts: Indices, middle_members: Indices, middle_signs: Vector,
+    column_buckets: IndexTable, column_signs: Matrix,
+    out: OutCube, first_row: int, last_row: int,
+) -> float:  # fmt: skip
     """Add to a range of rows of `out`, and return the sum of the squares that were read.
 
     Each output row fetches its input rows from wherever they lie.
     """
     n_columns, n_middle, size = data.shape[2], out.shape[1], data.itemsize
-    hash_columns = column_buckets.shape[0] > 0
+    hash_columns, strip = column_buckets.shape[0] > 0, np.zeros(_STRIP, data.dtype)
+    addresses, signs = np.zeros(_QUEUE + _BUNDLE, np.int64), np.zeros(_QUEUE, data.dtype)
     squares = 0.0
     # A cursor lists the input rows ahead of their use, so that they can be prefetched.
     listed_row, listed_rank, head, tail = first_row, 0, 0, 0
     for out_row in range(first_row, last_row):
         outer, middle = out_row // n_middle, out_row % n_middle
-        remaining = (outer_starts[outer + 1] - outer_starts[outer]) * (
-            middle_starts[middle + 1] - middle_starts[middle]
-        )
+        n_outer_members = outer_starts[outer + 1] - outer_starts[outer]
+        remaining = n_outer_members * (middle_starts[middle + 1] - middle_starts[middle])
         out_start = np.int64(out.ctypes.data) + outer * out.strides[0] + middle * out.strides[1]
         while remaining > 0:
             count = min(remaining, _QUEUE // 2)
@@ -134,17 +125,10 @@ def _gather_rows(
                 width = min(_STRIP, n_columns - column)
                 total = np.int64(strip.ctypes.data) if hash_columns else out_start + column * size
                 for k in range(head, head + count, _BUNDLE):
-                    squares += _add_bundle(
-                        out,
-                        (
-                            total,
-                            np.int64(addresses.ctypes.data) + k * 8,
-                            np.int64(signs.ctypes.data) + k * size,
-                            min(_BUNDLE, head + count - k),
-                            column * size,
-                            width,
-                        ),
-                    )
+                    queued = np.int64(addresses.ctypes.data) + k * 8
+                    weights = np.int64(signs.ctypes.data) + k * size
+                    n_added, shift = min(_BUNDLE, head + count - k), column * size
+                    squares += _add_bundle(out, (total, queued, weights, n_added, shift, width))
                 if hash_columns:
                     target = _pointer(out, out_start)
                     for layer in range(column_buckets.shape[0]):
@@ -157,29 +141,23 @@ def _gather_rows(
     return squares
 
 
-def _stream_slabs(
-    data: Any,
-    outer_starts: Any,
-    outer_members: Any,
-    outer_signs: Any,
-    middle_buckets: Any,
-    middle_signs: Any,
-    column_buckets: Any,
-    column_signs: Any,
-    out: Any,
-    first_slab: int,
-    last_slab: int,
-    sums: Any,
-    addresses: Any,
-    signs: Any,
-) -> float:
+@kernel()
+def stream_slabs(
+    data: StridedCube,
+    outer_starts: Indices, outer_members: Indices, outer_signs: Vector,
+    middle_buckets: Indices, middle_signs: Vector,
+    column_buckets: Indices, column_signs: Vector,
+    out: OutCube, first_slab: int, last_slab: int,
+) -> float:  # fmt: skip
     """Add to a range of slabs of `out`, and return the sum of the squares that were read.
 
     The slabs of a bucket are read side by side in storage order, which memory serves faster
-    than scattered rows. It takes several slabs per bucket, and `sums` must fit in the cache.
+    than scattered rows. That needs several slabs per bucket, and `sums` must fit in the cache.
     """
     _, n_rows, n_columns = data.shape
     slab_step, row_step, _ = data.strides
+    sums = np.zeros((out.shape[1], n_columns), data.dtype)
+    addresses, signs = np.zeros(2 * _BUNDLE, np.int64), np.zeros(_BUNDLE, data.dtype)
     squares = 0.0
     for outer in range(first_slab, last_slab):
         first, n_members = outer_starts[outer], outer_starts[outer + 1] - outer_starts[outer]
@@ -194,14 +172,12 @@ def _stream_slabs(
                 for k in range(count):
                     signs[k] = outer_signs[start + k] * middle_signs[row]
                 total = np.int64(sums.ctypes.data) + middle_buckets[row] * sums.strides[0]
-                lists = np.int64(addresses.ctypes.data), np.int64(signs.ctypes.data)
-                squares += _add_bundle(
-                    out, (total, lists[0], lists[1], count, row * row_step, n_columns)
-                )
+                queued, weights = np.int64(addresses.ctypes.data), np.int64(signs.ctypes.data)
+                bundle_rows = (total, queued, weights, count, row * row_step, n_columns)
+                squares += _add_bundle(out, bundle_rows)
         for middle in range(out.shape[1] if n_members else 0):
-            target = _pointer(
-                out, np.int64(out.ctypes.data) + outer * out.strides[0] + middle * out.strides[1]
-            )
+            offset = outer * out.strides[0] + middle * out.strides[1]
+            target = _pointer(out, np.int64(out.ctypes.data) + offset)
             for c in range(n_columns):
                 target[column_buckets[c]] += column_signs[c] * sums[middle, c]
                 sums[middle, c] = 0
@@ -217,36 +193,3 @@ def _pointer(typing_context: Any, like: Any, address: Any) -> Any:
         return builder.inttoptr(values[1], context.get_value_type(pointer_type))
 
     return pointer_type(like, address), generate
-
-
-def _compile(function: Any, element: Any, tables: list[Any], scratch: Any) -> Callable[..., float]:
-    data, out = array_type(element, 3), array_type(element, 3, writable=True)
-    span, lists = (numba.int64, numba.int64), (numba.int64[::1], element[::1])
-    kernel = compile_kernel(function, data, *tables, out, *span, scratch, *lists)
-
-    def run(*arguments: Any) -> float:
-        dtype = arguments[0].dtype
-        return float(
-            kernel(*arguments, np.zeros(_QUEUE + _BUNDLE, np.int64), np.zeros(_QUEUE, dtype))
-        )
-
-    return run
-
-
-@cache
-def gather_rows(dtype: np.dtype[Any]) -> Callable[..., float]:
-    """`_gather_rows` without its scratch arrays. Last axes must be contiguous."""
-    element = numba.from_dtype(dtype)
-    indices, signs = (array_type(kind, 1, layout="C") for kind in (numba.int64, element))
-    columns = [array_type(kind, 2, layout="C") for kind in (numba.int64, element)]
-    run = _compile(_gather_rows, element, [indices, indices, signs] * 2 + columns, element[::1])
-    return lambda *arguments: run(*arguments, np.zeros(_STRIP, dtype))
-
-
-@cache
-def stream_slabs(dtype: np.dtype[Any]) -> Callable[..., float]:
-    """`_stream_slabs` without its scratch arrays. Last axes must be contiguous."""
-    element = numba.from_dtype(dtype)
-    indices, signs = (array_type(kind, 1, layout="C") for kind in (numba.int64, element))
-    run = _compile(_stream_slabs, element, [indices, *[indices, signs] * 3], element[:, ::1])
-    return lambda *given: run(*given, np.zeros((given[-3].shape[1], given[0].shape[2]), dtype))

@@ -5,25 +5,21 @@ costs more than the arithmetic. This kernel holds a tile of the result in vector
 registers and prefetches the huge operand instead.
 """
 
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import cgutils
 
-from .jit import array_type, compile_kernel, intrinsic
-from .vectors import CACHE_LINE, HAS_AVX2, HAS_AVX512, I64, VECTOR_BYTES, Vectors
+from .emitter import CACHE_LINE, HAS_AVX2, HAS_AVX512, I64, VECTOR_BYTES, Emitter
+from .jit import OutCube, StridedCube, intrinsic, kernel
 
-#: The tile needs masked vector loads and fused multiply-add. Other processors use BLAS.
-AVAILABLE = HAS_AVX2
 # Three quarters of the registers hold the tile.
 TILE_ROWS = 8 if HAS_AVX512 else 4
 TILE_VECTORS = 3
 
 
-def _emit_tile(emit: Vectors, height: int, width: int, arguments: list[Any]) -> None:
+def _emit_tile(emit: Emitter, height: int, width: int, arguments: list[Any]) -> None:
     """Add the product of `height` rows and `width` vectors of columns to the result."""
     builder = emit.builder
     left, left_row, left_step, right, right_step, out, out_row = arguments[:7]
@@ -32,10 +28,8 @@ def _emit_tile(emit: Vectors, height: int, width: int, arguments: list[Any]) -> 
     last = builder.sub(rows, I64(1))
     # Rows past the end repeat the last one, and are not stored.
     exists = [builder.icmp_signed("<", I64(row), rows) for row in range(height)]
-    starts = [
-        emit.step(left, builder.select(exists[row], I64(row), last), left_row)
-        for row in range(height)
-    ]
+    clamped = [builder.select(exists[row], I64(row), last) for row in range(height)]
+    starts = [emit.step(left, row, left_row) for row in clamped]
     totals = [[cgutils.alloca_once_value(builder, emit.type(None)) for _ in masks] for _ in starts]
     with cgutils.for_range(builder, depth) as loop:
         upcoming = emit.step(ahead, loop.index, ahead_step)
@@ -51,10 +45,8 @@ def _emit_tile(emit: Vectors, height: int, width: int, arguments: list[Any]) -> 
         with builder.if_then(exists[row]):
             line = emit.step(out, I64(row), out_row)
             for vector, mask in enumerate(masks):
-                value = builder.fadd(
-                    emit.load(line, vector, mask), builder.load(totals[row][vector])
-                )
-                emit.store(value, line, vector, mask)
+                previous, total = emit.load(line, vector, mask), builder.load(totals[row][vector])
+                emit.store(builder.fadd(previous, total), line, vector, mask)
 
 
 @intrinsic
@@ -62,17 +54,15 @@ def _tile(typing_context: Any, like: Any, arguments: Any) -> Any:
     """Run the smallest tile that covers the rows and columns, in the element type of `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit = Vectors(context, builder, like)
+        emit = Emitter(context, builder, like)
         unpacked = cgutils.unpack_tuple(builder, values[1])
         rows, columns = unpacked[7:9]
         done = builder.append_basic_block("done")
         for height in (TILE_ROWS // 2, TILE_ROWS):
             for width in range(1, TILE_VECTORS + 1):
-                covers = builder.and_(
-                    builder.icmp_signed("<=", rows, I64(height)),
-                    builder.icmp_signed("<=", columns, I64(width * emit.lanes)),
-                )
-                with builder.if_then(covers):
+                covers_rows = builder.icmp_signed("<=", rows, I64(height))
+                covers_columns = builder.icmp_signed("<=", columns, I64(width * emit.lanes))
+                with builder.if_then(builder.and_(covers_rows, covers_columns)):
                     _emit_tile(emit, height, width, unpacked)
                     builder.branch(done)
         builder.branch(done)
@@ -82,8 +72,15 @@ def _tile(typing_context: Any, like: Any, arguments: Any) -> Any:
     return numba.void(like, arguments), generate
 
 
-def _add_products(left: Any, right: Any, out: Any, slab: int, right_is_huge: bool) -> None:
-    """``out[b] += left[b] @ right[b]``, `slab` terms of the sum at a time."""
+# The tile needs masked vector loads and fused multiply-add. Other processors use BLAS.
+@kernel(supported=HAS_AVX2)
+def add_products(
+    left: StridedCube, right: StridedCube, out: OutCube, slab: int, right_is_huge: bool
+) -> None:
+    """``out[b] += left[b] @ right[b]``, `slab` terms of the sum at a time.
+
+    The last axes of `right` and `out` must be contiguous.
+    """
     n_batches, n_rows, n_columns = out.shape
     n_terms, size = left.shape[2], out.itemsize
     tile_columns = TILE_VECTORS * VECTOR_BYTES // size
@@ -100,11 +97,8 @@ def _add_products(left: Any, right: Any, out: Any, slab: int, right_is_huge: boo
         for term in range(0, n_terms, slab):
             left_start = np.int64(left.ctypes.data) + batch * left.strides[0] + term * left_step
             right_start = np.int64(right.ctypes.data) + batch * right.strides[0] + term * right_step
-            next_row, fetched, rows_fetched = (
-                right_start + min(slab, n_terms - term) * right_step,
-                0,
-                1,
-            )
+            next_row = right_start + min(slab, n_terms - term) * right_step
+            fetched, rows_fetched = 0, 1
             for outer in range(n_outer):
                 for inner in range(n_inner):
                     row = (inner if right_is_huge else outer) * TILE_ROWS
@@ -132,11 +126,3 @@ def _add_products(left: Any, right: Any, out: Any, slab: int, right_is_huge: boo
                             ahead, ahead_step, ahead_gap,
                         ),
                     )  # fmt: skip
-
-
-@cache
-def add_products(dtype: np.dtype[Any]) -> Callable[..., None]:
-    """The kernel for `dtype`. The last axes of ``right`` and ``out`` must be contiguous."""
-    element = numba.from_dtype(dtype)
-    operand, result = array_type(element, 3), array_type(element, 3, writable=True)
-    return compile_kernel(_add_products, operand, operand, result, numba.int64, numba.boolean)

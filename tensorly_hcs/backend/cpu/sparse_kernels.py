@@ -1,43 +1,47 @@
 """Kernels over the nonzeros of a sparse tensor.
 
-The products read a compressed-fibre layout: rows hold fibres, and fibres hold entries.
-A fibre has one index in each *middle* mode, and its entries run along the *leaf* mode. The
-middle modes' factors are stacked into one matrix, and `shapes` lists their shapes.
+The products read a CSF tensor. A *fibre* has one index in each mode but the last, the *leaf* mode,
+along which its nonzeros run. In a projection, the leading modes are kept and together form the
+*rows*, and the *middle* modes lie between those and the leaf. The middle modes' factors are
+stacked into one matrix, and `shapes` lists their shapes.
 """
 
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numba
 import numpy as np
 
-from .jit import array_type, compile_kernel
-from .packs import PACK_BYTES, load, load_at, multiply_add, prefetch_row, store, zeros
+from . import jit
+from .jit import IndexTable, Indices, Matrix, OutMatrix, Vector, kernel
+from .portable import SIGN_BITS
+from .simd_vectors import SIMD_BYTES, load, load_at, multiply_add, prefetch_row, store, zeros
 
-#: A code holds a flat bucket above this many bits, and a count of negative signs in them.
-SIGN_BITS = 7
 # The rows of long factors are far apart, so they are fetched this many fibres early.
 _AHEAD = 8
 
 
-def _scatter(
-    coords: Any, values: Any, codes: Any, modes: Any, starts: Any, table: Any, out: Any
-) -> None:
-    """Add each value to its bucket. `table` completes the `codes` for the listed `modes`."""
+@kernel()
+def scatter(
+    coords: jit.StridedIndexTable, values: jit.StridedVector, codes: jit.OutIndices,
+    modes: Indices, starts: Indices, table: Indices, out: jit.OutVector,
+) -> None:  # fmt: skip
+    """Add each signed value to its bucket, once `table` has added `modes` to the `codes`."""
     for position in range(len(modes)):
         indices, lookup = coords[modes[position]], table[starts[position] :]
         for entry in range(len(values)):
             codes[entry] += lookup[np.uint64(indices[entry])]
     for entry in range(len(values)):
-        out[np.uint64(codes[entry] >> SIGN_BITS)] += values[entry] * np.float32(
-            1 - 2 * (codes[entry] & 1)
-        )
+        sign = np.float32(1 - 2 * (codes[entry] & 1))
+        out[np.uint64(codes[entry] >> SIGN_BITS)] += values[entry] * sign
 
 
-def _sort_by(coords: Any, mode: int, counts: Any, sorted_coords: Any, order: Any) -> None:
-    """A stable counting sort of the entries by one mode. `counts` starts as zeros."""
-    keys = coords[mode]
+@kernel(vectorise=False)
+def sort_by(
+    coords: jit.StridedIndexTable, mode: int, size: int,
+    sorted_coords: jit.OutIndexTable, order: jit.OutIndices,
+) -> None:  # fmt: skip
+    """A stable counting sort of COO coordinates by one mode of this `size`."""
+    keys, counts = coords[mode], np.zeros(size + 1, np.int64)
     for key in keys:
         counts[np.uint64(key + 1)] += 1
     for key in range(1, len(counts)):
@@ -51,22 +55,23 @@ def _sort_by(coords: Any, mode: int, counts: Any, sorted_coords: Any, order: Any
             sorted_coords[row, position] = coords[row, np.uint64(order[position])]
 
 
-def _mttkrp(
-    heads: Any, fibre_starts: Any, leaves: Any, values: Any, others: Any, addresses: Any,
-    target: int, leaf_factor: Any, out: Any, first: int, last: int,
+@kernel()
+def mttkrp(
+    fibre_coords: IndexTable, fibre_starts: Indices, leaves: Indices, values: Vector,
+    others: Indices, addresses: Indices, target: int, leaf_factor: Matrix,
+    out: OutMatrix, first: int, last: int,
 ) -> None:  # fmt: skip
-    """Add a range of fibres, times the rows of the factors at `addresses`, to `out`.
+    """Add the MTTKRP of a range of fibres to `out`.
 
-    Those belong to the rows `others` of `heads`. `target` is the row that indexes `out`, or
-    -1 for the leaves. `leaf_factor` is then a row of ones.
+    `target` is the row of `fibre_coords` that indexes `out`, and `others` are the rest, whose
+    factors lie at `addresses`. For the leaf mode, `target` is -1 and `leaf_factor` a row of ones.
     """
     # No leaf is negative. The test stops LLVM from unrolling these short loops of uneven
     # length, which would triple their mispredicted branches.
-    for column in range(0, out.shape[1], PACK_BYTES // out.itemsize):
+    for column in range(0, out.shape[1], SIMD_BYTES // out.itemsize):
         for fibre in range(np.uint64(first), np.uint64(last)):
-            entries = range(
-                np.uint64(fibre_starts[fibre]), np.uint64(fibre_starts[fibre + np.uint64(1)])
-            )
+            start, stop = fibre_starts[fibre], fibre_starts[fibre + np.uint64(1)]
+            entries = range(np.uint64(start), np.uint64(stop))
             if target < 0:
                 line = load(leaf_factor, 0, column)
             else:
@@ -74,25 +79,22 @@ def _mttkrp(
                 for entry in entries:
                     if leaves[entry] < 0:
                         break
-                    line = multiply_add(
-                        values[entry], load(leaf_factor, leaves[entry], column), line
-                    )
+                    leaf_row = load(leaf_factor, leaves[entry], column)
+                    line = multiply_add(values[entry], leaf_row, line)
             for k in range(len(others)):
-                factor_row = load_at(out, heads[np.uint64(others[k]), fibre], column, addresses[k])
-                line = multiply_add(factor_row, line, zeros(out))
+                index = fibre_coords[np.uint64(others[k]), fibre]
+                line = multiply_add(load_at(out, index, column, addresses[k]), line, zeros(out))
             if target < 0:
                 for entry in entries:
                     if leaves[entry] < 0:
                         break
                     row = leaves[entry]
-                    store(
-                        out, row, column, multiply_add(values[entry], line, load(out, row, column))
-                    )
+                    total = load(out, row, column)
+                    store(out, row, column, multiply_add(values[entry], line, total))
             else:
-                row = heads[np.uint64(target), fibre]
-                store(
-                    out, row, column, multiply_add(out.dtype.type(1), line, load(out, row, column))
-                )
+                row = fibre_coords[np.uint64(target), fibre]
+                total = load(out, row, column)
+                store(out, row, column, multiply_add(out.dtype.type(1), line, total))
 
 
 @numba.njit(inline="always")  # type: ignore[untyped-decorator]
@@ -109,28 +111,31 @@ def _kronecker_row(stacked: Any, shapes: Any, middles: Any, fibre: int, weights:
         length *= rank
 
 
-def _project(
-    rows: Any, row_starts: Any, middles: Any, fibre_starts: Any, leaves: Any, values: Any,
-    stacked: Any, shapes: Any, given: Any, out: Any, weights: Any, is_adjoint: bool,
+@kernel()
+def project(
+    rows: Indices, row_starts: Indices, middles: IndexTable, fibre_starts: Indices,
+    leaves: Indices, values: Vector, stacked: Matrix, shapes: IndexTable,
+    given: Matrix, out: OutMatrix, is_adjoint: bool,
 ) -> None:  # fmt: skip
     """Multiply the middle modes by their factors, and the leaf mode by `given`.
 
     `out` is (rows x weights, leaf rank). In the adjoint, `given` has that shape instead, and
     `out` has one row per leaf index.
     """
+    weights = np.empty(shapes[:, 1].prod(), out.dtype)
     for row in range(len(rows)):
         first = rows[row] * len(weights)
         for fibre in range(row_starts[row], row_starts[row + 1]):
-            ahead = leaves[fibre_starts[min(fibre + _AHEAD, middles.shape[1] - 1)]]
+            ahead = min(fibre + _AHEAD, middles.shape[1] - 1)
             if is_adjoint:
-                prefetch_row(out, ahead)
+                prefetch_row(out, leaves[fibre_starts[ahead]])
             else:
-                prefetch_row(given, ahead)
+                prefetch_row(given, leaves[fibre_starts[ahead]])
             if len(shapes):
-                prefetch_row(stacked, middles[0, min(fibre + _AHEAD, middles.shape[1] - 1)])
+                prefetch_row(stacked, middles[0, ahead])
             _kronecker_row(stacked, shapes, middles, fibre, weights)
             entries = range(fibre_starts[fibre], fibre_starts[fibre + 1])
-            for column in range(0, out.shape[1], PACK_BYTES // out.itemsize):
+            for column in range(0, out.shape[1], SIMD_BYTES // out.itemsize):
                 line = zeros(out)
                 if is_adjoint:
                     for k in range(len(weights)):
@@ -144,44 +149,3 @@ def _project(
                     for k in range(len(weights)):
                         total = load(out, first + k, column)
                         store(out, first + k, column, multiply_add(weights[k], line, total))
-
-
-@cache
-def sort_by() -> Callable[..., None]:
-    """`_sort_by`, compiled."""
-    vector = numba.int64[::1]
-    return compile_kernel(
-        _sort_by,
-        array_type(numba.int64, 2),
-        numba.int64,
-        vector,
-        numba.int64[:, ::1],
-        vector,
-        vectorise=False,
-    )
-
-
-@cache
-def scatter(dtype: np.dtype[Any]) -> Callable[..., None]:
-    """`_scatter` for values of `dtype`."""
-    element, indices = numba.from_dtype(dtype), array_type(numba.int64, 1, layout="C")
-    entries = array_type(numba.int64, 2), array_type(element, 1)
-    return compile_kernel(
-        _scatter, *entries, numba.int64[::1], indices, indices, indices, element[::1]
-    )
-
-
-@cache
-def over_fibres(name: str, dtype: np.dtype[Any]) -> Callable[..., None]:
-    """The kernel "mttkrp" or "project" for values of `dtype`."""
-    element, integer = numba.from_dtype(dtype), numba.int64
-    indices, table = (array_type(integer, ndim, layout="C") for ndim in (1, 2))
-    matrix, out = array_type(element, 2, layout="C"), element[:, ::1]
-    fibres = (table, indices, indices, array_type(element, 1, layout="C"))
-    if name == "mttkrp":
-        return compile_kernel(
-            _mttkrp, *fibres, indices, indices, integer, matrix, out, integer, integer
-        )
-    return compile_kernel(
-        _project, indices, indices, *fibres, matrix, table, matrix, out, element[::1], numba.boolean
-    )
