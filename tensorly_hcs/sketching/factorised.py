@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import mul
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,10 +15,8 @@ from ..backend import Context, Tensor
 from ..backend.cpu.false_alarms import without_false_alarms
 from . import batched
 from .batched import swap
+from .mode_hash import TensorHash
 from .sketched import SketchedTensor, magnitude
-
-if TYPE_CHECKING:
-    from .operator import HigherOrderCountSketch
 
 
 class _Factorised(SketchedTensor, ABC):
@@ -28,7 +26,7 @@ class _Factorised(SketchedTensor, ABC):
         self,
         centre: Tensor,
         factors: Sequence[Tensor],
-        operator: "HigherOrderCountSketch",
+        operator: TensorHash,
         spent: frozenset[int] = frozenset(),
     ) -> None:
         self._centre, self._factors = centre, tuple(factors)
@@ -96,7 +94,7 @@ class _Factorised(SketchedTensor, ABC):
         self,
         matrices: dict[int, Tensor],
         dropped: Sequence[int],
-        operator: "HigherOrderCountSketch",
+        operator: TensorHash,
         spent: frozenset[int],
     ) -> SketchedTensor:
         factors = [matrices[k] @ f if k in matrices else f for k, f in enumerate(self._factors)]

@@ -5,28 +5,30 @@ reach bounds each repeat's estimate, so most partial indices are dropped early.
 """
 
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .. import backend
 from ..backend import Tensor
 from ..backend.hashing import Indices
-
-if TYPE_CHECKING:
-    from .sketched import SketchedTensor
+from .mode_hash import TensorHash
 
 # Buckets, over all repeats, that are looked at in one step.
 _STEP_ENTRIES = 1 << 17
+
+#: Given candidate indices, returns the valid ones and their median estimates.
+Decode = Callable[[Indices], tuple[Indices, Tensor]]
 
 
 class HeavySearch:
     """Branch and bound for the `count` entries whose medians are largest in magnitude."""
 
-    def __init__(self, sketch: "SketchedTensor", count: int) -> None:
-        self._sketch, self._count, self._context = sketch, count, sketch._context
+    def __init__(self, operator: TensorHash, buckets: Tensor, decode: Decode, count: int) -> None:
+        self._operator, self._decode, self._count = operator, decode, count
+        self._context = backend.context(buckets)
         library = self._context.backend
-        peaks = [abs(library.detach(sketch.values))]
+        peaks = [abs(library.detach(buckets))]
         if self._context.dtype.kind == "c":
             # Real and imaginary medians may come from different repeats.
             peaks[0] = peaks[0] * math.sqrt(2)
@@ -38,7 +40,7 @@ class HeavySearch:
 
     def run(self) -> Indices:
         """The operator's indices of those entries, the largest first."""
-        n_repeats = self._sketch.operator.n_repeats
+        n_repeats = self._operator.n_repeats
         self._descend(
             np.empty((1, 0), np.int64), np.zeros((n_repeats, 1), np.int64), np.full(1, np.inf)
         )
@@ -49,7 +51,7 @@ class HeavySearch:
         return float(self._sizes[-1]) if len(self._sizes) == self._count else -1.0
 
     def _descend(self, prefixes: Indices, cells: Indices, bounds: Tensor) -> None:
-        operator, mode = self._sketch.operator, prefixes.shape[1]
+        operator, mode = self._operator, prefixes.shape[1]
         if mode == len(operator.shape):
             for batch in self._batches(bounds, _STEP_ENTRIES):
                 self._offer(prefixes[batch])
@@ -81,8 +83,7 @@ class HeavySearch:
         return context.backend.to_host(context.backend.sort(reached)[:, n_repeats // 2])
 
     def _offer(self, indices: Indices) -> None:
-        indices = indices[self._sketch._is_entry(indices)]
-        found = self._context.backend.to_host(abs(self._sketch._decode_entries(indices, "median")))
-        sizes = np.concatenate([self._sizes, found])
+        indices, medians = self._decode(indices)
+        sizes = np.concatenate([self._sizes, backend.to_host(abs(medians))])
         keep = np.argsort(-sizes, kind="stable")[: self._count]
         self._best, self._sizes = np.concatenate([self._best, indices])[keep], sizes[keep]

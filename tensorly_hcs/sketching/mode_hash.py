@@ -1,12 +1,15 @@
-"""The hash of one mode of an operator."""
+"""The hash functions of an operator: of one mode, and of all modes together."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._checks import check_count, check_fits, check_mode
 from ..backend.hashing import HashTable, Indices, buckets_of, mix, signs_of
 
 
@@ -58,3 +61,87 @@ class RepeatHash:
 
     def lookup(self, indices: Indices) -> HashTable:
         return HashTable(*self.mode_hash.lookup(indices, np.array([self.repeat])), self.n_buckets)
+
+
+class TensorHash(ABC):
+    """What a sketch needs of its operator: a `ModeHash` per mode, or None for an unhashed one."""
+
+    __slots__ = ("_hashes", "_n_repeats", "_shape")
+    _hashes: tuple[ModeHash | None, ...]
+    _n_repeats: int
+    _shape: tuple[int, ...]
+
+    @classmethod
+    def _from_hashes(
+        cls, shape: Sequence[int], hashes: Sequence[ModeHash | None], n_repeats: int
+    ) -> Self:
+        operator = cls.__new__(cls)
+        operator._shape, operator._hashes = tuple(map(int, shape)), tuple(hashes)
+        operator._n_repeats = n_repeats
+        return operator
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the tensors that it takes."""
+        return self._shape
+
+    @property
+    def sketch_shape(self) -> tuple[int, ...]:
+        """The shape of one repeat of a sketch. An unhashed mode has its own size."""
+        modes = zip(self._shape, self._hashes, strict=True)
+        return tuple(size if item is None else item.n_buckets for size, item in modes)
+
+    @property
+    def n_repeats(self) -> int:
+        """The number of independent sketches."""
+        return self._n_repeats
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the hashes take: one 64-bit key per hashed mode and repeat."""
+        return 8 * self._n_repeats * sum(len(item.digits) for item in self._hashes if item)
+
+    def matrix(self, mode: int, repeat: int = 0) -> NDArray[np.float64]:
+        """:math:`S_k` of one repeat, as a dense NumPy array of shape (buckets, size)."""
+        mode = check_mode(mode, len(self._shape))
+        if check_count(repeat, "repeat", minimum=0) >= self._n_repeats:
+            raise ValueError(
+                f"repeat is {repeat}, but there are {self._n_repeats} repeats. "
+                f"Pass one of 0 to {self._n_repeats - 1}."
+            )
+        size, item = self._shape[mode], self._hashes[mode]
+        check_fits((self.sketch_shape[mode], size), 8, "The matrix", "Apply the operator instead.")
+        if item is None:
+            return np.eye(size)
+        return RepeatHash(item, repeat).lookup(np.arange(size)).matrix(np.float64)
+
+    @abstractmethod
+    def __call__(self, tensor: Any) -> Any:
+        """The sketch of `tensor`."""
+
+    @abstractmethod
+    def _apply(self, source: Any) -> Any:
+        """The sketch of a checked source or model."""
+
+    def _locate(self, mode: int, indices: Indices) -> tuple[Indices, NDArray[np.int8]]:
+        """The buckets and signs of some indices of a mode, one row per repeat."""
+        item, count = self._hashes[mode], self._n_repeats
+        if item is None:
+            return np.tile(indices, (count, 1)), np.ones((count, len(indices)), np.int8)
+        return item.lookup(indices, np.arange(count))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, TensorHash) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def _identity(self) -> tuple[Any, ...]:
+        return self._shape, self._hashes, self._n_repeats
+
+    def _describe(self) -> str:
+        buckets = tuple(item and item.n_buckets for item in self._hashes)
+        return f"shape={self._shape}, sketch_shape={buckets}, n_repeats={self._n_repeats}"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._describe()})"

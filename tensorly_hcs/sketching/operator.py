@@ -2,29 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .. import backend
-from .._checks import (
-    RandomState,
-    check_count,
-    check_fits,
-    check_mode,
-    check_shape,
-    check_sketch_shape,
-    draw_seed,
-)
+from .._checks import RandomState, check_count, check_fits, check_shape, check_sketch_shape, draw_seed
 from ..backend import Tensor
-from ..backend.hashing import HashTable, Indices, derive_key
+from ..backend.hashing import HashTable, derive_key
 from ..multilinear.models import CPModel, Model, as_model, is_model
 from ..multilinear.products import inverse
 from ..sources import Source, as_source, wrap
 from ..sources.requests import Projection
 from .factorised import SketchedCPTensor, SketchedTuckerTensor
-from .mode_hash import Digit, ModeHash, RepeatHash
+from .mode_hash import Digit, ModeHash, RepeatHash, TensorHash
 from .sketched import SketchedTensor
 
 # Up to these sizes, one kernel call for all repeats is faster than one for each.
@@ -36,7 +27,7 @@ def prepare(tensor: Any) -> Source | Model:
     return as_model(tensor) if is_model(tensor) else as_source(tensor, keep_grad=True)
 
 
-class HigherOrderCountSketch:
+class HigherOrderCountSketch(TensorHash):
     r"""The linear map :math:`X \mapsto X \times_1 S_1 \cdots \times_N S_N`.
 
     Each :math:`S_k` has a single +1 or -1 in every column. The operator is immutable and
@@ -63,7 +54,7 @@ class HigherOrderCountSketch:
     (5, 8, 10, 3)
     """
 
-    __slots__ = ("_hashes", "_n_repeats", "_shape")
+    __slots__ = ()
 
     def __init__(
         self,
@@ -81,50 +72,6 @@ class HigherOrderCountSketch:
             None if count is None else ModeHash(count, (Digit(size, derive_key(seed, mode)),))
             for mode, (size, count) in enumerate(zip(self._shape, buckets, strict=True))
         )
-
-    @classmethod
-    def _from_hashes(
-        cls, shape: Sequence[int], hashes: Sequence[ModeHash | None], n_repeats: int
-    ) -> Self:
-        operator = cls.__new__(cls)
-        operator._shape, operator._hashes = tuple(map(int, shape)), tuple(hashes)
-        operator._n_repeats = n_repeats
-        return operator
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the tensors that it takes."""
-        return self._shape
-
-    @property
-    def sketch_shape(self) -> tuple[int, ...]:
-        """The shape of one repeat of a sketch. An unhashed mode has its own size."""
-        modes = zip(self._shape, self._hashes, strict=True)
-        return tuple(size if item is None else item.n_buckets for size, item in modes)
-
-    @property
-    def n_repeats(self) -> int:
-        """The number of independent sketches."""
-        return self._n_repeats
-
-    @property
-    def nbytes(self) -> int:
-        """The memory that the hashes take: one 64-bit key per hashed mode and repeat."""
-        return 8 * self._n_repeats * sum(len(item.digits) for item in self._hashes if item)
-
-    def matrix(self, mode: int, repeat: int = 0) -> NDArray[np.float64]:
-        """:math:`S_k` of one repeat, as a dense NumPy array of shape (buckets, size)."""
-        mode = check_mode(mode, len(self._shape))
-        if check_count(repeat, "repeat", minimum=0) >= self._n_repeats:
-            raise ValueError(
-                f"repeat is {repeat}, but there are {self._n_repeats} repeats. "
-                f"Pass one of 0 to {self._n_repeats - 1}."
-            )
-        size, item = self._shape[mode], self._hashes[mode]
-        check_fits((self.sketch_shape[mode], size), 8, "The matrix", "Apply the operator instead.")
-        if item is None:
-            return np.eye(size)
-        return RepeatHash(item, repeat).lookup(np.arange(size)).matrix(np.float64)
 
     def __call__(self, tensor: Any) -> SketchedTensor:
         """Sketch `tensor` in one pass over it."""
@@ -168,13 +115,6 @@ class HigherOrderCountSketch:
         values = values.reshape(count, *(sizes[mode] for mode in order))
         return library.permute(values, [0, *(axis + 1 for axis in inverse(order))])
 
-    def _locate(self, mode: int, indices: Indices) -> tuple[Indices, NDArray[np.int8]]:
-        """The buckets and signs of some indices of a mode, one row per repeat."""
-        item, count = self._hashes[mode], self._n_repeats
-        if item is None:
-            return np.tile(indices, (count, 1)), np.ones((count, len(indices)), np.int8)
-        return item.lookup(indices, np.arange(count))
-
     def _by_scan(self, source: Source) -> Tensor:
         requests = [
             Projection([item and RepeatHash(item, repeat) for item in self._hashes])
@@ -191,22 +131,6 @@ class HigherOrderCountSketch:
         if isinstance(model, CPModel):
             return SketchedCPTensor(model.weights[None] * 1, factors, self)
         return SketchedTuckerTensor(model.core[None] * 1, factors, self)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, HigherOrderCountSketch) and self._identity() == other._identity()
-
-    def __hash__(self) -> int:
-        return hash(self._identity())
-
-    def _identity(self) -> tuple[Any, ...]:
-        return self._shape, self._hashes, self._n_repeats
-
-    def _describe(self) -> str:
-        buckets = tuple(item and item.n_buckets for item in self._hashes)
-        return f"shape={self._shape}, sketch_shape={buckets}, n_repeats={self._n_repeats}"
-
-    def __repr__(self) -> str:
-        return f"HigherOrderCountSketch({self._describe()})"
 
 
 def sketch(

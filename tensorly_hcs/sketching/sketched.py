@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from numbers import Number
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +16,7 @@ from ..sources.blocks import windows
 from ..sources.requests import Window
 from . import batched
 from .heavy import HeavySearch
-
-if TYPE_CHECKING:
-    from .operator import HigherOrderCountSketch
+from .mode_hash import TensorHash
 
 # Estimates, over all repeats, that are decoded at a time.
 DECODE_ENTRIES = 1 << 20
@@ -43,10 +41,7 @@ class SketchedTensor:
     _cost_per_entry: Any = 1
 
     def __init__(
-        self,
-        values: Tensor,
-        operator: "HigherOrderCountSketch",
-        spent: frozenset[int] = frozenset(),
+        self, values: Tensor, operator: TensorHash, spent: frozenset[int] = frozenset()
     ) -> None:
         self._values, self._operator = values, operator
         #: The keys of hashes that were summed over on the way here. Reusing one biases a product.
@@ -58,8 +53,8 @@ class SketchedTensor:
         return self._values
 
     @property
-    def operator(self) -> "HigherOrderCountSketch":
-        """The operator whose hashes decode it."""
+    def operator(self) -> TensorHash:
+        """The :class:`HigherOrderCountSketch` whose hashes decode it."""
         return self._operator
 
     @property
@@ -142,8 +137,13 @@ class SketchedTensor:
             raise ValueError(
                 f"k is {k}, but the tensor has {math.prod(self.shape)} entries. Lower it."
             )
-        indices = HeavySearch(self, int(k)).run()
+        indices = HeavySearch(self._operator, self.values, self._medians, int(k)).run()
         return self._context.indices(self._unfold(indices)), self._decode_entries(indices, "median")
+
+    def _medians(self, indices: Indices) -> tuple[Indices, Tensor]:
+        """Those of the operator's `indices` that are no padding, and their median estimates."""
+        indices = indices[self._is_entry(indices)]
+        return indices, self._decode_entries(indices, "median")
 
     def _fold(self, indices: Indices) -> Indices:
         """The operator's indices for the user's."""
@@ -204,7 +204,7 @@ class SketchedTensor:
         self,
         matrices: dict[int, Tensor],
         dropped: Sequence[int],
-        operator: "HigherOrderCountSketch",
+        operator: TensorHash,
         spent: frozenset[int],
     ) -> "SketchedTensor":
         """The buckets times a matrix per repeat. The `dropped` modes get one row, and vanish."""

@@ -24,6 +24,7 @@ from .._checks import (
 from ..backend import Context, Tensor
 from ..backend.hashing import EvenHash, derive_key
 from ..sources import Source, as_source
+from ..sources.advice import Summary
 from ..sources.blocks import Block
 from ..sources.gradients import warn_of_cut_gradients
 from ..sources.labelled import Labels, labels_of, matched
@@ -53,7 +54,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_drop_locks)
 
 
-class StreamingSketch:
+class StreamingSketch(Summary):
     """A summary of a tensor that arrives in blocks, from which Tucker and CP can be fitted.
 
     Pass it to :func:`~tensorly_hcs.decomposition.tucker` or
@@ -86,6 +87,10 @@ class StreamingSketch:
     """
 
     _labels: Labels | None = None
+    _refusal = (
+        "a StreamingSketch, which has not kept its cells; expected an array. "
+        "Pass the data itself. Streams are joined with +."
+    )
 
     def __init__(
         self,

@@ -22,6 +22,7 @@ from ..sources import as_source
 from ..sources.dense import DenseSource
 from ..sources.layouts import Layout, RandomLayout, SortedLayout
 from ..sources.vector import VectorSource
+from .mode_hash import TensorHash
 from .operator import HigherOrderCountSketch
 from .sketched import SketchedTensor
 
@@ -32,7 +33,7 @@ _SHUFFLE_LABEL = 1 << 32
 class SketchedVector(SketchedTensor):
     """A sketch that is indexed as the vector was. Its operator takes the folded tensor."""
 
-    def __init__(self, values: Tensor, operator: HigherOrderCountSketch, layout: Layout) -> None:
+    def __init__(self, values: Tensor, operator: TensorHash, layout: Layout) -> None:
         super().__init__(values, operator)
         self._layout: Layout = layout
 
@@ -161,9 +162,9 @@ def _vector_source(vector: Any) -> DenseSource:
     return source
 
 
-def _apply(operator: HigherOrderCountSketch, layout: Layout, source: DenseSource) -> SketchedTensor:
+def _apply(operator: TensorHash, layout: Layout, source: DenseSource) -> SketchedTensor:
     if layout == Layout(source.shape[0], source.shape):
-        return operator._apply(source)
+        return SketchedTensor(operator._apply(source).values, operator)
     folded = VectorSource(source.data, layout, source.results, source.context)
     return SketchedVector(operator._apply(folded).values, operator, layout)
 

@@ -7,7 +7,7 @@ import numpy as np
 from .. import backend
 from .._checks import check_unmasked, is_instance, is_integer
 from ..backend import Context
-from .advice import how_to_convert, how_to_replace, kind_of, library_of
+from .advice import Summary, how_to_convert, how_to_replace, kind_of, library_of
 from .base import Source
 from .chunked import ChunkedSource
 from .dense import DenseSource
@@ -51,11 +51,8 @@ def as_array(value: Any, name: str = "The tensor") -> Any:
                 "shape, or if it is a model, form the full tensor with tl.tucker_to_tensor, "
                 "tl.cp_to_tensor or tl.tt_to_tensor."
             ) from error
-    if is_instance(value, "tensorly_hcs", "StreamingSketch"):
-        raise TypeError(
-            f"{name} is a StreamingSketch, which has not kept its cells; expected an array. "
-            "Pass the data itself. Streams are joined with +."
-        )
+    if isinstance(value, Summary):
+        raise TypeError(f"{name} is {value._refusal}")
     if not (is_sparse(value) or _is_sliceable(value)):
         raise TypeError(
             f"{name} is a {kind_of(value)}; expected an array: something with shape, "

@@ -8,6 +8,13 @@ from .._checks import is_instance
 from .labelled import FileArray, is_labelled
 
 
+class Summary:
+    """Base of the classes that stand for a tensor but cannot be read, such as a stream."""
+
+    #: Completes "The tensor is ..." in the error for passing one where an array is expected.
+    _refusal: str
+
+
 def library_of(value: Any) -> str:
     """The name of the package that defines the class of `value`."""
     return type(value).__module__.partition(".")[0]
