@@ -26,7 +26,7 @@ def adjoint(matrix: Tensor) -> Tensor:
 def squared_norm(tensor: Tensor) -> float:
     """The sum of the squared magnitudes."""
     library = backend.of(tensor)
-    tensor = library.permute(tensor, library.storage_order(tensor))
+    tensor = library.tl.transpose(tensor, library.storage_order(tensor))
     return float(library.squared_norm(library.pack(tensor, library.floating_dtype(tensor))))
 
 

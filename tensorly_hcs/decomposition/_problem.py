@@ -33,7 +33,7 @@ def _is_used_in_place(source: Source) -> bool:
     if not isinstance(source, DenseSource):
         return False
     owner, context = backend.of(source.data), source.context
-    stored = owner.permute(source.data, owner.storage_order(source.data))
+    stored = owner.tl.transpose(source.data, owner.storage_order(source.data))
     return owner is context.backend and owner.is_packed(stored, context.dtype)
 
 

@@ -58,9 +58,9 @@ def rows_of(fitted: Any, samples: Any, mode: Any, labels: Labels | None) -> Tens
         pairs = {k: np.linalg.qr(factor) for k, factor in enumerate(model.factors) if k != mode}
         core = multiply_modes(model.centre, {k: pair[1] for k, pair in pairs.items()})
         axes = [mode, *pairs]
-        core = context.backend.permute(core, axes)
+        core = context.backend.tl.transpose(core, axes)
         dual = adjoint(pseudo_inverse(core.reshape(len(core), -1))).reshape(core.shape)
-        dual = context.backend.permute(dual, inverse(axes))
+        dual = context.backend.tl.transpose(dual, inverse(axes))
         maps = [adjoint(pairs[k][0]) if k in pairs else None for k in range(len(axes))]
         (rows,) = source.scan([CoreProduct(maps, mode, dual)])
     with np.errstate(over="ignore"):
