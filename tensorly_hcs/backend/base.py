@@ -1,7 +1,6 @@
-"""What ``tl.*`` lacks, and the device path that the GPU libraries share."""
+"""What ``tl.*`` lacks, and the portable path that needs no compiled kernel."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -19,6 +18,8 @@ DType = np.dtype[Any]
 # cuBLAS takes no dot product of 2^31 entries or more, and CuPy forms all of its terms first.
 _DOT_LENGTH = 1 << 24
 _PROBE_SIZE = 256
+#: The single-precision counterpart of each double-precision type.
+SINGLE: dict[DType, DType] = {np.dtype("f8"): np.dtype("f4"), np.dtype("c16"): np.dtype("c8")}
 
 
 @cache
@@ -51,12 +52,19 @@ def _instance_in(module: str) -> Any:
     return import_module(module).BACKEND
 
 
-class Backend(ABC):
-    """One array library. It ignores ``tl.set_backend``, so any thread or process can use it."""
+class Backend:
+    """One array library. It ignores ``tl.set_backend``, so any thread or process can use it.
+
+    The defaults suit a library whose arrays have NumPy's methods.
+    """
 
     name: str
     #: TensorLy's backend API for this library.
     tl: Any
+    #: The library's counterpart of ``numpy.fft``.
+    fft: Any
+    #: Its dense tensor classes, without subclasses that may have products of their own.
+    plain_types: tuple[type, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Each library has one instance, also in the process that unpickles it.
@@ -66,33 +74,37 @@ class Backend(ABC):
         """Where results for `tensor` belong."""
         return Context(self, self.floating_dtype(tensor), self.device(tensor))
 
-    @abstractmethod
     def floating_dtype(self, tensor: Tensor) -> DType:
         """The type in which `tensor` is computed."""
+        return floating_dtype(tensor.dtype)
 
-    @abstractmethod
     def device(self, tensor: Tensor | None) -> Any:
         """The device of `tensor`; for None, the one that host data goes to."""
+        return None
 
-    @abstractmethod
     def uses_cpu_kernels(self, device: Any) -> bool:
         """Whether work for `device` is done by the tuned kernels, on NumPy views."""
-
-    def has_dtype(self, dtype: DType, device: Any) -> bool:
-        """Whether `device` can hold this type. If not, its tensors are made in single precision."""
         return True
 
-    @abstractmethod
+    def has_dtype(self, dtype: DType, device: Any) -> bool:
+        """Whether `device` can hold this type."""
+        return True
+
+    def held_dtype(self, dtype: DType, device: Any) -> DType:
+        """`dtype`, or single precision on a device that lacks it."""
+        return dtype if self.has_dtype(dtype, device) else SINGLE[dtype]
+
+    def tl_context(self, dtype: DType, device: Any) -> dict[str, Any]:
+        """What ``tl.context`` would give for a tensor of this NumPy type on `device`."""
+        return {"dtype": dtype}
+
     def asarray(self, values: Any, dtype: DType, device: Any) -> Tensor:
-        """A NumPy array or a tensor of this library, copied only if it has to be."""
+        """``tl.tensor``. An override avoids its copy, and keeps the gradient."""
+        return self.tl.tensor(values, **self.tl_context(dtype, device))
 
-    @abstractmethod
-    def zeros(self, shape: Sequence[int], dtype: DType, device: Any) -> Tensor:
-        """A new tensor of zeros."""
-
-    @abstractmethod
     def to_host(self, tensor: Tensor) -> NDArray[Any]:
-        """`tensor` in NumPy, as a view where that is possible."""
+        """``tl.to_numpy``. An override avoids its copy."""
+        return np.asarray(self.tl.to_numpy(tensor))
 
     def host_view(self, tensor: Tensor) -> NDArray[Any] | None:
         """A NumPy view of a tensor on the CPU, or None if NumPy cannot represent it."""
@@ -106,9 +118,9 @@ class Backend(ABC):
         """`tensor`, outside of any gradient record."""
         return tensor
 
-    @abstractmethod
     def strides(self, tensor: Tensor) -> Sequence[int]:
         """The step between neighbours along each axis, in any one unit."""
+        return tuple(tensor.strides)
 
     def storage_order(self, tensor: Tensor) -> list[int]:
         """The modes from the slowest in memory to the fastest."""
@@ -117,47 +129,32 @@ class Backend(ABC):
         steps = [-abs(step) if size > 1 and step else -math.inf for step, size in pairs]
         return sorted(range(len(steps)), key=steps.__getitem__)
 
-    @abstractmethod
     def is_packed(self, tensor: Tensor, dtype: DType) -> bool:
         """Whether `tensor` is C-contiguous and of `dtype`."""
+        return bool(tensor.dtype == dtype and tensor.flags.c_contiguous)
 
-    @abstractmethod
     def pack(self, tensor: Tensor, dtype: DType) -> Tensor:
         """`tensor`, C-contiguous and of `dtype`; copied only if it has to be."""
+        return tensor.astype(dtype, order="C", copy=False)
 
-    @abstractmethod
-    def permute(self, tensor: Tensor, axes: Sequence[int]) -> Tensor:
-        """A view with the axes in this order."""
+    def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> Tensor:
+        """Three-way `out`, which may be overwritten, with ``values[:, i]`` added at ``slots[i]``.
 
-    @abstractmethod
-    def stack(self, tensors: Sequence[Tensor], axis: int) -> Tensor:
-        """Join tensors along a new axis."""
+        Unlike ``tl.index_update``, it accumulates over repeated slots.
+        """
+        raise NotImplementedError
 
-    @abstractmethod
-    def sort(self, tensor: Tensor) -> Tensor:
-        """A real tensor, sorted along its last axis."""
-
-    @abstractmethod
-    def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> None:
-        """``out[:, slots[i]] += values[:, i]`` for every i, on three-way tensors."""
-
-    @abstractmethod
     def fourier(
         self, name: str, tensor: Tensor, sizes: Sequence[int], axes: Sequence[int]
     ) -> Tensor:
         """The transform that ``numpy.fft`` calls `name`, such as "rfftn"."""
+        return getattr(self.fft, name)(tensor, tuple(sizes), tuple(axes))
 
-    def argsort(self, vector: Tensor) -> Tensor:
-        """The stable order of a real vector."""
-        return vector.argsort(kind="stable")
-
-    def is_floating(self, tensor: Tensor) -> bool:
-        """Whether `tensor` has the very type in which it is computed."""
-        return bool(tensor.dtype.kind in "fc" and tensor.dtype == self.floating_dtype(tensor))
-
-    @abstractmethod
     def is_plain(self, value: Any) -> bool:
-        """Whether `value` is a dense tensor of this library, with no behaviour of its own."""
+        """Whether `value` is one of `plain_types`, and has the type in which it is computed."""
+        if type(value) not in self.plain_types:
+            return False
+        return bool(value.dtype.kind in "fc" and value.dtype == self.floating_dtype(value))
 
     def has_values(self, tensor: Tensor) -> bool:
         """False for a stand-in that has a shape and a device but no entries."""
@@ -167,8 +164,8 @@ class Backend(ABC):
         """Whether a floating tensor is free of NaN and inf, even if multiplied by `headroom`."""
         if not self.has_values(tensor):
             return True
-        tensor = self.permute(self.detach(tensor), self.storage_order(tensor))
-        # The norm needs no temporary, and settles all but the hugest values.
+        tensor = self.tl.transpose(self.detach(tensor), self.storage_order(tensor))
+        # A finite squared norm proves it without a temporary. The maximum decides if that overflows.
         if self.is_packed(tensor, self.floating_dtype(tensor)) and math.isfinite(
             float(self.squared_norm(tensor))
         ):
@@ -181,8 +178,8 @@ class Backend(ABC):
         """The median along the last axis, of real and imaginary parts separately."""
         if self.floating_dtype(tensor).kind == "c":
             return self.median(tensor.real) + 1j * self.median(tensor.imag)
-        # PyTorch's own takes the lower of the middle pair, which is biased.
-        ordered, count = self.sort(tensor), tensor.shape[-1]
+        # PyTorch's median takes the lower of the middle pair, which is biased.
+        ordered, count = self.tl.sort(tensor, axis=-1), tensor.shape[-1]
         return ordered[..., (count - 1) // 2] / 2 + ordered[..., count // 2] / 2
 
     def squared_norm(self, tensor: Tensor) -> Any:
@@ -207,9 +204,9 @@ class Backend(ABC):
     def contract_others(self, left: Tensor, right: Tensor, mode: int) -> Tensor:
         """The unfolding of `left` along `mode`, times the adjoint of that of `right`."""
         axes = [mode, *(axis for axis in self.storage_order(left) if axis != mode)]
-        rows = self.permute(left, axes).reshape(left.shape[mode], -1)
-        # For a tensor with itself, that spares a copy and lets BLAS use the symmetry.
-        others = rows if right is left else self.permute(right, axes).reshape(right.shape[mode], -1)
+        rows = self.tl.transpose(left, axes).reshape(left.shape[mode], -1)
+        # For a Gram matrix, sharing the unfolding spares a copy and lets BLAS use the symmetry.
+        others = rows if right is left else self.tl.transpose(right, axes).reshape(right.shape[mode], -1)
         return rows @ others.conj().T
 
     def blend(
@@ -226,9 +223,10 @@ class Backend(ABC):
     def hash_modes(
         self, tensor: Tensor, tables: Sequence[HashTable | None], out: Tensor | None = None
     ) -> tuple[Tensor, Any]:
-        """Hash the modes of a packed tensor that have a table, and add to `out` if given.
+        """Hash the modes of a packed tensor that have a table, and add `out` if given.
 
-        Also returns the tensor's squared norm where that comes for free, or else None.
+        Returns that, possibly in the memory of `out`, and the tensor's squared norm where it
+        comes for free, or else None.
         """
         context = self.context(tensor)
         hashed = [(mode, table) for mode, table in enumerate(tables) if table is not None]
@@ -238,8 +236,9 @@ class Backend(ABC):
             before, size, after = around(tensor.shape, mode)
             # Negative signs get buckets of their own, which saves a signed copy of the input.
             halves = context.zeros((before, 2 * table.n_buckets, after))
+            rows = tensor.reshape(before, size, after)
             for slots in table.buckets + table.n_buckets * (table.signs < 0):
-                self.add_at(halves, context.indices(slots), tensor.reshape(before, size, after))
+                halves = self.add_at(halves, context.indices(slots), rows)
             tensor = (halves[:, : table.n_buckets] - halves[:, table.n_buckets :]).reshape(
                 *tensor.shape[:mode], table.n_buckets, *tensor.shape[mode + 1 :]
             )
@@ -251,7 +250,7 @@ class Backend(ABC):
 
 @dataclass(frozen=True)
 class Context:
-    """An array library, a floating type and a device: all that it takes to make a tensor."""
+    """``tl.context`` with its library: a backend, a NumPy type and a device."""
 
     backend: Backend
     dtype: DType
@@ -292,7 +291,7 @@ class Context:
 
     def zeros(self, shape: Sequence[int]) -> Tensor:
         """A new tensor of zeros."""
-        return self.backend.zeros(shape, self.dtype, self.device)
+        return self.backend.tl.zeros(tuple(shape), **self.backend.tl_context(self.dtype, self.device))
 
     def eye(self, rows: int, columns: int | None = None) -> Tensor:
         """The identity, or its leading part."""

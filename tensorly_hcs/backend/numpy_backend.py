@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tensorly.backend import numpy_backend
 
-from .base import Backend, DType, Tensor, floating_dtype
+from .base import Backend, DType, Tensor
 from .cpu import elementwise, hashing, products, threads
 from .hashing import HashTable
 
@@ -15,30 +15,15 @@ from .hashing import HashTable
 class NumpyBackend(Backend):
     name = "numpy"
     tl = numpy_backend.NumpyBackend()
-
-    def floating_dtype(self, tensor: Tensor) -> DType:
-        return floating_dtype(tensor.dtype)
-
-    def device(self, tensor: Tensor | None) -> None:
-        return None
-
-    def uses_cpu_kernels(self, device: Any) -> bool:
-        return True
+    plain_types = (np.ndarray, np.memmap)
 
     def asarray(self, values: Any, dtype: DType, device: Any) -> Tensor:
         return np.asarray(values, dtype)
 
-    def zeros(self, shape: Sequence[int], dtype: DType, device: Any) -> Tensor:
-        return np.zeros(shape, dtype)
-
     def to_host(self, tensor: Tensor) -> NDArray[Any]:
         return np.asarray(tensor)
 
-    def host_view(self, tensor: Tensor) -> NDArray[Any]:
-        return np.asarray(tensor)
-
-    def strides(self, tensor: Tensor) -> Sequence[int]:
-        return tuple(tensor.strides)
+    host_view = to_host
 
     def is_packed(self, tensor: Tensor, dtype: DType) -> bool:
         return bool(tensor.dtype == dtype and tensor.flags.c_contiguous and tensor.flags.aligned)
@@ -46,20 +31,9 @@ class NumpyBackend(Backend):
     def pack(self, tensor: Tensor, dtype: DType) -> Tensor:
         return tensor if self.is_packed(tensor, dtype) else elementwise.copy_as(tensor, dtype)
 
-    def permute(self, tensor: Tensor, axes: Sequence[int]) -> Tensor:
-        return tensor.transpose(axes)
-
-    def stack(self, tensors: Sequence[Tensor], axis: int) -> Tensor:
-        return np.stack(tensors, axis)
-
-    def sort(self, tensor: Tensor) -> Tensor:
-        return np.sort(tensor, axis=-1)
-
-    def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> None:
+    def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> Tensor:
         np.add.at(out.swapaxes(0, 1), slots, values.swapaxes(0, 1))
-
-    def is_plain(self, value: Any) -> bool:
-        return type(value) in (np.ndarray, np.memmap)
+        return out
 
     def fourier(
         self, name: str, tensor: Tensor, sizes: Sequence[int], axes: Sequence[int]

@@ -8,22 +8,20 @@ import torch
 from numpy.typing import NDArray
 from tensorly.backend import pytorch_backend
 
-from .base import Backend, DType, Tensor
+from .base import SINGLE, Backend, DType, Tensor
 
 _WITHOUT_NUMPY_TYPE = (torch.bfloat16, torch.complex32)
 _DTYPES = {
     np.dtype(name): getattr(torch, name)
     for name in ("float32", "float64", "complex64", "complex128", "int64", "bool")
 }
-_SINGLE: dict[DType, DType] = {
-    np.dtype(np.float64): np.dtype(np.float32),
-    np.dtype(np.complex128): np.dtype(np.complex64),
-}
 
 
 class TorchBackend(Backend):
     name = "pytorch"
     tl = pytorch_backend.PyTorchBackend()
+    fft = torch.fft
+    plain_types = (torch.Tensor, torch.nn.Parameter)
 
     def floating_dtype(self, tensor: Tensor) -> DType:
         dtype = tensor.dtype
@@ -31,10 +29,10 @@ class TorchBackend(Backend):
             return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
         if dtype.is_floating_point:
             return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
-        return self._held(np.dtype(np.float64), tensor.device)
+        return self.held_dtype(np.dtype(np.float64), tensor.device)
 
     def has_dtype(self, dtype: DType, device: Any) -> bool:
-        if dtype not in _SINGLE:
+        if dtype not in SINGLE:
             return True
         try:
             torch.empty(0, dtype=_DTYPES[dtype], device=device)
@@ -42,17 +40,17 @@ class TorchBackend(Backend):
             return False
         return True
 
-    def _held(self, dtype: DType, device: Any) -> DType:
-        return dtype if self.has_dtype(dtype, device) else _SINGLE[dtype]
-
     def device(self, tensor: Tensor | None) -> Any:
         return (torch.empty(0) if tensor is None else tensor).device
 
     def uses_cpu_kernels(self, device: Any) -> bool:
         return bool(device.type == "cpu")
 
+    def tl_context(self, dtype: DType, device: Any) -> dict[str, Any]:
+        return {"dtype": _DTYPES[self.held_dtype(dtype, device)], "device": device}
+
     def asarray(self, values: Any, dtype: DType, device: Any) -> Tensor:
-        dtype = self._held(dtype, device)
+        dtype = self.held_dtype(dtype, device)
         if not isinstance(values, torch.Tensor):
             values = np.asarray(values, dtype)
             # PyTorch has neither read-only tensors nor negative strides.
@@ -60,9 +58,6 @@ class TorchBackend(Backend):
                 values = values.copy()
             values = torch.from_numpy(values)
         return values.to(device=device, dtype=_DTYPES[dtype])
-
-    def zeros(self, shape: Sequence[int], dtype: DType, device: Any) -> Tensor:
-        return torch.zeros(tuple(shape), dtype=_DTYPES[self._held(dtype, device)], device=device)
 
     def to_host(self, tensor: Tensor) -> NDArray[Any]:
         if tensor.dtype in _WITHOUT_NUMPY_TYPE:
@@ -87,33 +82,14 @@ class TorchBackend(Backend):
         return bool(tensor.dtype == _DTYPES[dtype] and tensor.is_contiguous())
 
     def pack(self, tensor: Tensor, dtype: DType) -> Tensor:
-        return tensor.to(_DTYPES[self._held(dtype, tensor.device)]).contiguous()
+        return tensor.to(_DTYPES[self.held_dtype(dtype, tensor.device)]).contiguous()
 
-    def permute(self, tensor: Tensor, axes: Sequence[int]) -> Tensor:
-        return tensor.permute(tuple(axes))
-
-    def stack(self, tensors: Sequence[Tensor], axis: int) -> Tensor:
-        return torch.stack(list(tensors), axis)
-
-    def sort(self, tensor: Tensor) -> Tensor:
-        return tensor.sort(dim=-1).values
-
-    def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> None:
-        out.index_add_(1, slots, values)
-
-    def fourier(
-        self, name: str, tensor: Tensor, sizes: Sequence[int], axes: Sequence[int]
-    ) -> Tensor:
-        return getattr(torch.fft, name)(tensor, tuple(sizes), tuple(axes))
-
-    def argsort(self, vector: Tensor) -> Tensor:
-        return vector.argsort(stable=True)
-
-    def is_floating(self, tensor: Tensor) -> bool:
-        return bool(tensor.dtype == _DTYPES[self.floating_dtype(tensor)])
+    def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> Tensor:
+        return out.index_add_(1, slots, values)
 
     def is_plain(self, value: Any) -> bool:
-        return type(value) in (torch.Tensor, torch.nn.Parameter) and value.layout == torch.strided
+        is_dense = type(value) in self.plain_types and value.layout == torch.strided
+        return is_dense and value.dtype == _DTYPES[self.floating_dtype(value)]
 
     def has_values(self, tensor: Tensor) -> bool:
         return bool(tensor.device.type != "meta")

@@ -42,7 +42,7 @@ class TuckerModel:
 
     def permuted(self, order: Sequence[int]) -> "TuckerModel":
         """The model of the tensor with its modes in this order."""
-        core = self.context.backend.permute(self.core, order)
+        core = self.context.backend.tl.transpose(self.core, order)
         return TuckerModel(core, [self.factors[mode] for mode in order], self.context)
 
     def at(self, window: Sequence[slice]) -> "TuckerModel":

@@ -21,9 +21,9 @@ def multiply_modes(tensor: Tensor, matrices: Mapping[int, Tensor]) -> Tensor:
     library, context = backend.of(tensor), backend.context(tensor)
     if not library.is_packed(tensor, context.dtype):
         order = library.storage_order(tensor)
-        stored = library.pack(library.permute(tensor, order), context.dtype)
+        stored = library.pack(library.tl.transpose(tensor, order), context.dtype)
         product = multiply_modes(stored, {order.index(k): matrices[k] for k in sorted(matrices)})
-        return library.permute(product, inverse(order))
+        return library.tl.transpose(product, inverse(order))
     for mode in sorted(matrices, key=lambda k: matrices[k].shape[0] / matrices[k].shape[1]):
         tensor = library.mode_product(tensor, context.tensor(matrices[mode]), mode)
     return tensor
@@ -33,4 +33,4 @@ def unfolding(tensor: Tensor, mode: int) -> Tensor:
     """The fibres along `mode` as columns, in whichever order spares a copy."""
     library = backend.of(tensor)
     others = [axis for axis in library.storage_order(tensor) if axis != mode]
-    return library.permute(tensor, [mode, *others]).reshape(tensor.shape[mode], -1)
+    return library.tl.transpose(tensor, [mode, *others]).reshape(tensor.shape[mode], -1)

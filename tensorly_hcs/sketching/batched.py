@@ -37,7 +37,7 @@ def contract_rows(values: Tensor, rows: Sequence[Tensor | None]) -> Tensor:
     """
     modes = [mode for mode, matrix in enumerate(rows) if matrix is not None]
     kept = [mode for mode, matrix in enumerate(rows) if matrix is None]
-    values = backend.of(values).permute(values, [0, *(mode + 1 for mode in modes + kept)])
+    values = backend.api(values).transpose(values, [0, *(mode + 1 for mode in modes + kept)])
     first, *others = [matrix for matrix in rows if matrix is not None]
     partial = first @ values.reshape(values.shape[0], first.shape[2], -1)
     for matrix in others:
@@ -50,4 +50,4 @@ def repeated(values: Tensor, n_repeats: int) -> Tensor:
     """`values` with a full axis of repeats."""
     if values.shape[0] == n_repeats:
         return values
-    return backend.of(values).stack([values[0]] * n_repeats, 0)
+    return backend.api(values).stack([values[0]] * n_repeats, 0)

@@ -181,9 +181,9 @@ class SketchedTuckerTensor(_Factorised):
         (count, *ranks), (other_count, *more) = self._centre.shape, other._centre.shape
         sizes = [first + second for first, second in zip(ranks, more, strict=True)]
         core = self._context.zeros((max(count, other_count), *sizes))
-        core[(slice(None), *(slice(rank) for rank in ranks))] = self._centre
-        core[(slice(None), *(slice(rank, None) for rank in ranks))] = other._centre
-        return core
+        update = backend.api(core).index_update
+        core = update(core, (slice(None), *(slice(rank) for rank in ranks)), self._centre)
+        return update(core, (slice(None), *(slice(rank, None) for rank in ranks)), other._centre)
 
 
 class SketchedCPTensor(_Factorised):
@@ -221,7 +221,8 @@ class SketchedCPTensor(_Factorised):
     def _as_tucker(self) -> SketchedTuckerTensor:
         (count, rank), order = self._centre.shape, len(self._factors)
         core = self._context.zeros((count, *[rank] * order))
-        core[(slice(None), *[self._context.indices(np.arange(rank))] * order)] = self._centre
+        diagonal = (slice(None), *[self._context.indices(np.arange(rank))] * order)
+        core = backend.api(core).index_update(core, diagonal, self._centre)
         return SketchedTuckerTensor(core, self._factors, self._operator, self._spent)
 
     def _join_centres(self, other: Self) -> Tensor:

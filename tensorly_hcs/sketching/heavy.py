@@ -80,7 +80,7 @@ class HeavySearch:
     def _bound(self, mode: int, cells: Indices) -> Tensor:
         context, n_repeats = self._context, len(cells)
         reached = self._peaks[mode][context.indices(np.arange(n_repeats)), context.indices(cells.T)]
-        return context.backend.to_host(context.backend.sort(reached)[:, n_repeats // 2])
+        return backend.to_host(context.backend.tl.sort(reached, axis=-1)[:, n_repeats // 2])
 
     def _offer(self, indices: Indices) -> None:
         indices, medians = self._decode(indices)

@@ -110,10 +110,10 @@ class HigherOrderCountSketch(TensorHash):
             signs = (signs[:, :, None] * more_signs[:, None]).reshape(count, -1)
         table = HashTable(buckets, signs, count * math.prod(sizes[mode] for mode in hashed))
         order = hashed + [mode for mode in range(len(sizes)) if mode not in hashed]
-        rows = library.pack(library.permute(source.to_tensor(), order), source.context.dtype)
+        rows = library.pack(library.tl.transpose(source.to_tensor(), order), source.context.dtype)
         values = library.hash_modes(rows.reshape(buckets.shape[1], -1), [table, None])[0]
         values = values.reshape(count, *(sizes[mode] for mode in order))
-        return library.permute(values, [0, *(axis + 1 for axis in inverse(order))])
+        return library.tl.transpose(values, [0, *(axis + 1 for axis in inverse(order))])
 
     def _by_scan(self, source: Source) -> Tensor:
         requests = [
@@ -121,16 +121,17 @@ class HigherOrderCountSketch(TensorHash):
             for repeat in range(self._n_repeats)
         ]
         repeats = source.scan(requests)
-        return repeats[0][None] if len(repeats) == 1 else source.context.backend.stack(repeats, 0)
+        return repeats[0][None] if len(repeats) == 1 else source.context.backend.tl.stack(repeats, 0)
 
     def _hash_factors(self, model: Model) -> SketchedTensor:
         factors = []
         for factor, item in zip(model.factors, self._hashes, strict=True):
             rows = self._from_hashes(factor.shape, (item, None), self._n_repeats if item else 1)
             factors.append(rows._apply(wrap(factor, model.context, keep_grad=True)).values)
+        copy = model.context.backend.tl.copy
         if isinstance(model, CPModel):
-            return SketchedCPTensor(model.weights[None] * 1, factors, self)
-        return SketchedTuckerTensor(model.core[None] * 1, factors, self)
+            return SketchedCPTensor(copy(model.weights[None]), factors, self)
+        return SketchedTuckerTensor(copy(model.core[None]), factors, self)
 
 
 def sketch(

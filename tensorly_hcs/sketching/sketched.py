@@ -86,7 +86,8 @@ class SketchedTensor:
         )
         values, out = self.values, context.zeros(operator.shape)
         for window in windows(operator.shape, max(1, DECODE_ENTRIES // operator.n_repeats)):
-            out[window] = combine_repeats(self._decode_window(values, window), estimator)
+            block = combine_repeats(self._decode_window(values, window), estimator)
+            out = context.backend.tl.index_update(out, window, block)
         return out
 
     def _decode_window(self, values: Tensor, window: Window) -> Tensor:
@@ -107,7 +108,7 @@ class SketchedTensor:
                     signs[repeat], mode, order
                 )
             estimates.append(block)
-        return context.backend.stack(estimates, -1)
+        return context.backend.tl.stack(estimates, -1)
 
     def entries(self, indices: Any, estimator: str = "median") -> Tensor:
         """Decode chosen entries.
@@ -170,7 +171,8 @@ class SketchedTensor:
             )
             found = self._gather([context.indices(item) for item in buckets])
             estimates = found * context.tensor(np.prod(signs, axis=0, dtype=np.int8))
-            out[start : start + step] = combine_repeats(estimates.T, estimator)
+            block = combine_repeats(estimates.T, estimator)
+            out = context.backend.tl.index_update(out, slice(start, start + step), block)
         return out
 
     def _gather(self, buckets: list[Tensor]) -> Tensor:
@@ -208,7 +210,8 @@ class SketchedTensor:
         spent: frozenset[int],
     ) -> "SketchedTensor":
         """The buckets times a matrix per repeat. The `dropped` modes get one row, and vanish."""
-        values = batched.multiply_modes(self._values, matrices) if matrices else self._values * 1
+        copy = backend.api(self._values).copy
+        values = batched.multiply_modes(self._values, matrices) if matrices else copy(self._values)
         values = batched.repeated(values.reshape(-1, *operator.sketch_shape), operator.n_repeats)
         return SketchedTensor(values, operator, spent)
 

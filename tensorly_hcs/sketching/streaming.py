@@ -279,7 +279,7 @@ class StreamingSketch(Summary):
         )
 
     def _add(self, shares: Sequence[Tensor], window: Window, hashes: Sequence[Projection]) -> None:
-        """Apply the remaining `hashes` to a block's shares, and add them in place."""
+        """Apply the remaining `hashes` to a block's shares, and add them to the sketches."""
         with _adding:
             shape = tuple(
                 max(size, span.stop) for size, span in zip(self._shape, window, strict=True)
@@ -290,10 +290,9 @@ class StreamingSketch(Summary):
             if None in self._declared:
                 mode = self._declared.index(None)
                 parts[mode] = self._with_room(parts[mode], mode, shape)
-            for request, part, share, rest in zip(
-                self._requests, parts, shares, hashes, strict=True
-            ):
-                Block(share, window, context).answer(rest, part[request.target(window)])
+            for k, (share, rest) in enumerate(zip(shares, hashes, strict=True)):
+                target = self._requests[k].target(window)
+                parts[k] = Block(share, window, context).add_to(parts[k], target, rest)
             self._parts, self._shape = parts, shape
 
     def _with_room(self, part: Tensor, mode: int, shape: tuple[int, ...]) -> Tensor:
@@ -316,13 +315,11 @@ class StreamingSketch(Summary):
                 )
             sizes[mode] = min(sizes[mode], most)
         check_fits(sizes, context.dtype.itemsize, "The growing sketch", "Check the block's offset.")
-        grown = context.zeros(sizes)
-        grown[whole(part.shape)] = part
-        return grown
+        return context.backend.tl.index_update(context.zeros(sizes), whole(part.shape), part)
 
     def __copy__(self) -> "StreamingSketch":
         twin = StreamingSketch.__new__(StreamingSketch)
-        vars(twin).update(vars(self), _parts=[part * 1 for part in self._parts])
+        vars(twin).update(vars(self), _parts=list(map(self._context.backend.tl.copy, self._parts)))
         return twin
 
     def _identity(self) -> tuple[Any, ...]:

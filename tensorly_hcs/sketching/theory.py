@@ -50,7 +50,7 @@ def entry_variance(
     warn_of_cut_gradients(tensor=tensor)
     source.check_finite()
     squares = abs(source.to_tensor()) ** 2
-    variance = squares * 0
+    variance = backend.api(squares).zeros_like(squares)
     for mode, count in enumerate(buckets):
         if count is not None:
             variance = variance + _sums_of_others(squares + variance, mode) / count
@@ -59,13 +59,11 @@ def entry_variance(
 
 def _sums_of_others(tensor: Tensor, mode: int) -> Tensor:
     """Along `mode`, the sum of all entries but each one. Subtracting it instead could cancel."""
-    tl, sums = backend.api(tensor), tensor * 0
+    tl = backend.api(tensor)
     head, tail = ((slice(None),) * mode + (span,) for span in (slice(-1), slice(1, None)))
-    sums[tail] = tl.cumsum(tensor[head], axis=mode)
-    sums[head] = sums[head] + tl.flip(
-        tl.cumsum(tl.flip(tensor[tail], axis=mode), axis=mode), axis=mode
-    )
-    return sums
+    sums = tl.index_update(tl.zeros_like(tensor), tail, tl.cumsum(tensor[head], axis=mode))
+    after = tl.flip(tl.cumsum(tl.flip(tensor[tail], axis=mode), axis=mode), axis=mode)
+    return tl.index_update(sums, head, sums[head] + after)
 
 
 def required_sketch(

@@ -163,10 +163,10 @@ def _vector_source(vector: Any) -> DenseSource:
 
 
 def _apply(operator: TensorHash, layout: Layout, source: DenseSource) -> SketchedTensor:
-    if layout == Layout(source.shape[0], source.shape):
-        return SketchedTensor(operator._apply(source).values, operator)
+    is_folded = layout != Layout(source.shape[0], source.shape)
     folded = VectorSource(source.data, layout, source.results, source.context)
-    return SketchedVector(operator._apply(folded).values, operator, layout)
+    sketch: SketchedTensor = operator._apply(folded if is_folded else source)
+    return SketchedVector(sketch._values, operator, layout) if is_folded else sketch
 
 
 def _even_sides(length: int, order: int) -> list[int]:
@@ -181,8 +181,8 @@ def _even_sides(length: int, order: int) -> list[int]:
 
 def _ranks(vector: Tensor) -> Indices:
     """Each entry's place in the order of falling magnitude."""
-    library = backend.of(vector)
-    order = library.to_host(library.argsort(-abs(library.detach(vector))))
+    magnitudes = backend.to_host(abs(backend.of(vector).detach(vector)))
+    order = np.argsort(-magnitudes, kind="stable")
     ranks = np.empty(len(order), np.int64)
     ranks[order] = np.arange(len(order))
     return ranks

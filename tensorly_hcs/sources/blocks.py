@@ -65,7 +65,7 @@ class Block:
         """`uses` counts the projections that apply each map, by its mode and identity."""
         owner = backend.of(data)
         self._order = owner.storage_order(data)
-        data = owner.pack(owner.permute(data, self._order), context.dtype)
+        data = owner.pack(owner.tl.transpose(data, self._order), context.dtype)
         self._data = backend.move(data if scale == 1 else data * scale, context)
         self._window = [window[mode] for mode in self._order]
         self._context, self._library = context, context.backend
@@ -74,8 +74,13 @@ class Block:
         self._tables: dict[tuple[int, int], HashTable] = {}
         self._first_steps: dict[tuple[int, int], Tensor] = {}
 
+    def add_to(self, total: Tensor, target: Window, request: TensorRequest) -> Tensor:
+        """`total`, which may be overwritten, with this block's share added at `target`."""
+        # NumPy and PyTorch add into the view, and then find that there is nothing to copy.
+        return self._library.tl.index_update(total, target, self.answer(request, total[target]))
+
     def answer(self, request: Request, out: Tensor | None = None) -> Any:
-        """This block's share of the answer, added to `out` if that is given."""
+        """This block's share of the answer, plus `out` if given, which may be overwritten."""
         if isinstance(request, SquaredNorm):
             if self._squared_norm is None:
                 self._squared_norm = self._library.squared_norm(self._data)
@@ -114,7 +119,7 @@ class Block:
 
     def _project(self, maps: Sequence[Any], out: Tensor | None) -> Tensor:
         library, tensor = self._library, self._data
-        target = None if out is None else library.permute(out, self._order)
+        target = None if out is None else library.tl.transpose(out, self._order)
         steps: dict[int, Any] = {
             axis: item[:, self._window[axis]]
             if backend.is_tensor(item)
@@ -131,7 +136,7 @@ class Block:
             for axis, step in steps.items()
         }
         if not steps:
-            tensor = _add(target, tensor) if target is not None else tensor * 1
+            tensor = _add(target, tensor) if target is not None else library.tl.copy(tensor)
         elif max(sharers.values()) == 1 and all(
             isinstance(step, HashTable) and len(step.buckets) == 1 for step in steps.values()
         ):
@@ -148,7 +153,7 @@ class Block:
                     self._first_steps[shared] = self._apply(tensor, steps[axis], axis, None)
                 tensor = self._first_steps[shared]
             tensor = self._apply(tensor, steps[axes[-1]], axes[-1], target)
-        return library.permute(tensor, inverse(self._order))
+        return library.tl.transpose(tensor, inverse(self._order))
 
     def _apply(self, tensor: Tensor, step: Any, axis: int, out: Tensor | None) -> Tensor:
         if isinstance(step, HashTable):
@@ -174,7 +179,7 @@ def _priority(step: Any, axis: int, shape: Sequence[int]) -> float:
 def _add(out: Tensor | None, value: Tensor) -> Tensor:
     if out is None:
         return value
-    out += value
+    out += value  # In place only where the library allows it.
     return out
 
 
@@ -226,7 +231,7 @@ class Totals:
                 else:
                     if total is None:
                         total = self._zeros(request, data)
-                    block.answer(request, total[request.target(window)])
+                    total = block.add_to(total, request.target(window), request)
                 self._totals[index] = total
 
     def _zeros(self, request: TensorRequest, data: Tensor) -> Tensor:
@@ -236,7 +241,7 @@ class Totals:
         # Laid out like the data, so that the kernels can add in place.
         order = backend.of(data).storage_order(data)
         zeros = self._context.zeros([shape[mode] for mode in order])
-        return self._context.backend.permute(zeros, inverse(order))
+        return self._context.backend.tl.transpose(zeros, inverse(order))
 
     def answers(self) -> list[Any]:
         """The finished answers."""

@@ -43,7 +43,7 @@ class DenseSource(Source):
             tensor = tensor if view is None else view
         owner = backend.of(tensor)
         self.data, self._order = tensor, owner.storage_order(tensor)
-        self._stored = owner.permute(tensor, self._order)
+        self._stored = owner.tl.transpose(tensor, self._order)
         self._packed = owner is self.context.backend and owner.is_packed(
             self._stored, self.context.dtype
         )

@@ -85,9 +85,9 @@ class _InMemory(MaskedData):
         self._order = owner.storage_order(source.data)
         mask = _as_booleans(_loaded(mask))
         flags = context.with_dtype(bool)
-        mask = context.backend.permute(backend.move(mask, flags), self._order)
+        mask = context.backend.tl.transpose(backend.move(mask, flags), self._order)
         super().__init__(
-            owner.permute(source.data, self._order), context.backend.pack(mask, flags.dtype), source
+            owner.tl.transpose(source.data, self._order), context.backend.pack(mask, flags.dtype), source
         )
         self._filled = context.zeros(self._data.shape)
 
@@ -116,7 +116,7 @@ class _InMemory(MaskedData):
 
         size = math.prod(self.shape) if self._on_cpu else 0
         loss = sum(run_split(fill_blocks, len(blocks), size))
-        filled = context.backend.permute(self._filled, inverse(self._order))
+        filled = context.backend.tl.transpose(self._filled, inverse(self._order))
         return _advised(DenseSource(filled, self.results, context)), loss
 
 

@@ -36,10 +36,9 @@ class VectorSource(Source):
         return totals.answers()
 
     def _fold(self) -> Tensor:
-        folded = self.context.zeros((math.prod(self.shape),))
-        positions = self._layout.positions(np.arange(self._layout.length))
-        folded[self.context.indices(positions)] = backend.move(self._vector, self.context)
-        return folded
+        context, positions = self.context, self._layout.positions(np.arange(self._layout.length))
+        folded, entries = context.zeros((math.prod(self.shape),)), backend.move(self._vector, context)
+        return context.backend.tl.index_update(folded, context.indices(positions), entries)
 
     def _read(self, start: int, stop: int) -> Tensor:
         context, end = self.context, max(start, min(stop, self._layout.length))
@@ -50,6 +49,5 @@ class VectorSource(Source):
             entries = self._vector[start:end]
         if end == stop:
             return entries
-        padded = context.zeros((stop - start,))
-        padded[: end - start] = backend.move(entries, context)
-        return padded
+        padded, entries = context.zeros((stop - start,)), backend.move(entries, context)
+        return context.backend.tl.index_update(padded, slice(end - start), entries)

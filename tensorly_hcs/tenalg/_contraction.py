@@ -126,7 +126,7 @@ def _contract(product: Product, roles: _Roles, sketch_shape: SketchShape) -> Any
     def as_matrices(values: Any, *groups: list[int]) -> Any:
         sizes = [math.prod(values.shape[mode + 1] for mode in group) for group in groups]
         axes = [0, *(mode + 1 for group in groups for mode in group)]
-        return library.permute(values, axes).reshape(-1, *sizes)
+        return library.tl.transpose(values, axes).reshape(-1, *sizes)
 
     values = library.matmul(
         as_matrices(left, shared[0], free[0], summed[0]),
@@ -135,7 +135,7 @@ def _contract(product: Product, roles: _Roles, sketch_shape: SketchShape) -> Any
     sizes = [left.shape[k + 1] for k in shared[0] + free[0]] + [right.shape[k + 1] for k in free[1]]
     axes = [(shared[0] + free[0]).index(mode) + 1 for mode in kept]
     axes = [0, *axes, *range(len(kept) + 1, len(sizes) + 1)]
-    return product.finish(library.permute(values.reshape(-1, *sizes), axes))
+    return product.finish(library.tl.transpose(values.reshape(-1, *sizes), axes))
 
 
 def inner(

@@ -67,19 +67,12 @@ def _source(tensor: Any, small: Sequence[Any]) -> Source | None:
     if not all(map(backend.is_tensor, operands)) or math.prod(tensor.shape) < MIN_ENTRIES:
         return None
     library = backend.of(tensor)
-    if not library.is_floating(tensor):
+    # Subclasses, such as masked arrays, have products of their own.
+    if not all(map(library.is_plain, operands)):
         return None
     context = library.context(tensor)
-    for item in operands:
-        # Subclasses, such as masked arrays, have products of their own.
-        if not (
-            library.is_plain(item)
-            and item.dtype == tensor.dtype
-            and library.context(item) == context
-        ):
-            return None
-        if library.needs_grad(item) or 0 in item.shape:
-            return None
+    if any(library.context(x) != context or library.needs_grad(x) or 0 in x.shape for x in operands):
+        return None
     return DenseSource(library.detach(tensor), context)
 
 

@@ -35,7 +35,8 @@ def _convolve(product: Product, batched_last: bool) -> Tensor:
     out = product.context.zeros((product.n_repeats, *product.operator().sketch_shape))
     for start in range(0, product.n_repeats, step):
         some = [values if len(values) == 1 else values[start : start + step] for values in operands]
-        out[start : start + step] = _convolve_repeats(product, some, batched_last)
+        block = _convolve_repeats(product, some, batched_last)
+        out = product.context.backend.tl.index_update(out, slice(start, start + step), block)
     return out
 
 
@@ -54,7 +55,7 @@ def _convolve_repeats(product: Product, operands: Sequence[Tensor], batched_last
         if axes:
             values = library.fourier(forward, values, sizes, axes)
         if result is None:
-            result = values if axes else values * 1
+            result = values if axes else library.tl.copy(values)
             continue
         # Each axis becomes a pair: the product so far takes the slow half, and the new operand
         # the fast half, or the same one where their indices run together.
