@@ -93,10 +93,10 @@ def estimate(stream: StreamingSketch, model: Model) -> float:
     )
     model, (spare, hashes) = model.moved(context), stream._spare
     hashed = [_hashed(factor, item) for factor, item in zip(model.factors, hashes, strict=True)]
-    fitted = _unhashed(replace(model, factors=hashed)).values[0]
+    fitted = _unhashed(replace(model, factors=hashed))._buckets[0]
     seen = backend.move(spare, context)
     unit = float(magnitude(seen))
-    seen, fitted, size = seen / unit, fitted / unit, float(_unhashed(model).norm()) / unit
+    seen, fitted, size = seen / unit, fitted / unit, float(_unhashed(model)._norm()) / unit
     # The data is split into a multiple of the model, whose norm is known exactly, and a rest.
     # Only the rest is left to the sketch, whose norm of a few large components is noisy.
     share = complex((fitted.conj() * seen).sum()) / (squared_norm(fitted) or 1)

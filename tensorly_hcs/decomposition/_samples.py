@@ -92,4 +92,4 @@ def samples_of(fitted: Any, rows: Any, mode: Any) -> Tensor:
     factors[mode] = given_tensor(rows, "rows", tuple(rows.shape), context)
     model = replace(model, factors=factors)
     check_fits(model.shape, context.dtype.itemsize, "The dense tensor", "Pass fewer rows.")
-    return model.to_tensor()
+    return backend.to_user(model.to_tensor())
