@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import jax
 import pytest
 import tensorly as tl
 import torch
@@ -19,6 +20,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# TensorLy does the same when it loads that backend, which may be after a test has made an array.
+jax.config.update("jax_enable_x64", True)
 
 
 def cupy_has_a_gpu():
@@ -28,7 +31,7 @@ def cupy_has_a_gpu():
 
 
 # "device path" runs the code that a GPU would run, on CPU tensors.
-BACKENDS = ["numpy", "pytorch", "pytorch device path"]
+BACKENDS = ["numpy", "pytorch", "pytorch device path", "jax"]
 if torch.cuda.is_available():
     BACKENDS.append("pytorch cuda")
 if cupy_has_a_gpu():

@@ -9,70 +9,58 @@ import tensorly as tl
 
 from .._checks import is_instance
 from .base import Backend, Context, Tensor
+from .via_host import ViaHostBackend
 
-__all__ = [
-    "HOST",
-    "Backend",
-    "Context",
-    "Tensor",
-    "active",
-    "api",
-    "context",
-    "host_context",
-    "is_tensor",
-    "move",
-    "of",
-    "result_context",
-    "to_host",
-    "working_context",
-]
+__all__ = ["HOST", "Backend", "Context", "Tensor"]
 
 # TensorLy's name for a library: our module, the library's module and its tensor class.
 _LIBRARIES = {
     "numpy": ("numpy_backend", "numpy", "ndarray"),
     "pytorch": ("torch_backend", "torch", "Tensor"),
     "cupy": ("cupy_backend", "cupy", "ndarray"),
+    "jax": ("jax_backend", "jax", "Array"),
 }
 
 
 @cache
 def _load(name: str) -> Backend:
-    if name not in _LIBRARIES:
-        raise NotImplementedError(
-            f"TensorLy's backend is {name!r}; tensorly_hcs supports {', '.join(_LIBRARIES)}. "
-            "Select one of them with tl.set_backend."
-        )
     backend: Backend = import_module(f"{__name__}.{_LIBRARIES[name][0]}").BACKEND
     return backend
 
 
 HOST = _load("numpy")
+_load_other = cache(ViaHostBackend)
 
 
 def active() -> Backend:
     """The library that TensorLy is set to."""
-    return _load(tl.get_backend())
+    name = tl.get_backend()
+    return _load(name) if name in _LIBRARIES else _load_other(tl.backend.current_backend())
 
 
-def _library_of(value: Any) -> str | None:
+def _owner(value: Any) -> Backend | None:
     if isinstance(value, (np.ndarray, np.generic)):
-        return "numpy"
+        return HOST
     for name, (_, module, tensor_class) in _LIBRARIES.items():
         if is_instance(value, module, tensor_class):
-            return name
-    return None
+            return _load(name)
+    # Any other library's tensors can be recognised only while it is active.
+    return active() if tl.get_backend() not in _LIBRARIES and tl.is_tensor(value) else None
 
 
 def is_tensor(value: Any) -> bool:
-    """Whether `value` is an array of a supported library, active or not."""
-    return _library_of(value) is not None
+    """Whether `value` is an array of the active library, or of one with a module here."""
+    return _owner(value) is not None
 
 
 def of(tensor: Tensor) -> Backend:
     """The library that `tensor` belongs to."""
-    if type(tensor) is np.ndarray:
-        return HOST
-    return _load(_library_of(tensor) or type(tensor).__name__)
+    if owner := _owner(tensor):
+        return owner
+    raise TypeError(
+        f"Found a {type(tensor).__name__}; expected a NumPy array or a tensor of TensorLy's "
+        f"backend, {tl.get_backend()!r}. Convert it with tl.tensor."
+    )
 
 
 def api(tensor: Tensor) -> Any:
@@ -124,3 +112,22 @@ def move(tensor: Tensor, target: Context) -> Tensor:
     """A tensor of any library at `target`; between NumPy and the CPU of another, as a view."""
     owner = of(tensor)
     return target.tensor(tensor if owner is target.backend else owner.to_host(tensor))
+
+
+def from_user(value: Any) -> Any:
+    """In NumPy, a tensor whose library works `via_host`. A tracer or any other value stays."""
+    owner = _owner(value)
+    view = owner.host_view(value) if owner and owner.via_host else None
+    return value if view is None else view
+
+
+def keep(tensor: Tensor, results: Context) -> Tensor:
+    """`move` to `results`, unless their library works `via_host`: then `to_user` does that."""
+    return tensor if results.backend.via_host else move(tensor, results)
+
+
+def to_user(tensor: Tensor) -> Tensor:
+    """A result that was kept on the host, as a tensor of the active library."""
+    if active().via_host and of(tensor) is HOST:
+        return active().asarray(np.asarray(tensor), tensor.dtype, None)
+    return tensor

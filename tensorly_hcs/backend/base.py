@@ -20,6 +20,8 @@ _DOT_LENGTH = 1 << 24
 _PROBE_SIZE = 256
 #: The single-precision counterpart of each double-precision type.
 SINGLE: dict[DType, DType] = {np.dtype("f8"): np.dtype("f4"), np.dtype("c16"): np.dtype("c8")}
+#: Classes that a tracing library must look into, with the attributes that hold their tensors.
+CONTAINERS: dict[type, tuple[str, ...]] = {}
 
 
 @cache
@@ -65,6 +67,12 @@ class Backend:
     fft: Any
     #: Its dense tensor classes, without subclasses that may have products of their own.
     plain_types: tuple[type, ...] = ()
+    #: Whether inputs are converted to NumPy, sketches stay there, and only results go back.
+    via_host = False
+    #: Loops over blocks take at least so many entries at a time.
+    min_block_entries = 1
+    #: How the user says that no gradient is wanted.
+    how_to_detach = "call .detach() on each tensor first, or work under torch.no_grad()"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Each library has one instance, also in the process that unpickles it.
@@ -111,7 +119,7 @@ class Backend:
         return None
 
     def needs_grad(self, tensor: Tensor) -> bool:
-        """Whether operations on `tensor` are being recorded."""
+        """Whether operations on `tensor` are being recorded, for gradients or to be compiled."""
         return False
 
     def detach(self, tensor: Tensor) -> Tensor:
@@ -272,6 +280,10 @@ class Context:
         exact = np.full((_PROBE_SIZE, _PROBE_SIZE), 1 + 2.0**-20, self.dtype)
         product = self.tensor(exact) @ self.eye(_PROBE_SIZE)
         return bool(self.backend.to_host(product[0, 0]) != exact[0, 0])
+
+    def block_entries(self, wanted: int) -> int:
+        """The size of the blocks of a loop, given the one that suits the CPU's cache."""
+        return max(wanted, self.backend.min_block_entries)
 
     def with_dtype(self, dtype: Any) -> "Context":
         """The same place, for another type."""

@@ -39,7 +39,7 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}. Call save(path, obj), the path first.")
     header, tensors = _describe(obj)
-    arrays = {name: backend.of(tensor).to_host(tensor) for name, tensor in tensors.items()}
+    arrays = {name: backend.to_host(tensor) for name, tensor in tensors.items()}
     archive.write(Path(path).expanduser(), header, arrays)
 
 
@@ -95,7 +95,7 @@ def _describe_sketch(sketch: Any) -> tuple[Header, dict[str, Tensor]]:
                 "centre": sketch._centre,
                 **_numbered("factor", sketch._factors),
             }
-    tensors, layout = {"values": sketch.values}, sketch._layout
+    tensors, layout = {"values": sketch._values}, sketch._layout
     if layout is None:
         return header | {"kind": "sketch"}, tensors
     if isinstance(layout, SortedLayout):
@@ -108,6 +108,7 @@ def _tensor(array: Any, shape: Sequence[int] | None = None) -> Tensor:
     if shape is not None and array.shape != tuple(shape):
         raise ValueError(f"an array has shape {array.shape}, not {tuple(shape)}")
     context = backend.host_context(array.dtype)
+    context = context.on_host() if context.backend.via_host else context
     return array if context.backend is HOST and array.dtype.isnative else context.tensor(array)
 
 
@@ -131,7 +132,8 @@ def _rebuild(header: Header, arrays: archive.Arrays) -> Any:
             header, lambda index, shape: _tensor(arrays[f"sketch_{index}"], shape)
         )
     if kind in _MODELS:
-        return _MODELS[kind](_parts(arrays))
+        centre, factors = _parts(arrays)
+        return _MODELS[kind]((backend.to_user(centre), list(map(backend.to_user, factors))))
     operator = _rebuild_operator(header["operator"])
     if kind == "operator":
         return operator

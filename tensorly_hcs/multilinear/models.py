@@ -115,13 +115,19 @@ def is_model(value: Any) -> bool:
 
 
 def as_model(value: Any) -> Model:
-    """Check a ``TuckerTensor`` or ``CPTensor``, and bring its parts to one type."""
-    parts = [value[0], *(factor.reshape(factor.shape[0], -1) for factor in value[1])]
+    """Check a ``TuckerTensor`` or ``CPTensor``, and bring its parts to one type.
+
+    Under a library that works `via_host` they are in NumPy, unless one of them is traced.
+    """
+    first, *factors = map(backend.from_user, [value[0], *value[1]])
+    parts = [first, *(factor.reshape(factor.shape[0], -1) for factor in factors)]
     if any(0 in part.shape for part in parts):
         raise ValueError(f"The model has an empty part: {value!r}. Pass sizes and ranks above 0.")
     contexts = [backend.result_context(part, "A part of the model") for part in parts]
     # The factors decide, since host data has no device of its own.
     context = contexts[-1].with_dtype(np.result_type(*(item.dtype for item in contexts)))
+    if context.backend.via_host and all(backend.of(part) is backend.HOST for part in parts):
+        context = context.on_host()
     parts = [backend.move(part, context) for part in parts]
     if not all(map(context.backend.is_finite, parts)):
         raise ValueError("The model holds NaN or inf; expected finite values. Fit it again.")

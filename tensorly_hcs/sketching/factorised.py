@@ -12,6 +12,7 @@ import numpy as np
 from .. import backend
 from .._checks import check_fits
 from ..backend import Context, Tensor
+from ..backend.base import CONTAINERS
 from ..backend.cpu.false_alarms import without_false_alarms
 from . import batched
 from .batched import swap
@@ -35,11 +36,14 @@ class _Factorised(SketchedTensor, ABC):
     @property
     def factors(self) -> list[Tensor]:
         """The hashed factors, each of shape (n_repeats, buckets, rank)."""
-        return [batched.repeated(factor, self._operator.n_repeats) for factor in self._factors]
+        return list(map(self._for_user, self._factors))
+
+    def _for_user(self, part: Tensor) -> Tensor:
+        return backend.to_user(batched.repeated(part, self._operator.n_repeats))
 
     @property
     @without_false_alarms
-    def values(self) -> Tensor:
+    def _buckets(self) -> Tensor:
         """The buckets as a dense tensor, which is formed on each access."""
         shape = (self._operator.n_repeats, *self._operator.sketch_shape)
         remedy = "Use its norm, entries and products, which stay factorised."
@@ -108,7 +112,7 @@ class _Factorised(SketchedTensor, ABC):
         """The core or weights after the modes with these one-row factors are gone."""
 
     @without_false_alarms
-    def norm(self) -> Tensor:
+    def _norm(self) -> Tensor:
         unit = self._map(lambda part: part / magnitude(part))
         squares = abs(unit._inner(unit._map(lambda part: part.conj())).mean())
         return reduce(mul, map(magnitude, (self._centre, *self._factors))) * squares**0.5
@@ -151,7 +155,7 @@ class SketchedTuckerTensor(_Factorised):
     @property
     def core(self) -> Tensor:
         """The core, of shape (n_repeats, \\*ranks)."""
-        return batched.repeated(self._centre, self._operator.n_repeats)
+        return self._for_user(self._centre)
 
     def _expand(self) -> Tensor:
         return batched.multiply_modes(self._centre, dict(enumerate(self._factors)))
@@ -171,7 +175,7 @@ class SketchedTuckerTensor(_Factorised):
             matrices = {mode: matrices[mode] @ factor for mode, factor in enumerate(other._factors)}
             products = self._centre * batched.multiply_modes(other._centre, matrices)
         else:
-            products = self._centre * batched.multiply_modes(other.values, matrices)
+            products = self._centre * batched.multiply_modes(other._buckets, matrices)
         return products.reshape(products.shape[0], -1).sum(1)
 
     def _as_tucker(self) -> "SketchedTuckerTensor":
@@ -196,7 +200,7 @@ class SketchedCPTensor(_Factorised):
     @property
     def weights(self) -> Tensor:
         """The weights, of shape (n_repeats, rank)."""
-        return batched.repeated(self._centre, self._operator.n_repeats)
+        return self._for_user(self._centre)
 
     def _expand(self) -> Tensor:
         *leading, last = self._factors
@@ -227,3 +231,6 @@ class SketchedCPTensor(_Factorised):
 
     def _join_centres(self, other: Self) -> Tensor:
         return _join(self._centre, other._centre, axis=1)
+
+
+CONTAINERS[SketchedTuckerTensor] = CONTAINERS[SketchedCPTensor] = ("_centre", "_factors")

@@ -28,7 +28,7 @@ class HeavySearch:
         self._operator, self._decode, self._count = operator, decode, count
         self._context = backend.context(buckets)
         library = self._context.backend
-        peaks = [abs(library.detach(buckets))]
+        peaks = [abs(buckets)]
         if self._context.dtype.kind == "c":
             # Real and imaginary medians may come from different repeats.
             peaks[0] = peaks[0] * math.sqrt(2)

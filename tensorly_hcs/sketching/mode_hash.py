@@ -66,7 +66,8 @@ class RepeatHash:
 class TensorHash(ABC):
     """What a sketch needs of its operator: a `ModeHash` per mode, or None for an unhashed one."""
 
-    __slots__ = ("_hashes", "_n_repeats", "_shape")
+    # jax.jit refers weakly to the function that it is given.
+    __slots__ = ("__weakref__", "_hashes", "_n_repeats", "_shape")
     _hashes: tuple[ModeHash | None, ...]
     _n_repeats: int
     _shape: tuple[int, ...]

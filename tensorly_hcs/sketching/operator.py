@@ -91,7 +91,7 @@ class HigherOrderCountSketch(TensorHash):
         )
         values = self._by_one_table(source) if self._is_small() else self._by_scan(source)
         source.check_sums(values)
-        return SketchedTensor(backend.move(values, source.results), self)
+        return SketchedTensor(backend.keep(values, source.results), self)
 
     def _is_small(self) -> bool:
         rows = math.prod(item.size for item in self._hashes if item)
@@ -127,7 +127,8 @@ class HigherOrderCountSketch(TensorHash):
         factors = []
         for factor, item in zip(model.factors, self._hashes, strict=True):
             rows = self._from_hashes(factor.shape, (item, None), self._n_repeats if item else 1)
-            factors.append(rows._apply(wrap(factor, model.context, keep_grad=True)).values)
+            hashed = rows._apply(wrap(factor, model.context, keep_grad=True))._values
+            factors.append(backend.move(hashed, model.context))
         copy = model.context.backend.tl.copy
         if isinstance(model, CPModel):
             return SketchedCPTensor(copy(model.weights[None]), factors, self)

@@ -10,7 +10,7 @@ import numpy as np
 from .. import backend
 from .._checks import check_choice, check_count, check_fits, format_bytes
 from ..backend import Context, Tensor
-from ..backend.base import along
+from ..backend.base import CONTAINERS, along
 from ..backend.hashing import Indices
 from ..sources.blocks import windows
 from ..sources.requests import Window
@@ -50,6 +50,11 @@ class SketchedTensor:
     @property
     def values(self) -> Tensor:
         """The buckets, of shape (n_repeats, \\*sketch_shape)."""
+        return backend.to_user(self._buckets)
+
+    @property
+    def _buckets(self) -> Tensor:
+        """`values`, in the library that computes with them."""
         return self._values
 
     @property
@@ -80,12 +85,16 @@ class SketchedTensor:
             How repeats are combined. The median resists collisions with heavy entries.
         """
         _check_estimator(estimator)
+        return backend.to_user(self._decode_all(estimator))
+
+    def _decode_all(self, estimator: str) -> Tensor:
         context, operator = self._context, self._operator
         check_fits(
             self.shape, context.dtype.itemsize, "The decoded tensor", "Use entries() instead."
         )
-        values, out = self.values, context.zeros(operator.shape)
-        for window in windows(operator.shape, max(1, DECODE_ENTRIES // operator.n_repeats)):
+        values, out = self._buckets, context.zeros(operator.shape)
+        step = max(1, context.block_entries(DECODE_ENTRIES) // operator.n_repeats)
+        for window in windows(operator.shape, step):
             block = combine_repeats(self._decode_window(values, window), estimator)
             out = context.backend.tl.index_update(out, window, block)
         return out
@@ -121,7 +130,8 @@ class SketchedTensor:
             As in :meth:`to_tensor`.
         """
         _check_estimator(estimator)
-        return self._decode_entries(self._fold(check_indices(indices, self.shape)), estimator)
+        indices = self._fold(check_indices(indices, self.shape))
+        return backend.to_user(self._decode_entries(indices, estimator))
 
     def top_k(self, k: int) -> tuple[Tensor, Tensor]:
         """The `k` entries whose median estimates are largest in magnitude.
@@ -138,8 +148,10 @@ class SketchedTensor:
             raise ValueError(
                 f"k is {k}, but the tensor has {math.prod(self.shape)} entries. Lower it."
             )
-        indices = HeavySearch(self._operator, self.values, self._medians, int(k)).run()
-        return self._context.indices(self._unfold(indices)), self._decode_entries(indices, "median")
+        searched = self._map(lambda part: backend.from_user(backend.of(part).detach(part)))
+        indices = HeavySearch(self._operator, searched._buckets, searched._medians, int(k)).run()
+        found = self._context.indices(self._unfold(indices))
+        return backend.to_user(found), backend.to_user(self._decode_entries(indices, "median"))
 
     def _medians(self, indices: Indices) -> tuple[Indices, Tensor]:
         """Those of the operator's `indices` that are no padding, and their median estimates."""
@@ -159,10 +171,8 @@ class SketchedTensor:
         return np.ones(len(indices), bool)
 
     def _decode_entries(self, indices: Indices, estimator: str) -> Tensor:
-        context, step = (
-            self._context,
-            max(1, DECODE_ENTRIES // self._operator.n_repeats // self._cost_per_entry),
-        )
+        context, cost = self._context, self._operator.n_repeats * self._cost_per_entry
+        step = max(1, context.block_entries(DECODE_ENTRIES) // cost)
         out = context.zeros((len(indices),))
         for start in range(0, len(indices), step):
             columns = enumerate(indices[start : start + step].T)
@@ -185,6 +195,9 @@ class SketchedTensor:
 
         That does not hold for a product over a hashed mode: its noise adds to its norm.
         """
+        return backend.to_user(self._norm())
+
+    def _norm(self) -> Tensor:
         unit = magnitude(self._values)
         squares = (abs(self._values / unit) ** 2).sum()
         return unit * (squares / self._operator.n_repeats) ** 0.5
@@ -195,7 +208,7 @@ class SketchedTensor:
 
     def _inner(self, other: "SketchedTensor") -> Tensor:
         """Each repeat's sum of products of buckets."""
-        left, right = self._values, other.values
+        left, right = self._values, other._buckets
         return (left.reshape(len(left), 1, -1) @ right.reshape(len(right), -1, 1))[:, 0, 0]
 
     def _contract_rows(self, rows: Sequence[Tensor | None]) -> Tensor:
@@ -220,7 +233,7 @@ class SketchedTensor:
 
     def _plus(self, other: "SketchedTensor") -> "SketchedTensor":
         return SketchedTensor(
-            self.values + other.values, self._operator, self._spent | other._spent
+            self._buckets + other._buckets, self._operator, self._spent | other._spent
         )
 
     def __add__(self, other: Any) -> "SketchedTensor":
@@ -246,6 +259,7 @@ class SketchedTensor:
         return self._scaled(-1)
 
     def __mul__(self, factor: Any) -> "SketchedTensor":
+        factor = backend.from_user(factor)
         if isinstance(factor, np.generic | np.ndarray) and factor.ndim == 0:
             factor = factor.item()  # A NumPy scalar would widen float32.
         if not (isinstance(factor, Number) or (backend.is_tensor(factor) and factor.ndim == 0)):
@@ -258,11 +272,14 @@ class SketchedTensor:
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> "SketchedTensor":
-        return self.__mul__(1 / divisor)
+        return self.__mul__(1 / backend.from_user(divisor))
 
     def __repr__(self) -> str:
         details = f"dtype={self._context.dtype}, {format_bytes(self.nbytes)}"
         return f"{type(self).__name__}({self._operator._describe()}, {details})"
+
+
+CONTAINERS[SketchedTensor] = ("_values",)
 
 
 def _check_estimator(estimator: str) -> None:
@@ -295,13 +312,16 @@ def check_same_hashes(first: SketchedTensor, second: SketchedTensor) -> None:
 def common_context(sketches: Sequence[SketchedTensor]) -> Context:
     """The one library and device of some sketches, with the type that holds them all."""
     contexts = [sketch._context for sketch in sketches]
-    found = sorted({f"{context.backend.name} on {context.device or 'cpu'}" for context in contexts})
+    # Beside a tracer, sketches that were kept on the host become constants.
+    is_traced = any(context.backend.via_host for context in contexts)
+    places = [item for item in contexts if not (is_traced and item.backend is backend.HOST)]
+    found = sorted({f"{place.backend.name} on {place.device or 'cpu'}" for place in places})
     if len(found) > 1:
         raise TypeError(
             f"The operands are in different places: {' and '.join(found)}. "
             "Make them under one backend, on one device."
         )
-    return contexts[0].with_dtype(np.result_type(*(context.dtype for context in contexts)))
+    return places[0].with_dtype(np.result_type(*(context.dtype for context in contexts)))
 
 
 def check_indices(indices: Any, shape: tuple[int, ...]) -> Indices:

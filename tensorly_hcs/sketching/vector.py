@@ -17,6 +17,7 @@ from .._checks import (
     is_integer,
 )
 from ..backend import Tensor
+from ..backend.base import CONTAINERS
 from ..backend.hashing import Indices, derive_key
 from ..sources import as_source
 from ..sources.dense import DenseSource
@@ -45,9 +46,9 @@ class SketchedVector(SketchedTensor):
     def nbytes(self) -> int:
         return super().nbytes + self._layout.nbytes
 
-    def to_tensor(self, estimator: str = "median") -> Tensor:
+    def _decode_all(self, estimator: str) -> Tensor:
         check_fits(self.shape, self._context.dtype.itemsize, "The vector", "Use top_k() instead.")
-        folded, length = super().to_tensor(estimator).reshape(-1), self._layout.length
+        folded, length = super()._decode_all(estimator).reshape(-1), self._layout.length
         if type(self._layout) is Layout:
             return folded[:length]
         return folded[self._context.indices(self._layout.positions(np.arange(length)))]
@@ -70,7 +71,7 @@ class SketchedVector(SketchedTensor):
         return SketchedVector(function(self._values), self._operator, self._layout)
 
     def _plus(self, other: SketchedTensor) -> "SketchedVector":
-        return self._map(lambda values: values + other.values)
+        return self._map(lambda values: values + other._buckets)
 
     def _sketch_alike(self, vector: Any) -> SketchedTensor:
         """Another vector, sketched with this one's layout and hashes."""
@@ -78,6 +79,9 @@ class SketchedVector(SketchedTensor):
 
     def __repr__(self) -> str:
         return super().__repr__().replace("(", f"(length={self._layout.length}, ", 1)
+
+
+CONTAINERS[SketchedVector] = ("_values",)
 
 
 def sketch_vector(

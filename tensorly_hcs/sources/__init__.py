@@ -42,6 +42,8 @@ def as_array(value: Any, name: str = "The tensor") -> Any:
     """Something with a shape, a type and slicing, or a sparse tensor."""
     if is_labelled(value):
         value = unlabelled(value)
+    if not is_sparse(value):
+        value = backend.from_user(value)
     if isinstance(value, list | tuple):
         try:
             value = _stacked(value)

@@ -59,7 +59,7 @@ class DenseSource(Source):
 
     def _windows(self, requests: Sequence[Request]) -> Iterable[Window]:
         size, (fewest, most) = math.prod(self.shape), _CONVERTED_ENTRIES
-        if size <= fewest:
+        if size <= self.context.block_entries(fewest):
             return [whole(self.shape)]
         if uncut := uncut_modes(requests):
             others = [mode for mode in self._order if mode not in uncut]

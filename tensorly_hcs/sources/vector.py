@@ -27,7 +27,7 @@ class VectorSource(Source):
         totals = Totals(self.shape, requests, self.context, self.scale)
         folded = self._fold() if isinstance(self._layout, SortedLayout) else None
         start = 0
-        for window in windows(self.shape, _BLOCK_ENTRIES):
+        for window in windows(self.shape, self.context.block_entries(_BLOCK_ENTRIES)):
             shape = [span.stop - span.start for span in window]
             stop = start + math.prod(shape)
             block = self._read(start, stop) if folded is None else folded[start:stop]

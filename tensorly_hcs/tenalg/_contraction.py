@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tensorly.tenalg import core_tenalg
 
+from .. import backend
 from .._checks import RandomState, as_list, check_count, check_modes, is_integer
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
@@ -120,7 +121,7 @@ def _contract(product: Product, roles: _Roles, sketch_shape: SketchShape) -> Any
     for mode1, mode2 in zip(*summed, strict=True):
         product.contract((0, mode1), (1, mode2))
     product.check_fits()
-    left, right = (sketch.values for sketch in product.sketches())
+    left, right = (sketch._buckets for sketch in product.sketches())
     library = product.context.backend
 
     def as_matrices(values: Any, *groups: list[int]) -> Any:
@@ -216,7 +217,7 @@ def _inner_of_vectors(sketch: SketchedVector, other: Any) -> Any:
         other = sketch._sketch_alike(other)
     check_same_hashes(sketch, other)
     convert = common_context([sketch, other]).tensor
-    return sketch._map(convert)._inner(other._map(convert)).mean()
+    return backend.to_user(sketch._map(convert)._inner(other._map(convert)).mean())
 
 
 def outer(
@@ -257,7 +258,7 @@ def outer(
     product.check_fits()
     sketches = product.sketches()
     result = product.context.eye(1)
-    for values in (sketch.values for sketch in sketches):
+    for values in (sketch._buckets for sketch in sketches):
         result = result[:, :, None] * values.reshape(values.shape[0], 1, -1)
         result = result.reshape(result.shape[0], -1)
     return product.finish(result)

@@ -14,7 +14,6 @@ from tensorly.tenalg import core_tenalg
 from .. import backend
 from .._checks import check_fits, check_mode, check_modes, is_integer
 from ..backend import Tensor
-from ..backend.base import floating_dtype
 from ..sources import Source, as_source
 from ..sources.dense import DenseSource
 from ..sources.requests import Mttkrp
@@ -39,7 +38,7 @@ def as_dense(operand: Any, tensor: Any) -> Any:
     if not (is_sparse(operand) or (is_sparse(tensor) and isinstance(operand, list | tuple))):
         return operand
     source = as_source(operand, keep_grad=True)
-    return source.deliver(source.to_tensor())
+    return source.to_tensor() if is_sparse(tensor) else source.deliver(source.to_tensor())
 
 
 def refuse_sparse(tensor: Any, others: Sequence[Any]) -> None:
@@ -57,16 +56,14 @@ def _source(tensor: Any, small: Sequence[Any]) -> Source | None:
     if is_sparse(tensor) and all(backend.is_tensor(item) and not is_sparse(item) for item in small):
         refuse_gradients(small)
         dtypes = [backend.result_context(item).dtype for item in small]
-        own = (
-            backend.context(tensor).dtype
-            if backend.is_tensor(tensor)
-            else floating_dtype(tensor.dtype)
-        )
+        library = backend.of(tensor) if backend.is_tensor(tensor) else backend.HOST
+        own = library.floating_dtype(tensor)
         return as_source(tensor, keep_grad=True, dtype=np.result_type(own, *dtypes))
     operands = [tensor, *small]
     if not all(map(backend.is_tensor, operands)) or math.prod(tensor.shape) < MIN_ENTRIES:
         return None
-    library = backend.of(tensor)
+    operands = list(map(backend.from_user, operands))
+    tensor, library = operands[0], backend.of(operands[0])
     # Subclasses, such as masked arrays, have products of their own.
     if not all(map(library.is_plain, operands)):
         return None
@@ -104,18 +101,18 @@ def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: boo
     for mode, item in pairs:
         matrix = backend.move(item, source.context)
         matrix = matrix.conj() if transpose else matrix
-        maps[mode] = matrix[None] if item.ndim == 1 else matrix.T if transpose else matrix
-    vectors = {mode for mode, item in pairs if item.ndim == 1}
+        maps[mode] = matrix[None] if matrix.ndim == 1 else matrix.T if transpose else matrix
+    vectors = {mode for mode, item in pairs if len(item.shape) == 1}
     product = source.project(maps).reshape(
         [n for mode, n in enumerate(shape) if mode not in vectors]
     )
-    return backend.move(product, source.results)
+    return backend.to_user(backend.keep(product, source.results))
 
 
 def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
     """The MTTKRP."""
     weights, factors = cp_tensor
-    factors = [as_dense(factor, tensor) for factor in factors]
+    weights, *factors = (as_dense(part, tensor) for part in (weights, *factors))
     source, order = None, len(factors)
     if order != len(tensor.shape):
         refuse_sparse(tensor, factors)
@@ -130,7 +127,9 @@ def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
         if len(rank) == 1 and [tuple(factor.shape) for factor in others] == expected:
             moved = [backend.move(factor, source.context) for factor in others]
             moved.insert(mode, moved[0])  # Never read.
-            product = backend.move(source.scan([Mttkrp(moved, mode)])[0], source.results)
-            return product if weights is None else product * source.results.tensor(weights).conj()
+            product = backend.keep(source.scan([Mttkrp(moved, mode)])[0], source.results)
+            if weights is not None:
+                product = product * backend.move(weights, backend.context(product)).conj()
+            return backend.to_user(product)
     refuse_sparse(tensor, factors)
     return core_tenalg.unfolding_dot_khatri_rao(tensor, (weights, factors), mode)

@@ -28,8 +28,9 @@ def _without(operands: Sequence[Any], skipped: int | None) -> list[Any]:
 def _convolve(product: Product, batched_last: bool) -> Tensor:
     """Convolve along hashed modes, and take the Kronecker product along the other ones."""
     product.check_fits()
-    operands = [sketch.values for sketch in product.sketches()]
-    step = max(1, _SPECTRUM_ENTRIES // math.prod(product.operator().sketch_shape))
+    operands = [sketch._buckets for sketch in product.sketches()]
+    entries = product.context.block_entries(_SPECTRUM_ENTRIES)
+    step = max(1, entries // math.prod(product.operator().sketch_shape))
     if step >= product.n_repeats:
         return _convolve_repeats(product, operands, batched_last)
     out = product.context.zeros((product.n_repeats, *product.operator().sketch_shape))

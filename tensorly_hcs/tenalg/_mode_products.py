@@ -135,7 +135,7 @@ def _multiply(
         product.free([leg], wish)
     sketches, matrices = product.sketches(), {}
     for mode, index in operand_of.items():
-        values = sketches[index].values.conj() if adjoint else sketches[index].values
+        values = sketches[index]._buckets.conj() if adjoint else sketches[index]._buckets
         matrices[mode] = (
             values[:, None] if mode in vectors else batched.swap(values) if adjoint else values
         )
@@ -208,11 +208,11 @@ def _sketched_mttkrp(
     product.free([(0, mode)], Default(None) if is_integer(sketch_shape) else wishes[mode])
     product.batch([(index, 1) for index in range(1, order)], None)
     sketch, *hashed = product.sketches()
-    rows: list[Any] = [batched.swap(factor.values.conj()) for factor in hashed]
+    rows: list[Any] = [batched.swap(factor._buckets.conj()) for factor in hashed]
     rows.insert(mode, None)
     values = batched.swap(sketch._contract_rows(rows))
     if is_sketched:
-        values = values * cp_tensor.weights.conj()[:, None, :]
+        values = values * cp_tensor._centre.conj()[:, None, :]
     elif weights is not None:
         values = (
             values * small_operand(weights, "weights", (values.shape[2],), product.context).conj()
@@ -222,9 +222,9 @@ def _sketched_mttkrp(
 
 def _factor_sketches(sketch: SketchedCPTensor) -> list[SketchedTensor]:
     operator, sketches = sketch.operator, []
-    for size, item, factor in zip(operator.shape, operator._hashes, sketch.factors, strict=True):
+    for size, item, factor in zip(operator.shape, operator._hashes, sketch._factors, strict=True):
         rows = HigherOrderCountSketch._from_hashes(
             (size, factor.shape[2]), (item, None), operator.n_repeats
         )
-        sketches.append(SketchedTensor(factor, rows))
+        sketches.append(SketchedTensor(batched.repeated(factor, operator.n_repeats), rows))
     return sketches

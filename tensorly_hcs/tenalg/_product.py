@@ -46,13 +46,13 @@ def is_exact(operands: Sequence[Any], sketch_shape: Any, n_repeats: Any, random_
 
 def small_operand(value: Any, name: str, shape: tuple[int, ...], context: Context) -> Tensor:
     """A plain tensor of a known shape on the device of `context`, in at least its precision."""
-    value = value if backend.is_tensor(value) else np.asarray(value)
+    value = backend.from_user(value) if backend.is_tensor(value) else np.asarray(value)
     if tuple(value.shape) != shape:
         raise ValueError(f"{name} has shape {tuple(value.shape)}. Pass one of shape {shape}.")
     is_complex = backend.result_context(value, name).dtype.kind == "c"
-    return backend.move(
-        value, context.with_dtype(np.result_type(context.dtype, 1j if is_complex else 1))
-    )
+    dtype = np.result_type(context.dtype, 1j if is_complex else 1)
+    place = backend.context(value) if backend.of(value).via_host else context  # A tracer stays one.
+    return backend.move(value, place.with_dtype(dtype))
 
 
 class Product:
@@ -228,7 +228,7 @@ class Product:
             values = item.to_tensor()
             if not item.context.backend.is_finite(values):
                 item.check_finite()
-            return SketchedTensor(backend.move(values, item.results)[None], operator)
+            return SketchedTensor(backend.keep(values, item.results)[None], operator)
         return operator._apply(item)
 
     @property
@@ -252,7 +252,7 @@ class Product:
     def finish(self, values: Tensor) -> Any:
         """The result with these buckets. A scalar is the mean of its repeats."""
         if self.is_scalar:
-            return values.mean()
+            return backend.to_user(values.mean())
         operator = self.operator()
         values = batched.repeated(values.reshape(-1, *operator.sketch_shape), self.n_repeats)
         return SketchedTensor(values, operator, self.spent)

@@ -19,8 +19,8 @@ def refuse_gradients(operands: Sequence[Any]) -> None:
     """Raise if autograd would lose track of an operand."""
     if any(backend.is_tensor(item) and backend.of(item).needs_grad(item) for item in operands):
         raise ValueError(
-            "An operand requires grad, but the exact product with a sparse tensor records none. "
-            "Detach it, or pass sketch_shape=."
+            "An operand requires grad or is traced, but the exact product with a sparse tensor "
+            "records nothing. Detach it, or pass sketch_shape=."
         )
 
 
