@@ -165,7 +165,7 @@ class Backend:
         return bool(value.dtype.kind in "fc" and value.dtype == self.floating_dtype(value))
 
     def has_values(self, tensor: Tensor) -> bool:
-        """False for a stand-in that has a shape and a device but no entries."""
+        """False for a tensor with a shape but no entries, such as a tracer under ``jax.jit``."""
         return True
 
     def is_finite(self, tensor: Tensor, headroom: float = 1.0) -> bool:
@@ -272,8 +272,8 @@ class Context:
     def rounds_products(self) -> bool:
         """Whether matrix products here keep fewer digits than the type, as under TF32 or autocast.
 
-        Each library has several switches for that, so a product is tried. It is large enough
-        for a GPU to give it to its tensor cores.
+        Each library has several switches for that, so a test product decides. It is large
+        enough for a GPU to use its tensor cores.
         """
         if self.backend.uses_cpu_kernels(self.device):
             return False

@@ -74,7 +74,7 @@ class IndexHash(Protocol):
 
 @dataclass(frozen=True)
 class EvenHash:
-    """A hash that fills its buckets evenly, which keeps a subspace better than a free one.
+    """A hash that fills its buckets evenly, and so keeps a subspace better than a random one.
 
     Each round of consecutive indices visits every bucket once, from a random one on. Layers
     have buckets of their own, and advance at different rates: two indices that collide in one
@@ -84,7 +84,7 @@ class EvenHash:
     key: int
     layer_size: int
     n_layers: int = 1
-    #: So many neighbours share a bucket, with signs of their own.
+    #: The number of consecutive indices that share a bucket. Their signs are independent.
     run: int = 1
 
     @property
@@ -107,7 +107,7 @@ class EvenHash:
 
 @dataclass(frozen=True)
 class ShiftedHash:
-    """A hash as a block sees it, whose index 0 is `offset` in the whole."""
+    """The hash for a block that starts at index `offset` of the mode."""
 
     inner: IndexHash
     offset: int

@@ -12,7 +12,7 @@ def inverse(order: Sequence[int]) -> list[int]:
 
 
 def multiply_modes(tensor: Tensor, matrices: Mapping[int, Tensor]) -> Tensor:
-    """Multiply some modes by (rows, size) matrices, which are beside the tensor or on the host.
+    """Multiply some modes by (rows, size) matrices, on the tensor's device or on the host.
 
     The product that shrinks the tensor most comes first.
     """

@@ -151,7 +151,7 @@ class SketchedTRL(torch.nn.Module):
             scale = math.sqrt(max(matrix.shape) / fan_in)
             parameter.copy_(scale * matrix.reshape(parameter.shape))
 
-        # A bucket sums several inputs, so it is their number that counts.
+        # The fan-in is the number of inputs, not of buckets, since a bucket sums several.
         for factor, fan_in in zip(
             self.factors, self.input_shape + self.rank[n_inputs:], strict=True
         ):
@@ -164,7 +164,7 @@ class SketchedTRL(torch.nn.Module):
         """Map ``(batch, *input_shape)`` to ``(batch, *output_shape)``."""
         n_inputs, factors = len(self.input_shape), list(self.factors)
         result = self.sketch(batch)
-        # Each product takes the axis after the batch and appends its own, so the order returns.
+        # Each product contracts axis 1 and appends its result, so the modes end up in order.
         for factor in factors[:n_inputs]:
             result = result.movedim(1, -1) @ factor
         result = result.flatten(1) @ self.core.reshape(math.prod(self.rank[:n_inputs]), -1)

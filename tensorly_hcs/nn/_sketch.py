@@ -58,7 +58,7 @@ class Sketch(torch.nn.Module):
         )
         self.input_shape, self.sketch_shape = operator.shape, operator.sketch_shape
         hashed = [mode for mode, item in enumerate(operator._hashes) if item]
-        # The last mode is the slow one to scatter, so it waits for the smallest tensor.
+        # Scattering along the last mode is slowest, so it comes last, on the smallest tensor.
         self._modes = sorted(
             hashed,
             key=lambda k: (k == len(operator.shape) - 1, self.sketch_shape[k] / operator.shape[k]),
@@ -119,7 +119,7 @@ class Sketch(torch.nn.Module):
         return self
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
-        # The hashes have one length whatever their range, so PyTorch cannot see a mismatch.
+        # The tables' shapes do not depend on the bucket counts, so PyTorch would miss a mismatch.
         sizes = state_dict.get(prefix + "sizes")
         if sizes is not None and not sizes.is_meta and tuple(sizes.tolist()) != self.sketch_shape:
             saved = tuple(

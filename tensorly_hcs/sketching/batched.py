@@ -24,7 +24,7 @@ def multiply_mode(values: Tensor, matrices: Tensor, mode: int) -> Tensor:
 
 
 def multiply_modes(values: Tensor, matrices: dict[int, Tensor]) -> Tensor:
-    """Several of those products, the most shrinking one first."""
+    """`multiply_mode` along several modes, first the one that shrinks the tensor most."""
     for mode in sorted(matrices, key=lambda k: matrices[k].shape[1] / matrices[k].shape[2]):
         values = multiply_mode(values, matrices[mode], mode)
     return values
@@ -47,7 +47,7 @@ def contract_rows(values: Tensor, rows: Sequence[Tensor | None]) -> Tensor:
 
 
 def repeated(values: Tensor, n_repeats: int) -> Tensor:
-    """`values` with a full axis of repeats."""
+    """`values`, with a first axis of length one repeated `n_repeats` times."""
     if values.shape[0] == n_repeats:
         return values
     return backend.api(values).stack([values[0]] * n_repeats, 0)

@@ -109,7 +109,7 @@ class _Factorised(SketchedTensor, ABC):
 
     @abstractmethod
     def _absorb(self, rows: dict[int, Tensor]) -> Tensor:
-        """The core or weights after the modes with these one-row factors are gone."""
+        """The core or weights, contracted with the one-row factors of these modes."""
 
     @without_false_alarms
     def _norm(self) -> Tensor:
@@ -132,7 +132,7 @@ class _Factorised(SketchedTensor, ABC):
 
     @abstractmethod
     def _as_tucker(self) -> "SketchedTuckerTensor":
-        """The same sketch, with a core."""
+        """The same sketch in Tucker form."""
 
     @abstractmethod
     def _join_centres(self, other: Self) -> Tensor:

@@ -14,7 +14,7 @@ from ..backend import Tensor
 from ..backend.hashing import Indices
 from .mode_hash import TensorHash
 
-# Buckets, over all repeats, that are looked at in one step.
+# The number of buckets, over all repeats, that are looked up in one step.
 _STEP_ENTRIES = 1 << 17
 
 #: Given candidate indices, returns the valid ones and their median estimates.
@@ -70,7 +70,7 @@ class HeavySearch:
                 self._descend(extended, reached[:, alive], limits[alive])
 
     def _batches(self, bounds: Tensor, most: int) -> Iterator[Indices]:
-        """The promising first and in small batches, which raises the threshold early."""
+        """Candidates by falling bound, in batches that start small to prune early."""
         order, length = np.argsort(-bounds, kind="stable"), 1
         while len(order) and bounds[order[0]] > self._threshold:
             batch, order = order[:length], order[length:]

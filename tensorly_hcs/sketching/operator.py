@@ -23,7 +23,7 @@ _SMALL_TENSOR, _SMALL_TABLE = 1 << 17, 1 << 13
 
 
 def prepare(tensor: Any) -> Source | Model:
-    """Check something that is to be sketched."""
+    """A checked model for a Tucker or CP tensor, or else a source that keeps gradients."""
     return as_model(tensor) if is_model(tensor) else as_source(tensor, keep_grad=True)
 
 
@@ -100,7 +100,7 @@ class HigherOrderCountSketch(TensorHash):
         )
 
     def _by_one_table(self, source: Source) -> Tensor:
-        """All repeats in one call, as the layers of a table over the merged hashed modes."""
+        """All repeats in one kernel call, as stacked count sketches of the merged hashed modes."""
         count, library, sizes = self._n_repeats, source.context.backend, self.sketch_shape
         hashed = [mode for mode, item in enumerate(self._hashes) if item]
         buckets, signs = np.arange(count)[:, None], np.ones((count, 1), np.int8)
@@ -149,8 +149,12 @@ def sketch(
     tensor : tensor, TuckerTensor or CPTensor
         The data. It is read once and never changed. Of a Tucker or CP tensor only the factors
         are hashed, which gives a :class:`SketchedTuckerTensor` or :class:`SketchedCPTensor`.
-    sketch_shape, n_repeats, random_state
-        As in :class:`HigherOrderCountSketch`. Sketches that are to be added need one seed.
+    sketch_shape : int or sequence of int or None
+        The number of buckets per mode. None leaves a mode unhashed.
+    n_repeats : int
+        The number of independent sketches.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes. Sketches that are to be added need the same seed.
 
     Returns
     -------

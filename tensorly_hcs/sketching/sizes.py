@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from .._checks import format_bytes
 
-# One hash per mode loses heavy entries that collide. These many side by side do not.
+# Stacked hashes per mode. With one, large entries that collide make the recovery fail.
 FACTOR_LAYERS, CORE_LAYERS = 2, 4
 _SPARE_ENTRIES = 1 << 16
 # The length that a growing mode is planned for, as a multiple of the longest other one.
@@ -36,7 +36,7 @@ def share_buckets(sizes: Sequence[int], weights: Sequence[int], total: float) ->
 
 @dataclass(frozen=True)
 class StreamSizes:
-    """The sketches of a stream: one per mode that leaves it out, the core's, and a spare."""
+    """A stream's leave-one-out sketches, its core sketch, and a held-out one for the error."""
 
     factors: tuple[Buckets, ...]
     core: Buckets
@@ -47,7 +47,7 @@ class StreamSizes:
         return *self.factors, self.core, self.spare
 
     def entries(self, shape: Sequence[int]) -> int:
-        """Their size together, for data of `shape`."""
+        """The total number of entries in the sketches, for data of `shape`."""
         return sum(math.prod(sketch_shape(shape, buckets)) for buckets in self.all)
 
     def excess(self, shape: Sequence[int], ranks: Sequence[int]) -> float:

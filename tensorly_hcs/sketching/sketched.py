@@ -18,9 +18,9 @@ from . import batched
 from .heavy import HeavySearch
 from .mode_hash import TensorHash
 
-# Estimates, over all repeats, that are decoded at a time.
+# The number of estimates, over all repeats, that are decoded at a time.
 DECODE_ENTRIES = 1 << 20
-# A Kronecker product may be longer. Its end is then out of reach.
+# Indices are 64-bit. A mode of a Kronecker product may be longer, and is addressable up to here.
 _MAX_INDEX = (1 << 63) - 1
 
 
@@ -33,7 +33,7 @@ class SketchedTensor:
     Sketches of one operator can be added and subtracted, and any sketch scaled by a number.
     """
 
-    # NumPy's scalars then leave ``2.0 * sketch`` to `__rmul__`.
+    # Makes ``numpy.float64(2) * sketch`` call `__rmul__`.
     __array_ufunc__ = None
     #: How a vector was folded, if it was.
     _layout: Any = None
@@ -44,7 +44,7 @@ class SketchedTensor:
         self, values: Tensor, operator: TensorHash, spent: frozenset[int] = frozenset()
     ) -> None:
         self._values, self._operator = values, operator
-        #: The keys of hashes that were summed over on the way here. Reusing one biases a product.
+        #: The keys of hashes that earlier products contracted over. Reusing one biases a product.
         self._spent = spent
 
     @property
@@ -127,7 +127,7 @@ class SketchedTensor:
         indices : array of int, of shape (n_entries, order)
             One row per entry. Negative indices count from the end.
         estimator : "median" or "mean"
-            As in :meth:`to_tensor`.
+            How repeats are combined. The median resists collisions with heavy entries.
         """
         _check_estimator(estimator)
         indices = self._fold(check_indices(indices, self.shape))
@@ -137,6 +137,11 @@ class SketchedTensor:
         """The `k` entries whose median estimates are largest in magnitude.
 
         It needs memory for the sketch and the result, not for the tensor.
+
+        Parameters
+        ----------
+        k : int
+            The number of entries.
 
         Returns
         -------
@@ -154,20 +159,20 @@ class SketchedTensor:
         return backend.to_user(found), backend.to_user(self._decode_entries(indices, "median"))
 
     def _medians(self, indices: Indices) -> tuple[Indices, Tensor]:
-        """Those of the operator's `indices` that are no padding, and their median estimates."""
+        """The `indices` that are not padding, and their median estimates."""
         indices = indices[self._is_entry(indices)]
         return indices, self._decode_entries(indices, "median")
 
     def _fold(self, indices: Indices) -> Indices:
-        """The operator's indices for the user's."""
+        """Indices of the folded tensor, for those of the input. They differ for a vector."""
         return indices
 
     def _unfold(self, indices: Indices) -> Indices:
-        """The user's indices for the operator's."""
+        """The inverse of `_fold`."""
         return indices
 
     def _is_entry(self, indices: Indices) -> Any:
-        """Which of the operator's indices are no padding."""
+        """Which indices of the folded tensor hold an entry of the input, and not padding."""
         return np.ones(len(indices), bool)
 
     def _decode_entries(self, indices: Indices, estimator: str) -> Tensor:

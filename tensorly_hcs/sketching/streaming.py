@@ -32,19 +32,19 @@ from ..sources.requests import Projection, Window, restrict, whole
 from .sizes import CORE_LAYERS, FACTOR_LAYERS, StreamSizes, plan_stream, sketch_shape
 
 _DTYPES = ("float32", "float64", "complex64", "complex128")
-# Labels the streams of hash words, apart from those of an operator with the same seed.
+# These derive the hash keys from the seed, independent of an operator's with the same seed.
 _FACTOR_LABEL, _CORE_LABEL, _SPARE_LABEL = (1 << 33) + 0, (1 << 33) + 1, (1 << 33) + 2
-# A block must leave room for this many like it, so that no later sum overflows.
+# A block is refused unless its sketch times this is finite, so that later sums do not overflow.
 _HEADROOM = 1e6
 # Threads hash their blocks side by side, and take turns only to add them.
 _adding = threading.Lock()
-# An appended block's place is known only once the one before it is in. A lock cannot be
-# pickled, so each stream's is kept here.
+# Appends are serialised, since a block's offset is the end of the one before. Locks cannot be
+# pickled, so each stream's lock is kept here.
 _appending: "WeakKeyDictionary[StreamingSketch, threading.Lock]" = WeakKeyDictionary()
 
 
 def _drop_locks() -> None:
-    # A forked child inherits them, but not the threads that would release them.
+    # A forked child inherits the locks, but not the threads that would release them.
     global _adding
     _adding = threading.Lock()
     _appending.clear()
@@ -73,6 +73,7 @@ class StreamingSketch(Summary):
     dtype : "float64", "float32", "complex128" or "complex64"
         The type in which blocks are added.
     random_state : None, int, RandomState or Generator
+        Seeds the hashes. Sketches that are to be added need the same seed.
 
     Examples
     --------
@@ -210,11 +211,11 @@ class StreamingSketch(Summary):
 
     @property
     def _spare(self) -> tuple[Tensor, Sequence[Any]]:
-        """The sketch that no fit sees, and its hashes."""
+        """The held-out sketch for error estimates, and its hashes."""
         return self._parts[-1], self._requests[-1].maps
 
     def _sketches(self) -> list[Tensor]:
-        """The parts, without the room that is kept for growth."""
+        """The sketches, without the capacity that is reserved for the growing mode."""
         window = whole(self._shape)
         return [part[r.target(window)] for r, part in zip(self._requests, self._parts, strict=True)]
 
@@ -279,12 +280,12 @@ class StreamingSketch(Summary):
         )
 
     def _add(self, shares: Sequence[Tensor], window: Window, hashes: Sequence[Projection]) -> None:
-        """Apply the remaining `hashes` to a block's shares, and add them to the sketches."""
+        """Apply the remaining `hashes` to a block's partial sketches, and add them."""
         with _adding:
             shape = tuple(
                 max(size, span.stop) for size, span in zip(self._shape, window, strict=True)
             )
-            # The sketch follows the data, so that blocks on a GPU are added there.
+            # The sketches move to the block's device, so that GPU data is added there.
             context = backend.context(shares[-1])
             parts = [backend.move(part, context) for part in self._parts]
             if None in self._declared:
@@ -296,7 +297,7 @@ class StreamingSketch(Summary):
             self._parts, self._shape = parts, shape
 
     def _with_room(self, part: Tensor, mode: int, shape: tuple[int, ...]) -> Tensor:
-        """The growing mode's sketch, with room for `shape` and some more."""
+        """The growing mode's sketch, enlarged geometrically if `shape` does not fit in it."""
         length, context = shape[mode], backend.context(part)
         if length <= part.shape[mode]:
             return part

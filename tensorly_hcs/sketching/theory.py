@@ -30,8 +30,10 @@ def entry_variance(
     ----------
     tensor : tensor
         The data.
-    sketch_shape, n_repeats
-        As in :class:`HigherOrderCountSketch`.
+    sketch_shape : int or sequence of int or None
+        The number of buckets per mode. None leaves a mode unhashed.
+    n_repeats : int
+        The number of independent sketches.
 
     Returns
     -------

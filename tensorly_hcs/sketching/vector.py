@@ -27,7 +27,7 @@ from .mode_hash import TensorHash
 from .operator import HigherOrderCountSketch
 from .sketched import SketchedTensor
 
-# Names the shuffle's stream of words. No mode has this number.
+# Derives the shuffle's key from the seed. Hashes use their mode's number, which is smaller.
 _SHUFFLE_LABEL = 1 << 32
 
 
@@ -107,8 +107,10 @@ def sketch_vector(
         Heavy entries in one fibre collide often, and shuffling spreads them. "random" is a
         seeded permutation that needs no table. "sorted" lays the entries along diagonals by
         falling magnitude; it keeps a table as long as `u`, which ``nbytes`` counts.
-    n_repeats, random_state
-        As in :class:`HigherOrderCountSketch`.
+    n_repeats : int
+        The number of independent sketches.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes and the shuffle. Sketches that are to be added need the same seed.
 
     Returns
     -------

@@ -12,7 +12,7 @@ from ..backend import Context, Tensor
 from .advice import how_to_replace
 from .requests import LargestMagnitude, Mttkrp, Projection, Request, SquaredNorm
 
-#: Told of each further fraction of a pass that is done.
+#: Called after each block, with the fraction of the pass that the block was.
 Progress = Callable[[float], object] | None
 
 
@@ -49,7 +49,7 @@ class Source(ABC):
         """Answer `requests` in one pass."""
 
     def project(self, maps: Sequence[Any]) -> Tensor:
-        """One `Projection`."""
+        """The tensor with a hash, a matrix or None applied to each mode, in one pass."""
         return self.scan([Projection(maps)])[0]
 
     def deliver(self, tensor: Tensor) -> Tensor:
@@ -93,7 +93,7 @@ class Source(ABC):
         self.largest_magnitude()
 
     def check_sums(self, sums: Tensor, headroom: float = 1.0) -> None:
-        """Raise unless a sketch is finite. Every entry reaches it, so it vouches for the data."""
+        """Raise unless a sketch is finite. That also checks the data, since NaN and inf spread."""
         if not self.context.backend.is_finite(sums, headroom):
             raise ValueError(
                 f"Sums of entries as large as {self.largest_magnitude():.3g} overflow "
@@ -103,9 +103,10 @@ class Source(ABC):
     def first_scan(
         self, requests: Sequence[Request], progress: Progress = None
     ) -> tuple[Self, float, list[Any]]:
-        """A scan that also vets the data. Returns the source to go on with, and its squared norm.
+        """A scan that also checks for NaN and inf. Returns a source, its squared norm and answers.
 
-        Where squares would overflow or vanish, that source is scaled by a power of two.
+        Use that source from then on: where squares would overflow or underflow, it is
+        scaled by a power of two.
         """
         *answers, squared_norm = self.scan([*requests, SquaredNorm()], progress)
         limit = self.context.epsilon**-3

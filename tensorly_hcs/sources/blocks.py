@@ -52,7 +52,7 @@ def windows(
 
 
 class Block:
-    """One block, packed in its storage order, and what requests can share of it."""
+    """One block, contiguous in its storage order, with the partial results that requests share."""
 
     def __init__(
         self,
@@ -142,7 +142,7 @@ class Block:
         ):
             tensor = self._hash(tensor, steps, target)
         else:
-            # Layered hashes go one mode at a time: fused, their layers would multiply.
+            # Stacked hashes go one mode at a time: z of them on N modes at once cost z^N per entry.
             axes = sorted(steps, key=lambda axis: (-sharers[axis], costs[axis]))
             for axis in axes[:-1]:
                 shared = (axis, id(maps[axis]))
@@ -200,7 +200,7 @@ def combine(request: Request, total: Any, share: Any) -> Any:
 
 
 class Totals:
-    """The answers to some requests, as they grow with each block."""
+    """Accumulates the answers to some requests over the blocks of a tensor."""
 
     def __init__(
         self, shape: Sequence[int], requests: Sequence[Request], context: Context, scale: float
@@ -218,7 +218,7 @@ class Totals:
         self._totals: list[Any] = [None] * len(requests)
 
     def add(self, data: Tensor, window: Window) -> None:
-        """Take in the block at `window`."""
+        """Add the contribution of the block at `window`."""
         # Overflow and NaN are found in the answers, and reported with their cause.
         with np.errstate(all="ignore"):
             block = Block(data, window, self._context, self._scale, self._uses)

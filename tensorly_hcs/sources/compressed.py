@@ -1,4 +1,4 @@
-"""A tensor that is known by a core and orthonormal bases, and is never formed."""
+"""A tensor in Tucker form with orthonormal factors, which is never expanded."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -11,7 +11,7 @@ from .requests import CoreProduct, Mttkrp, Projection, Request
 
 
 class CompressedSource(Source):
-    """Answers requests with matrices, not with hashes, at the cost of the core."""
+    """Answers requests from the core and the factors. It takes matrices as maps, but no hashes."""
 
     def __init__(self, core: Tensor, bases: Sequence[Tensor], results: Context) -> None:
         self._inner = DenseSource(core)

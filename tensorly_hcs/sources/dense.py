@@ -1,4 +1,4 @@
-"""A dense array in memory, of any layout and type, read where it lies."""
+"""A dense array in memory, of any layout and type, which is never copied as a whole."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -87,11 +87,11 @@ class DenseSource(Source):
         )
 
     def _is_one_step(self, request: Request) -> bool:
-        """Whether the whole array can be taken at once, with nothing large in between."""
+        """Whether one kernel call answers `request` without a large intermediate result."""
         if not isinstance(request, Projection):
             return isinstance(request, Mttkrp)
         matrices = sum(backend.is_tensor(item) for item in request.maps)
-        # A hash table as long as a vector would outweigh it.
+        # The hash table of a very long mode could take more memory than the data.
         return matrices == 1 or (matrices == 0 and max(self.shape) <= _IN_PLACE_ENTRIES)
 
     def to_tensor(self) -> Tensor:

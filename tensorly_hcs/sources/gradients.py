@@ -1,4 +1,4 @@
-"""The warning of every function whose result autograd cannot trace back to its arguments."""
+"""The warning that functions without gradients give for an argument that requires them."""
 
 from numbers import Number
 from typing import Any

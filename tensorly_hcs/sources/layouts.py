@@ -52,8 +52,8 @@ class RandomLayout(Layout):
         return self._permute(positions, backwards=True)
 
     def _permute(self, values: Indices, backwards: bool) -> Indices:
-        # Each round is a bijection on `bits`-bit words. Results beyond the length go round
-        # again, which leaves a bijection on the indices.
+        # Each round is a bijection on `bits`-bit words. Results beyond the length are permuted
+        # again (cycle walking), which leaves a bijection on the indices.
         bits = max(2, (self.length - 1).bit_length())
         mask, half = (1 << bits) - 1, (bits + 1) // 2
         rounds = mix(self.key, np.arange(2 * _ROUNDS)).reshape(-1, 2).tolist()
@@ -79,7 +79,7 @@ class RandomLayout(Layout):
 class SortedLayout(Layout):
     """Entries by falling magnitude along wrapped diagonals, up and down in turn.
 
-    Neighbours in size then share no fibre, so no one hash has to separate the heavy ones.
+    Entries of similar magnitude then share no fibre, and collide only if they do in every mode.
     """
 
     ranks: Indices

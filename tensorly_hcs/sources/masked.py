@@ -32,7 +32,7 @@ class MaskedData(ABC):
     """A tensor, and a mask of its shape that is true where a cell is observed."""
 
     def __init__(self, data: Any, mask: Any, source: Source) -> None:
-        """`source` is that of `data`, and is never read."""
+        """`source` wraps `data`. It gives the shape and the contexts, and is never scanned."""
         self._data, self._mask, self.unfilled = data, mask, source
         self.shape, self.results, self.context = source.shape, source.results, source.context
         #: The type of the user's data, which may be narrower than that of the work.
@@ -78,7 +78,10 @@ def _as_booleans(mask: Tensor) -> Tensor:
 
 
 class _InMemory(MaskedData):
-    """Keeps one filled copy, in the data's own storage order."""
+    """Keeps one filled copy, in the data's own storage order.
+
+    `Backend.blend` writes to views of it. A library without views works via the host.
+    """
 
     def __init__(self, mask: Any, source: DenseSource) -> None:
         context, owner = source.context, backend.of(source.data)
@@ -132,7 +135,7 @@ class _Filling:
     def __call__(self, data: Any, mask: Any, window: Window) -> Tensor:
         dtype, fitted = self.model.context.dtype, self.model.at(window).to_tensor()
         observed = _as_booleans(np.ascontiguousarray(backend.to_host(_loaded(mask))))
-        # Some file readers give masked arrays. Those cells must not pass for data.
+        # Some file readers give masked arrays, whose hidden cells must not count as observed.
         if np.ma.is_masked(data):
             check_unmasked(data[observed])
         data, out = HOST.pack(np.asarray(data), dtype), np.empty(fitted.shape, dtype)

@@ -6,8 +6,10 @@ it shares with a sketch get that sketch's hash. Its other modes follow three key
 ``sketch_shape``
     Buckets for each mode of the result, None leaving one unhashed; or one integer for all
     that can be hashed.
-``n_repeats``, ``random_state``
-    As in :class:`~tensorly_hcs.HigherOrderCountSketch`.
+``n_repeats``
+    The number of independent sketches. By default that of the sketched operands, or 1.
+``random_state``
+    Seeds the hashes that no sketched operand supplies.
 
 The result is a sketch, and can be an operand again. If every contracted mode is unhashed, it
 is exactly the sketch of the product; otherwise it is an unbiased estimate of that. With plain

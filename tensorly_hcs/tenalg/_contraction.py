@@ -22,7 +22,7 @@ SketchShape = int | Sequence[int | None] | None
 
 
 def _paired_modes(modes: Any, orders: Sequence[int], name: str) -> tuple[list[int], list[int]]:
-    """TensorLy's ways to name modes of two tensors."""
+    """The paired modes of two tensors, from any form that TensorLy's ``tensordot`` takes."""
     if is_integer(modes):
         sides = [[modes]] * 2 if name == "batched_modes" else [range(-modes, 0), range(modes)]
     else:
@@ -80,8 +80,13 @@ def tensordot(
         The modes of each to sum over; an integer n means the last n and the first n.
     batched_modes : int or pair of sequences of int
         Modes that run along together. They must be unhashed.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of the result, None leaving one unhashed; or one integer for all
+        that can be hashed. Without it, the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------
@@ -155,10 +160,15 @@ def inner(
     tensor1, tensor2 : SketchedTensor or tensor
         Sketches need the same hashes. Tucker and CP forms stay factorised.
     n_modes : int, optional
-        Contract only the last modes of `tensor1` with the first of `tensor2`, as
-        :func:`tensordot` does.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`. Without `n_modes`, `sketch_shape` is the operands'.
+        Contract only so many last modes of `tensor1` with the first of `tensor2`.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of the operands, or with `n_modes`, of the result. None leaves a
+        mode unhashed, and one integer serves all. Without it, the product of plain tensors is
+        exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------
@@ -233,8 +243,13 @@ def outer(
     ----------
     tensors : sequence of SketchedTensor or tensor
         Sketches need independent hashes.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of the result, None leaving one unhashed; or one integer for all
+        that can be hashed. Without it, the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------

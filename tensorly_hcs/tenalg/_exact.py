@@ -31,7 +31,7 @@ def check_product_fits(shape: Sequence[int], operands: Sequence[Any]) -> None:
 
 
 def as_dense(operand: Any, tensor: Any) -> Any:
-    """A sparse matrix or vector as a dense one. Beside `tensor`, it is no more than a factor.
+    """A sparse matrix or vector as a dense one, which is small compared with `tensor`.
 
     A list is converted only for a sparse tensor, which cannot be left to TensorLy.
     """
@@ -42,7 +42,7 @@ def as_dense(operand: Any, tensor: Any) -> Any:
 
 
 def refuse_sparse(tensor: Any, others: Sequence[Any]) -> None:
-    """A sparse tensor is left over only if the operands do not fit it."""
+    """Raise for a sparse tensor. The kernels decline one only if the shapes do not match."""
     if is_sparse(tensor):
         shapes = [tuple(np.shape(item)) for item in others]
         raise ValueError(
@@ -110,14 +110,14 @@ def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: boo
 
 
 def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
-    """The MTTKRP."""
+    """The exact MTTKRP, by the kernels where they apply, or else by TensorLy."""
     weights, factors = cp_tensor
     weights, *factors = (as_dense(part, tensor) for part in (weights, *factors))
     source, order = None, len(factors)
     if order != len(tensor.shape):
         refuse_sparse(tensor, factors)
     mode = check_mode(mode, order) if is_sparse(tensor) else mode
-    # Of a dense matrix it is one plain product.
+    # The MTTKRP of a dense matrix is one matrix product, which is left to TensorLy.
     if (order > 2 or (order == 2 and is_sparse(tensor))) and is_integer(mode) and 0 <= mode < order:
         others = [factor for index, factor in enumerate(factors) if index != mode]
         source = _source(tensor, others if weights is None else [*others, weights])
@@ -126,7 +126,7 @@ def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
         expected = [(size, *rank) for index, size in enumerate(source.shape) if index != mode]
         if len(rank) == 1 and [tuple(factor.shape) for factor in others] == expected:
             moved = [backend.move(factor, source.context) for factor in others]
-            moved.insert(mode, moved[0])  # Never read.
+            moved.insert(mode, moved[0])  # A placeholder: this mode's factor is not used.
             product = backend.keep(source.scan([Mttkrp(moved, mode)])[0], source.results)
             if weights is not None:
                 product = product * backend.move(weights, backend.context(product)).conj()

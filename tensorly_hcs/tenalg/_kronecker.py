@@ -58,8 +58,8 @@ def _convolve_repeats(product: Product, operands: Sequence[Tensor], batched_last
         if result is None:
             result = values if axes else library.tl.copy(values)
             continue
-        # Each axis becomes a pair: the product so far takes the slow half, and the new operand
-        # the fast half, or the same one where their indices run together.
+        # Broadcasting gives the elementwise product along the `aligned` axes, and the Kronecker
+        # product along the others, where the new operand's index runs fastest.
         left = [size for length in result.shape for size in (length, 1)]
         right = [
             size
@@ -93,8 +93,13 @@ def kronecker(
         An operand to leave out.
     reverse : bool
         Take the operands from last to first.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of the result, None leaving one unhashed; or one integer for all
+        that can be hashed. Without it, the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------
@@ -153,9 +158,14 @@ def khatri_rao(
     skip_matrix : int, optional
         An operand to leave out.
     mask : tensor, optional
-        For the exact product only.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`. An integer hashes the rows.
+        One factor per row of the result. For the exact product only.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for the rows of the result, as an integer or as ``(buckets, None)``. Without it,
+        the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------

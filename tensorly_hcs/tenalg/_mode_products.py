@@ -36,10 +36,16 @@ def mode_dot(
     matrix_or_vector : SketchedTensor or tensor
         Of shape (rows, size) or (size,).
     mode : int
+        The mode of `tensor` to multiply.
     transpose : bool
         Use the conjugate transpose of a matrix.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of the result, None leaving one unhashed; or one integer for all
+        that can be hashed. Without it, the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------
@@ -75,14 +81,20 @@ def multi_mode_dot(
     tensor : SketchedTensor or tensor
         A sketched Tucker or CP tensor stays factorised.
     matrix_or_vec_list : sequence of SketchedTensor or tensor
+        Each of shape (rows, size) or (size,).
     modes : sequence of int, optional
         The mode of each; by default the first ones.
     skip : int, optional
         An operand to leave out, counted in the order of the modes.
     transpose : bool
         Use the conjugate transposes.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of the result, None leaving one unhashed; or one integer for all
+        that can be hashed. Without it, the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------
@@ -160,12 +172,18 @@ def unfolding_dot_khatri_rao(
     Parameters
     ----------
     tensor : SketchedTensor or tensor
+        The tensor to unfold. The unfolding is never formed.
     cp_tensor : CPTensor, SketchedCPTensor or (weights, factors)
         Sketched factors need the hashes of `tensor`.
     mode : int
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`. Here `sketch_shape` is that of `tensor`, and an integer
-        hashes every mode but `mode`.
+        The mode of the unfolding, whose factor is left out.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of `tensor`, None leaving one unhashed; or one integer for every
+        mode but `mode`. Without it, the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------

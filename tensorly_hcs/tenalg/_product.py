@@ -56,7 +56,11 @@ def small_operand(value: Any, name: str, shape: tuple[int, ...], context: Contex
 
 
 class Product:
-    """The modes of some operands are declared one by one; then the plain ones are sketched."""
+    """Assigns hashes to the operands of a product.
+
+    The caller declares each mode as `free`, `batch` or `contract`. Then `sketches` hashes the
+    plain operands to fit, and `finish` wraps the product of the buckets as a sketch.
+    """
 
     def __init__(
         self, operands: Sequence[Any], n_repeats: int | None, random_state: RandomState
@@ -68,7 +72,7 @@ class Product:
         self._hashes: dict[Leg, ModeHash | None] = {}
         self._seed = None if random_state is None else draw_seed(random_state)
         counts = set() if n_repeats is None else {check_count(n_repeats, "n_repeats")}
-        #: The keys in each role that must be independent of every other one.
+        #: The hash key of each free mode and contracted pair. A repeated one biases the product.
         self._used: list[int] = []
         self._taken: set[int] = set()
         self._spent: set[int] = set()
@@ -93,7 +97,7 @@ class Product:
         self._result: list[tuple[int, ModeHash | None]] = []
 
     def spend(self, keys: Collection[int]) -> None:
-        """Record hashes that are summed over, here or on the way here."""
+        """Record hashes that this product, or an earlier one, contracts over."""
         self._used += keys
         self._spent.update(keys)
 
@@ -101,7 +105,7 @@ class Product:
         return self.shapes[leg[0]][leg[1]]
 
     def wishes(self, sketch_shape: Any, order: int) -> list[Any]:
-        """What `sketch_shape` asks of each mode: a count, None, or for no demand, a `Default`."""
+        """Per mode, the required bucket count, None for no hash, or a `Default` if any will do."""
         has_plain = not all(isinstance(item, SketchedTensor) for item in self._operands)
         if sketch_shape is None or (is_integer(sketch_shape) and has_plain):
             count = None if sketch_shape is None else check_count(sketch_shape, "sketch_shape")
@@ -159,7 +163,7 @@ class Product:
         self._result.append((size, ModeHash(buckets, tuple(digits)) if buckets else None))
 
     def batch(self, legs: Sequence[Leg], wish: Any) -> None:
-        """The next mode of the result, which these modes run along together."""
+        """The next mode of the result: a batch mode, whose index these modes share."""
         self._check_sizes(legs)
         hashed = [_name(leg) for leg in legs if self._hashes.get(leg)]
         if hashed or not (wish is None or isinstance(wish, Default)):
@@ -259,7 +263,7 @@ class Product:
 
 
 class Default:
-    """A bucket count that applies only where no operand has settled one."""
+    """A bucket count that applies only to modes that no sketched operand has hashed."""
 
     def __init__(self, count: int | None) -> None:
         self.count = count
