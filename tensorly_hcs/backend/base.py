@@ -173,7 +173,7 @@ class Backend:
         if not self.has_values(tensor):
             return True
         tensor = self.tl.transpose(self.detach(tensor), self.storage_order(tensor))
-        # A finite squared norm proves it without a temporary. The maximum decides if that overflows.
+        # A finite squared norm proves it without a temporary. If that overflows, the maximum does.
         if self.is_packed(tensor, self.floating_dtype(tensor)) and math.isfinite(
             float(self.squared_norm(tensor))
         ):
@@ -214,7 +214,9 @@ class Backend:
         axes = [mode, *(axis for axis in self.storage_order(left) if axis != mode)]
         rows = self.tl.transpose(left, axes).reshape(left.shape[mode], -1)
         # For a Gram matrix, sharing the unfolding spares a copy and lets BLAS use the symmetry.
-        others = rows if right is left else self.tl.transpose(right, axes).reshape(right.shape[mode], -1)
+        others = (
+            rows if right is left else self.tl.transpose(right, axes).reshape(right.shape[mode], -1)
+        )
         return rows @ others.conj().T
 
     def blend(
@@ -303,7 +305,9 @@ class Context:
 
     def zeros(self, shape: Sequence[int]) -> Tensor:
         """A new tensor of zeros."""
-        return self.backend.tl.zeros(tuple(shape), **self.backend.tl_context(self.dtype, self.device))
+        return self.backend.tl.zeros(
+            tuple(shape), **self.backend.tl_context(self.dtype, self.device)
+        )
 
     def eye(self, rows: int, columns: int | None = None) -> Tensor:
         """The identity, or its leading part."""

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 from .. import backend
-from .._checks import RandomState, check_count, check_fits, check_shape, check_sketch_shape, draw_seed
+from .._checks import (
+    RandomState,
+    check_count,
+    check_fits,
+    check_shape,
+    check_sketch_shape,
+    draw_seed,
+)
 from ..backend import Tensor
 from ..backend.hashing import HashTable, derive_key
 from ..multilinear.models import CPModel, Model, as_model, is_model
@@ -121,7 +128,9 @@ class HigherOrderCountSketch(TensorHash):
             for repeat in range(self._n_repeats)
         ]
         repeats = source.scan(requests)
-        return repeats[0][None] if len(repeats) == 1 else source.context.backend.tl.stack(repeats, 0)
+        return (
+            repeats[0][None] if len(repeats) == 1 else source.context.backend.tl.stack(repeats, 0)
+        )
 
     def _hash_factors(self, model: Model) -> SketchedTensor:
         factors = []

@@ -90,7 +90,9 @@ class _InMemory(MaskedData):
         flags = context.with_dtype(bool)
         mask = context.backend.tl.transpose(backend.move(mask, flags), self._order)
         super().__init__(
-            owner.tl.transpose(source.data, self._order), context.backend.pack(mask, flags.dtype), source
+            owner.tl.transpose(source.data, self._order),
+            context.backend.pack(mask, flags.dtype),
+            source,
         )
         self._filled = context.zeros(self._data.shape)
 

@@ -37,7 +37,10 @@ class VectorSource(Source):
 
     def _fold(self) -> Tensor:
         context, positions = self.context, self._layout.positions(np.arange(self._layout.length))
-        folded, entries = context.zeros((math.prod(self.shape),)), backend.move(self._vector, context)
+        folded, entries = (
+            context.zeros((math.prod(self.shape),)),
+            backend.move(self._vector, context),
+        )
         return context.backend.tl.index_update(folded, context.indices(positions), entries)
 
     def _read(self, start: int, stop: int) -> Tensor:

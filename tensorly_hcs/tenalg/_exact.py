@@ -68,7 +68,9 @@ def _source(tensor: Any, small: Sequence[Any]) -> Source | None:
     if not all(map(library.is_plain, operands)):
         return None
     context = library.context(tensor)
-    if any(library.context(x) != context or library.needs_grad(x) or 0 in x.shape for x in operands):
+    if any(
+        library.context(x) != context or library.needs_grad(x) or 0 in x.shape for x in operands
+    ):
         return None
     return DenseSource(library.detach(tensor), context)
 
