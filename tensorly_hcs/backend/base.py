@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._checks import check_fits
 from .hashing import HashTable
 
 Tensor = Any
@@ -172,15 +173,12 @@ class Backend:
         """Whether a floating tensor is free of NaN and inf, even if multiplied by `headroom`."""
         if not self.has_values(tensor):
             return True
+        dtype = self.floating_dtype(tensor)
         tensor = self.tl.transpose(self.detach(tensor), self.storage_order(tensor))
         # A finite squared norm proves it without a temporary. If that overflows, the maximum does.
-        if self.is_packed(tensor, self.floating_dtype(tensor)) and math.isfinite(
-            float(self.squared_norm(tensor))
-        ):
+        if self.is_packed(tensor, dtype) and math.isfinite(float(self.squared_norm(tensor))):
             return True
-        return (
-            float(abs(tensor).max()) <= float(np.finfo(self.floating_dtype(tensor)).max) / headroom
-        )
+        return float(abs(tensor).max()) <= float(np.finfo(dtype).max) / headroom
 
     def median(self, tensor: Tensor) -> Tensor:
         """The median along the last axis, of real and imaginary parts separately."""
@@ -212,11 +210,10 @@ class Backend:
     def contract_others(self, left: Tensor, right: Tensor, mode: int) -> Tensor:
         """The unfolding of `left` along `mode`, times the adjoint of that of `right`."""
         axes = [mode, *(axis for axis in self.storage_order(left) if axis != mode)]
-        rows = self.tl.transpose(left, axes).reshape(left.shape[mode], -1)
+        transpose = self.tl.transpose
+        rows = transpose(left, axes).reshape(left.shape[mode], -1)
         # For a Gram matrix, sharing the unfolding spares a copy and lets BLAS use the symmetry.
-        others = (
-            rows if right is left else self.tl.transpose(right, axes).reshape(right.shape[mode], -1)
-        )
+        others = rows if right is left else transpose(right, axes).reshape(right.shape[mode], -1)
         return rows @ others.conj().T
 
     def blend(
@@ -239,19 +236,16 @@ class Backend:
         comes for free, or else None.
         """
         context = self.context(tensor)
-        hashed = [(mode, table) for mode, table in enumerate(tables) if table is not None]
-        for mode, table in sorted(
-            hashed, key=lambda item: item[1].n_buckets / tensor.shape[item[0]]
-        ):
-            before, size, after = around(tensor.shape, mode)
+        hashed = {mode: table for mode, table in enumerate(tables) if table is not None}
+        for mode in sorted(hashed, key=lambda k: hashed[k].n_buckets / tensor.shape[k]):
+            (buckets, signs, count), shape = hashed[mode], tensor.shape
+            rows = tensor.reshape(around(shape, mode))
             # Negative signs get buckets of their own, which saves a signed copy of the input.
-            halves = context.zeros((before, 2 * table.n_buckets, after))
-            rows = tensor.reshape(before, size, after)
-            for slots in table.buckets + table.n_buckets * (table.signs < 0):
+            halves = context.zeros((rows.shape[0], 2 * count, rows.shape[2]))
+            for slots in buckets + count * (signs < 0):
                 halves = self.add_at(halves, context.indices(slots), rows)
-            tensor = (halves[:, : table.n_buckets] - halves[:, table.n_buckets :]).reshape(
-                *tensor.shape[:mode], table.n_buckets, *tensor.shape[mode + 1 :]
-            )
+            sums = halves[:, :count] - halves[:, count:]
+            tensor = sums.reshape(*shape[:mode], count, *shape[mode + 1 :])
         if out is None:
             return tensor, None
         out += tensor
@@ -287,6 +281,10 @@ class Context:
         """The size of the blocks of a loop, given the one that suits the CPU's cache."""
         return max(wanted, self.backend.min_block_entries)
 
+    def check_fits(self, shape: Sequence[int], what: str, remedy: str) -> None:
+        """Refuse a tensor of this type that is larger than the machine's memory."""
+        check_fits(shape, self.dtype.itemsize, what, remedy)
+
     def with_dtype(self, dtype: Any) -> "Context":
         """The same place, for another type."""
         return replace(self, dtype=np.dtype(dtype))
@@ -305,9 +303,8 @@ class Context:
 
     def zeros(self, shape: Sequence[int]) -> Tensor:
         """A new tensor of zeros."""
-        return self.backend.tl.zeros(
-            tuple(shape), **self.backend.tl_context(self.dtype, self.device)
-        )
+        library = self.backend
+        return library.tl.zeros(tuple(shape), **library.tl_context(self.dtype, self.device))
 
     def eye(self, rows: int, columns: int | None = None) -> Tensor:
         """The identity, or its leading part."""

@@ -37,9 +37,6 @@ class JaxBackend(ViaHostBackend):
     def has_dtype(self, dtype: DType, device: Any) -> bool:
         return bool(jax.dtypes.canonicalize_dtype(dtype) == dtype)
 
-    def tl_context(self, dtype: DType, device: Any) -> dict[str, Any]:
-        return {"dtype": jax.dtypes.canonicalize_dtype(dtype)}
-
     def asarray(self, values: Any, dtype: DType, device: Any) -> Tensor:
         held = jax.dtypes.canonicalize_dtype(dtype)
         if isinstance(values, jax.Array):

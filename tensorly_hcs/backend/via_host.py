@@ -22,6 +22,7 @@ class ViaHostBackend(Backend):
         return floating_dtype(dtype if isinstance(dtype, np.dtype) else self.to_host(tensor).dtype)
 
     def tl_context(self, dtype: DType, device: Any) -> dict[str, Any]:
+        dtype = self.held_dtype(dtype, device)
         try:
             return {"dtype": getattr(self.tl, dtype.name)}
         except NotImplementedError:  # TensorLy's sparse backend names no complex type.

@@ -60,6 +60,10 @@ def _numbered(name: str, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
     return {f"{name}_{index}": tensor for index, tensor in enumerate(tensors)}
 
 
+def _named_parts(centre: Tensor, factors: Sequence[Tensor]) -> dict[str, Tensor]:
+    return {"centre": centre, **_numbered("factor", factors)}
+
+
 def _describe_operator(operator: HigherOrderCountSketch) -> Header:
     hashes = [
         item and {"buckets": item.n_buckets, "digits": item.digits} for item in operator._hashes
@@ -77,7 +81,7 @@ def _describe(obj: Any) -> tuple[Header, dict[str, Tensor]]:
         return {"kind": "stream", **values}, _numbered("sketch", sketches)
     for kind, model_class in _MODELS.items():
         if isinstance(obj, model_class):
-            return {"kind": kind}, {"centre": obj[0], **_numbered("factor", obj[1])}
+            return {"kind": kind}, _named_parts(obj[0], obj[1])
     raise TypeError(
         f"A {type(obj).__name__} cannot be saved. Pass an operator, a sketch, a StreamingSketch, "
         "a TuckerTensor or a CPTensor; for a plain array, use numpy.save."
@@ -85,16 +89,11 @@ def _describe(obj: Any) -> tuple[Header, dict[str, Tensor]]:
 
 
 def _describe_sketch(sketch: Any) -> tuple[Header, dict[str, Tensor]]:
-    header: Header = {
-        "operator": _describe_operator(sketch.operator),
-        "spent": sorted(sketch._spent),
-    }
+    operator = _describe_operator(sketch.operator)
+    header: Header = {"operator": operator, "spent": sorted(sketch._spent)}
     for kind, sketch_class in _FACTORISED.items():
         if isinstance(sketch, sketch_class):
-            return header | {"kind": kind}, {
-                "centre": sketch._centre,
-                **_numbered("factor", sketch._factors),
-            }
+            return header | {"kind": kind}, _named_parts(sketch._centre, sketch._factors)
     tensors, layout = {"values": sketch._values}, sketch._layout
     if layout is None:
         return header | {"kind": "sketch"}, tensors

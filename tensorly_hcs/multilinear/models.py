@@ -11,6 +11,7 @@ from tensorly.tucker_tensor import TuckerTensor
 from .. import backend
 from ..backend import Context, Tensor
 from .mttkrp import balanced_cut, khatri_rao_rows
+from .products import multiply_modes
 
 
 def _moved(part: Tensor | None, context: Context) -> Tensor:
@@ -54,12 +55,9 @@ class TuckerModel:
 
     def to_tensor(self) -> Tensor:
         """The dense tensor, packed."""
-        library, dtype, factors = self.context.backend, self.context.dtype, self.factors
-        tensor = library.pack(self.core, dtype)
-        growth = {k: len(f) / f.shape[1] for k, f in enumerate(factors) if f is not None}
-        for mode in sorted(growth, key=growth.__getitem__):
-            tensor = library.mode_product(tensor, factors[mode], mode)
-        return library.pack(tensor, dtype)
+        pack, dtype = self.context.backend.pack, self.context.dtype
+        factors = {mode: factor for mode, factor in enumerate(self.factors) if factor is not None}
+        return pack(multiply_modes(pack(self.core, dtype), factors), dtype)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,9 @@ from .. import backend
 from ..backend import Tensor
 from ..backend.base import around
 
+#: For some modes, a (repeats, rows, size) stack of matrices.
+Matrices = dict[int, Tensor]
+
 
 def swap(matrices: Tensor) -> Tensor:
     """Each repeat's transpose."""
@@ -23,7 +26,7 @@ def multiply_mode(values: Tensor, matrices: Tensor, mode: int) -> Tensor:
     return product.reshape(-1, *shape[:mode], matrices.shape[1], *shape[mode + 1 :])
 
 
-def multiply_modes(values: Tensor, matrices: dict[int, Tensor]) -> Tensor:
+def multiply_modes(values: Tensor, matrices: Matrices) -> Tensor:
     """`multiply_mode` along several modes, first the one that shrinks the tensor most."""
     for mode in sorted(matrices, key=lambda k: matrices[k].shape[1] / matrices[k].shape[2]):
         values = multiply_mode(values, matrices[mode], mode)

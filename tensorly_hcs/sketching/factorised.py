@@ -10,12 +10,11 @@ from typing import Any, Self
 import numpy as np
 
 from .. import backend
-from .._checks import check_fits
 from ..backend import Context, Tensor
 from ..backend.base import CONTAINERS
 from ..backend.cpu.false_alarms import without_false_alarms
 from . import batched
-from .batched import swap
+from .batched import Matrices, swap
 from .mode_hash import TensorHash
 from .sketched import SketchedTensor, magnitude
 
@@ -47,7 +46,7 @@ class _Factorised(SketchedTensor, ABC):
         """The buckets as a dense tensor, which is formed on each access."""
         shape = (self._operator.n_repeats, *self._operator.sketch_shape)
         remedy = "Use its norm, entries and products, which stay factorised."
-        check_fits(shape, self._context.dtype.itemsize, "The dense sketch", remedy)
+        self._context.check_fits(shape, "The dense sketch", remedy)
         return batched.repeated(self._expand(), self._operator.n_repeats)
 
     @abstractmethod
@@ -61,9 +60,8 @@ class _Factorised(SketchedTensor, ABC):
     @property
     def nbytes(self) -> int:
         """The memory of the parts and the hashes, over all repeats."""
-        return (
-            sum(int(part.nbytes) for part in (self._centre, *self._factors)) + self._operator.nbytes
-        )
+        parts = (self._centre, *self._factors)
+        return sum(int(part.nbytes) for part in parts) + self._operator.nbytes
 
     @property
     def _context(self) -> Context:
@@ -95,20 +93,15 @@ class _Factorised(SketchedTensor, ABC):
         return result @ swap(kept[0]) if kept else result
 
     def _multiply(
-        self,
-        matrices: dict[int, Tensor],
-        dropped: Sequence[int],
-        operator: TensorHash,
-        spent: frozenset[int],
+        self, matrices: Matrices, dropped: list[int], operator: TensorHash, spent: frozenset[int]
     ) -> SketchedTensor:
         factors = [matrices[k] @ f if k in matrices else f for k, f in enumerate(self._factors)]
         centre = self._absorb({mode: factors[mode] for mode in dropped})
-        return type(self)(
-            centre, [f for k, f in enumerate(factors) if k not in dropped], operator, spent
-        )
+        kept = [factor for mode, factor in enumerate(factors) if mode not in dropped]
+        return type(self)(centre, kept, operator, spent)
 
     @abstractmethod
-    def _absorb(self, rows: dict[int, Tensor]) -> Tensor:
+    def _absorb(self, rows: Matrices) -> Tensor:
         """The core or weights, contracted with the one-row factors of these modes."""
 
     @without_false_alarms
@@ -163,7 +156,7 @@ class SketchedTuckerTensor(_Factorised):
     def _combine_rows(self, rows: Sequence[Tensor | None]) -> Tensor:
         return batched.contract_rows(self._centre, rows)
 
-    def _absorb(self, rows: dict[int, Tensor]) -> Tensor:
+    def _absorb(self, rows: Matrices) -> Tensor:
         ranks = [rank for mode, rank in enumerate(self._centre.shape[1:]) if mode not in rows]
         return batched.multiply_modes(self._centre, rows).reshape(-1, *ranks)
 
@@ -215,7 +208,7 @@ class SketchedCPTensor(_Factorised):
         terms = reduce(mul, given, self._centre[:, None, :])
         return terms if len(given) < len(rows) else terms.sum(2)[:, :, None]
 
-    def _absorb(self, rows: dict[int, Tensor]) -> Tensor:
+    def _absorb(self, rows: Matrices) -> Tensor:
         return reduce(mul, (row[:, 0] for row in rows.values()), self._centre)
 
     def _inner(self, other: SketchedTensor) -> Tensor:

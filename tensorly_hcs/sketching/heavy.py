@@ -40,10 +40,8 @@ class HeavySearch:
 
     def run(self) -> Indices:
         """The operator's indices of those entries, the largest first."""
-        n_repeats = self._operator.n_repeats
-        self._descend(
-            np.empty((1, 0), np.int64), np.zeros((n_repeats, 1), np.int64), np.full(1, np.inf)
-        )
+        cells = np.zeros((self._operator.n_repeats, 1), np.int64)
+        self._descend(np.empty((1, 0), np.int64), cells, np.full(1, np.inf))
         return self._best
 
     @property

@@ -81,6 +81,10 @@ class TensorHash(ABC):
         operator._n_repeats = n_repeats
         return operator
 
+    def _for_factor(self, mode: int, rank: int, n_repeats: int) -> Self:
+        """The operator that hashes the rows of a factor matrix as this one hashes `mode`."""
+        return self._from_hashes((self._shape[mode], rank), (self._hashes[mode], None), n_repeats)
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the tensors that it takes."""

@@ -7,14 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import backend
-from .._checks import (
-    RandomState,
-    check_count,
-    check_fits,
-    check_shape,
-    check_sketch_shape,
-    draw_seed,
-)
+from .._checks import RandomState, check_count, check_shape, check_sketch_shape, draw_seed
 from ..backend import Tensor
 from ..backend.hashing import HashTable, derive_key
 from ..multilinear.models import CPModel, Model, as_model, is_model
@@ -92,19 +85,15 @@ class HigherOrderCountSketch(TensorHash):
             )
         if isinstance(source, Model):
             return self._hash_factors(source)
-        shape, context = (self._n_repeats, *self.sketch_shape), source.context
-        check_fits(
-            shape, context.dtype.itemsize, "The sketch", "Hash more modes, to fewer buckets."
-        )
+        shape = (self._n_repeats, *self.sketch_shape)
+        source.context.check_fits(shape, "The sketch", "Hash more modes, to fewer buckets.")
         values = self._by_one_table(source) if self._is_small() else self._by_scan(source)
         source.check_sums(values)
         return SketchedTensor(backend.keep(values, source.results), self)
 
     def _is_small(self) -> bool:
-        rows = math.prod(item.size for item in self._hashes if item)
-        return (
-            self._n_repeats > 1 and rows <= _SMALL_TABLE and math.prod(self._shape) <= _SMALL_TENSOR
-        )
+        rows, size = math.prod(item.size for item in self._hashes if item), math.prod(self._shape)
+        return self._n_repeats > 1 and rows <= _SMALL_TABLE and size <= _SMALL_TENSOR
 
     def _by_one_table(self, source: Source) -> Tensor:
         """All repeats in one kernel call, as stacked count sketches of the merged hashed modes."""
@@ -127,15 +116,14 @@ class HigherOrderCountSketch(TensorHash):
             Projection([item and RepeatHash(item, repeat) for item in self._hashes])
             for repeat in range(self._n_repeats)
         ]
-        repeats = source.scan(requests)
-        return (
-            repeats[0][None] if len(repeats) == 1 else source.context.backend.tl.stack(repeats, 0)
-        )
+        repeats, stack = source.scan(requests), source.context.backend.tl.stack
+        return repeats[0][None] if len(repeats) == 1 else stack(repeats, 0)
 
     def _hash_factors(self, model: Model) -> SketchedTensor:
         factors = []
-        for factor, item in zip(model.factors, self._hashes, strict=True):
-            rows = self._from_hashes(factor.shape, (item, None), self._n_repeats if item else 1)
+        for mode, factor in enumerate(model.factors):
+            n_repeats = self._n_repeats if self._hashes[mode] else 1
+            rows = self._for_factor(mode, factor.shape[1], n_repeats)
             hashed = rows._apply(wrap(factor, model.context, keep_grad=True))._values
             factors.append(backend.move(hashed, model.context))
         copy = model.context.backend.tl.copy

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import starmap
 from numbers import Number
 from typing import Any
 
 import numpy as np
 
 from .. import backend
-from .._checks import check_choice, check_count, check_fits, format_bytes
+from .._checks import check_choice, check_count, format_bytes
 from ..backend import Context, Tensor
 from ..backend.base import CONTAINERS, along
 from ..backend.hashing import Indices
 from ..sources.blocks import windows
 from ..sources.requests import Window
 from . import batched
+from .batched import Matrices
 from .heavy import HeavySearch
 from .mode_hash import TensorHash
 
@@ -22,6 +24,7 @@ from .mode_hash import TensorHash
 DECODE_ENTRIES = 1 << 20
 # Indices are 64-bit. A mode of a Kronecker product may be longer, and is addressable up to here.
 _MAX_INDEX = (1 << 63) - 1
+_ESTIMATORS = ("median", "mean")
 
 
 class SketchedTensor:
@@ -84,14 +87,12 @@ class SketchedTensor:
         estimator : "median" or "mean"
             How repeats are combined. The median resists collisions with heavy entries.
         """
-        _check_estimator(estimator)
+        check_choice(estimator, "estimator", _ESTIMATORS)
         return backend.to_user(self._decode_all(estimator))
 
     def _decode_all(self, estimator: str) -> Tensor:
         context, operator = self._context, self._operator
-        check_fits(
-            self.shape, context.dtype.itemsize, "The decoded tensor", "Use entries() instead."
-        )
+        context.check_fits(self.shape, "The decoded tensor", "Use entries() instead.")
         values, out = self._buckets, context.zeros(operator.shape)
         step = max(1, context.block_entries(DECODE_ENTRIES) // operator.n_repeats)
         for window in windows(operator.shape, step):
@@ -113,9 +114,8 @@ class SketchedTensor:
             block = values[repeat]
             for mode in modes:
                 buckets, signs = tables[mode]
-                block = block[(slice(None),) * mode + (buckets[repeat],)] * along(
-                    signs[repeat], mode, order
-                )
+                block = block[(slice(None),) * mode + (buckets[repeat],)]
+                block = block * along(signs[repeat], mode, order)
             estimates.append(block)
         return context.backend.tl.stack(estimates, -1)
 
@@ -129,7 +129,7 @@ class SketchedTensor:
         estimator : "median" or "mean"
             How repeats are combined. The median resists collisions with heavy entries.
         """
-        _check_estimator(estimator)
+        check_choice(estimator, "estimator", _ESTIMATORS)
         indices = self._fold(check_indices(indices, self.shape))
         return backend.to_user(self._decode_entries(indices, estimator))
 
@@ -159,8 +159,7 @@ class SketchedTensor:
         return backend.to_user(found), backend.to_user(self._decode_entries(indices, "median"))
 
     def _medians(self, indices: Indices) -> tuple[Indices, Tensor]:
-        """The `indices` that are not padding, and their median estimates."""
-        indices = indices[self._is_entry(indices)]
+        """The `indices` that are not a folded vector's padding, and their median estimates."""
         return indices, self._decode_entries(indices, "median")
 
     def _fold(self, indices: Indices) -> Indices:
@@ -171,19 +170,13 @@ class SketchedTensor:
         """The inverse of `_fold`."""
         return indices
 
-    def _is_entry(self, indices: Indices) -> Any:
-        """Which indices of the folded tensor hold an entry of the input, and not padding."""
-        return np.ones(len(indices), bool)
-
     def _decode_entries(self, indices: Indices, estimator: str) -> Tensor:
         context, cost = self._context, self._operator.n_repeats * self._cost_per_entry
         step = max(1, context.block_entries(DECODE_ENTRIES) // cost)
         out = context.zeros((len(indices),))
         for start in range(0, len(indices), step):
-            columns = enumerate(indices[start : start + step].T)
-            buckets, signs = zip(
-                *(self._operator._locate(mode, column) for mode, column in columns), strict=True
-            )
+            columns = indices[start : start + step].T
+            buckets, signs = zip(*starmap(self._operator._locate, enumerate(columns)), strict=True)
             found = self._gather([context.indices(item) for item in buckets])
             estimates = found * context.tensor(np.prod(signs, axis=0, dtype=np.int8))
             block = combine_repeats(estimates.T, estimator)
@@ -221,11 +214,7 @@ class SketchedTensor:
         return batched.contract_rows(self._values, rows)
 
     def _multiply(
-        self,
-        matrices: dict[int, Tensor],
-        dropped: Sequence[int],
-        operator: TensorHash,
-        spent: frozenset[int],
+        self, matrices: Matrices, dropped: list[int], operator: TensorHash, spent: frozenset[int]
     ) -> "SketchedTensor":
         """The buckets times a matrix per repeat. The `dropped` modes get one row, and vanish."""
         copy = backend.api(self._values).copy
@@ -237,9 +226,8 @@ class SketchedTensor:
         return self._map(lambda values: values * factor)
 
     def _plus(self, other: "SketchedTensor") -> "SketchedTensor":
-        return SketchedTensor(
-            self._buckets + other._buckets, self._operator, self._spent | other._spent
-        )
+        total = self._buckets + other._buckets
+        return SketchedTensor(total, self._operator, self._spent | other._spent)
 
     def __add__(self, other: Any) -> "SketchedTensor":
         if not isinstance(other, SketchedTensor):
@@ -253,9 +241,7 @@ class SketchedTensor:
 
     def __radd__(self, other: Any) -> "SketchedTensor":
         # The built-in sum starts from 0.
-        if isinstance(other, int) and other == 0:
-            return self
-        return self.__add__(other)
+        return self if isinstance(other, int) and other == 0 else self.__add__(other)
 
     def __sub__(self, other: Any) -> "SketchedTensor":
         return self.__add__(-other if isinstance(other, SketchedTensor) else other)
@@ -285,10 +271,6 @@ class SketchedTensor:
 
 
 CONTAINERS[SketchedTensor] = ("_values",)
-
-
-def _check_estimator(estimator: str) -> None:
-    check_choice(estimator, "estimator", ("median", "mean"))
 
 
 def combine_repeats(estimates: Tensor, estimator: str) -> Tensor:

@@ -12,15 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .. import backend
-from .._checks import (
-    RandomState,
-    as_list,
-    check_count,
-    check_fits,
-    draw_seed,
-    format_bytes,
-    is_integer,
-)
+from .._checks import RandomState, as_list, check_count, draw_seed, format_bytes, is_integer
 from ..backend import Context, Tensor
 from ..backend.hashing import EvenHash, derive_key
 from ..sources import Source, as_source
@@ -103,9 +95,7 @@ class StreamingSketch(Summary):
         random_state: RandomState = None,
     ) -> None:
         declared = _check_stream_shape(shape)
-        ranks: list[Any] = (
-            [rank] * len(declared) if is_integer(rank) else as_list(rank, "rank", "integers")
-        )
+        ranks = as_list([rank] * len(declared) if is_integer(rank) else rank, "rank", "integers")
         if len(ranks) != len(declared):
             raise ValueError(
                 f"rank has {len(ranks)} entries, but there are {len(declared)} modes. "
@@ -124,9 +114,7 @@ class StreamingSketch(Summary):
         context = backend.working_context(backend.host_context(name))
         sizes = plan_stream(declared, ranks, context.dtype.itemsize, max_bytes)
         self._set_up(declared, tuple(map(int, ranks)), sizes, draw_seed(random_state), max_bytes)
-        check_fits(
-            [sizes.entries(self._shape)], context.dtype.itemsize, "The sketch", "Set max_bytes."
-        )
+        context.check_fits([sizes.entries(self._shape)], "The sketch", "Set max_bytes.")
         self._parts = [context.zeros(sketch_shape(self._shape, buckets)) for buckets in sizes.all]
 
     def _state(self) -> tuple[dict[str, Any], list[Tensor]]:
@@ -168,10 +156,8 @@ class StreamingSketch(Summary):
         self._declared, self._ranks, self._sizes = declared, ranks, sizes
         self._seed, self._max_bytes = seed, max_bytes
         self._shape = tuple(size or 0 for size in declared)
-        roles = [(_FACTOR_LABEL, FACTOR_LAYERS)] * len(declared) + [
-            (_CORE_LABEL, CORE_LAYERS),
-            (_SPARE_LABEL, 1),
-        ]
+        roles = [(_FACTOR_LABEL, FACTOR_LAYERS)] * len(declared)
+        roles += [(_CORE_LABEL, CORE_LAYERS), (_SPARE_LABEL, 1)]
         # Equal hashes are one object, so that a block is hashed with each of them once.
         known: dict[EvenHash, EvenHash] = {}
 
@@ -263,28 +249,21 @@ class StreamingSketch(Summary):
             )
         if offset is None:
             offset = [0 if size else end for size, end in zip(declared, self._shape, strict=True)]
-        corner = [
-            check_count(item, "An offset", minimum=0)
-            for item in as_list(offset, "offset", "one index per mode")
-        ]
-        if len(corner) != len(shape) or any(
-            size and start + length > size
-            for size, start, length in zip(declared, corner, shape, strict=True)
-        ):
+        given = as_list(offset, "offset", "one index per mode")
+        corner = [check_count(item, "An offset", minimum=0) for item in given]
+        window = tuple(slice(start, start + n) for start, n in zip(corner, shape, strict=False))
+        beyond = (size and span.stop > size for size, span in zip(declared, window, strict=True))
+        if len(corner) != len(shape) or any(beyond):
             raise ValueError(
                 f"A block of shape {tuple(shape)} at offset {tuple(corner)} does not lie within "
                 f"{declared}. Pass one offset per mode, and a block that fits."
             )
-        return tuple(
-            slice(start, start + length) for start, length in zip(corner, shape, strict=True)
-        )
+        return window
 
     def _add(self, shares: Sequence[Tensor], window: Window, hashes: Sequence[Projection]) -> None:
         """Apply the remaining `hashes` to a block's partial sketches, and add them."""
         with _adding:
-            shape = tuple(
-                max(size, span.stop) for size, span in zip(self._shape, window, strict=True)
-            )
+            shape = tuple(map(max, self._shape, (span.stop for span in window)))
             # The sketches move to the block's device, so that GPU data is added there.
             context = backend.context(shares[-1])
             parts = [backend.move(part, context) for part in self._parts]
@@ -305,17 +284,15 @@ class StreamingSketch(Summary):
         sizes[mode] = max(length, part.shape[mode] * 5 // 4)
         if self._max_bytes is not None:
             row = math.prod(sizes) // sizes[mode]
-            most = (
-                length
-                + (self._max_bytes // context.dtype.itemsize - self._sizes.entries(shape)) // row
-            )
+            unused = self._max_bytes // context.dtype.itemsize - self._sizes.entries(shape)
+            most = length + unused // row
             if most < length:
                 raise ValueError(
                     f"Mode {mode} would grow to {length}, but max_bytes={self._max_bytes} holds "
                     f"only {most}. Start a new sketch, or give the mode's full size in shape."
                 )
             sizes[mode] = min(sizes[mode], most)
-        check_fits(sizes, context.dtype.itemsize, "The growing sketch", "Check the block's offset.")
+        context.check_fits(sizes, "The growing sketch", "Check the block's offset.")
         return context.backend.tl.index_update(context.zeros(sizes), whole(part.shape), part)
 
     def __copy__(self) -> "StreamingSketch":

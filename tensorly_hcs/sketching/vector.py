@@ -7,15 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import backend
-from .._checks import (
-    RandomState,
-    as_list,
-    check_choice,
-    check_fits,
-    check_shape,
-    draw_seed,
-    is_integer,
-)
+from .._checks import RandomState, as_list, check_choice, check_shape, draw_seed, is_integer
 from ..backend import Tensor
 from ..backend.base import CONTAINERS
 from ..backend.hashing import Indices, derive_key
@@ -47,22 +39,21 @@ class SketchedVector(SketchedTensor):
         return super().nbytes + self._layout.nbytes
 
     def _decode_all(self, estimator: str) -> Tensor:
-        check_fits(self.shape, self._context.dtype.itemsize, "The vector", "Use top_k() instead.")
+        self._context.check_fits(self.shape, "The vector", "Use top_k() instead.")
         folded, length = super()._decode_all(estimator).reshape(-1), self._layout.length
         if type(self._layout) is Layout:
             return folded[:length]
         return folded[self._context.indices(self._layout.positions(np.arange(length)))]
 
     def _fold(self, indices: Indices) -> Indices:
-        return np.column_stack(
-            np.unravel_index(self._layout.positions(indices[:, 0]), self._layout.shape)
-        )
+        positions = self._layout.positions(indices[:, 0])
+        return np.column_stack(np.unravel_index(positions, self._layout.shape))
 
     def _unfold(self, indices: Indices) -> Indices:
         return self._layout.indices(self._flatten(indices))[:, None]
 
-    def _is_entry(self, indices: Indices) -> Any:
-        return self._layout.is_occupied(self._flatten(indices))
+    def _medians(self, indices: Indices) -> tuple[Indices, Tensor]:
+        return super()._medians(indices[self._layout.is_occupied(self._flatten(indices))])
 
     def _flatten(self, indices: Indices) -> Indices:
         return np.asarray(np.ravel_multi_index(tuple(indices.T), self._layout.shape), np.int64)
@@ -131,12 +122,8 @@ def sketch_vector(
     source = _vector_source(u)
     (length,) = source.shape
     if shape is None:
-        order = (
-            1
-            if is_integer(sketch_shape)
-            else len(as_list(sketch_shape, "sketch_shape", "one size per mode"))
-        )
-        shape = _even_sides(length, order)
+        counts = [sketch_shape] if is_integer(sketch_shape) else sketch_shape
+        shape = _even_sides(length, len(as_list(counts, "sketch_shape", "one size per mode")))
     shape = check_shape(shape)
     if math.prod(shape) < length:
         raise ValueError(
@@ -178,9 +165,8 @@ def _apply(operator: TensorHash, layout: Layout, source: DenseSource) -> Sketche
 def _even_sides(length: int, order: int) -> list[int]:
     sides = []
     for remaining in range(order, 0, -1):
-        sides.append(
-            max(1, math.ceil(length ** (1 / remaining) - 1e-9)) if remaining > 1 else length
-        )
+        root = max(1, math.ceil(length ** (1 / remaining) - 1e-9))
+        sides.append(root if remaining > 1 else length)
         length = -(-length // sides[-1])
     return sides
 

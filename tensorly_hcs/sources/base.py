@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 from .. import backend
-from .._checks import check_fits
 from ..backend import Context, Tensor
 from .advice import how_to_replace
 from .requests import LargestMagnitude, Mttkrp, Projection, Request, SquaredNorm
@@ -59,7 +58,7 @@ class Source(ABC):
 
     def to_tensor(self) -> Tensor:
         """All of the data in `context`. It may be the user's own array: never change it."""
-        check_fits(self.shape, self.context.dtype.itemsize, "The dense tensor", "Lower the rank.")
+        self.context.check_fits(self.shape, "The dense tensor", "Lower the rank.")
         return self.project([None] * len(self.shape))
 
     def mttkrps(

@@ -107,9 +107,8 @@ class Block:
     def _mttkrp(self, request: Mttkrp) -> Tensor:
         spans = zip(self._order, self._window, strict=True)
         factors = [request.factors[mode][span] for mode, span in spans]
-        return next(mttkrps(self._library, self._data, factors, [self._order.index(request.mode)]))[
-            1
-        ]
+        axis = self._order.index(request.mode)
+        return next(mttkrps(self._library, self._data, factors, [axis]))[1]
 
     def _table(self, item: Any, axis: int) -> HashTable:
         if (axis, id(item)) not in self._tables:

@@ -14,7 +14,7 @@ from .._checks import check_unmasked, is_instance, is_integer
 from ..backend import Context
 from .base import Progress, Source
 from .blocks import Totals, windows
-from .requests import Request, Window, uncut_modes
+from .requests import Request, Window, shape_of, uncut_modes
 
 _BLOCK_ENTRIES = (1 << 16, 1 << 23)
 
@@ -51,7 +51,7 @@ class ChunkedSource(Source):
 
     @property
     def block_shape(self) -> tuple[int, ...]:
-        return tuple(span.stop for span in next(stored_blocks(self._array)))
+        return shape_of(next(stored_blocks(self._array)))
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
         size = math.prod(self.shape)
@@ -75,7 +75,7 @@ class ChunkedSource(Source):
     def _read(self, window: Window) -> tuple[Window, NDArray[Any]]:
         found = self._array[window]
         check_unmasked(found)
-        block, expected = np.asarray(found), tuple(span.stop - span.start for span in window)
+        block, expected = np.asarray(found), shape_of(window)
         if block.shape != expected:
             raise ValueError(
                 f"Slicing the {type(self._array).__name__} gave shape {block.shape}; expected "

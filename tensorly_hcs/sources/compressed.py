@@ -38,9 +38,8 @@ class CompressedSource(Source):
         if isinstance(request, Projection):
             return multiply_modes(self.core, maps)
         basis, library = maps.pop(request.mode), self.context.backend
-        return basis @ library.contract_others(
-            multiply_modes(self.core, maps), request.core, request.mode
-        )
+        projection = multiply_modes(self.core, maps)
+        return basis @ library.contract_others(projection, request.core, request.mode)
 
     def mttkrps(
         self, factors: Sequence[Tensor], modes: Sequence[int]

@@ -11,7 +11,7 @@ from ..backend import Context
 from ..backend.cpu.threads import single_threaded
 from .base import Progress, Source
 from .blocks import combine
-from .requests import Request, TensorRequest, Window, restrict, uncut_modes
+from .requests import Request, TensorRequest, Window, restrict, shape_of, uncut_modes
 from .sparse.coo import is_sparse
 
 _FAN_IN = 4
@@ -33,33 +33,26 @@ class _Job:
 def _scan_chunk(job: _Job, chunk: Any, bounds: Sequence[Sequence[int]]) -> Shares:
     window = tuple(slice(*span) for span in bounds)
     with single_threaded():
-        return window, job.wrap(chunk, job.context).scaled(job.scale).scan(
-            restrict(job.requests, window)
-        )
+        source = job.wrap(chunk, job.context).scaled(job.scale)
+        return window, source.scan(restrict(job.requests, window))
 
 
 def _merge(job: _Job, *parts: Shares) -> Shares:
     spans = zip(*(window for window, _ in parts), strict=True)
     hull = tuple(slice(min(s.start for s in axis), max(s.stop for s in axis)) for axis in spans)
-    totals = []
-    for index, request in enumerate(job.requests):
-        total = None
-        if isinstance(request, TensorRequest):
-            # Always a new array: Dask may hand the parts out again after losing a worker.
-            total = job.context.zeros(
-                request.result_shape([span.stop - span.start for span in hull])
-            )
-        for window, shares in parts:
-            if total is not None and isinstance(request, TensorRequest):
-                inside = [
-                    slice(s.start - h.start, s.stop - h.start)
-                    for s, h in zip(window, hull, strict=True)
-                ]
-                with np.errstate(all="ignore"):
-                    total[request.target(tuple(inside))] += shares[index]
-            else:
-                total = combine(request, total, shares[index])
-        totals.append(total)
+    totals: list[Any] = [None] * len(job.requests)
+    for window, shares in parts:
+        pairs = zip(window, hull, strict=True)
+        inside = tuple(slice(s.start - h.start, s.stop - h.start) for s, h in pairs)
+        for index, request in enumerate(job.requests):
+            if not isinstance(request, TensorRequest):
+                totals[index] = combine(request, totals[index], shares[index])
+                continue
+            if totals[index] is None:
+                # Always a new array: Dask may hand the parts out again after losing a worker.
+                totals[index] = job.context.zeros(request.result_shape(shape_of(hull)))
+            with np.errstate(all="ignore"):
+                totals[index][request.target(inside)] += shares[index]
     return hull, totals
 
 

@@ -89,11 +89,8 @@ class _InMemory(MaskedData):
         mask = _as_booleans(_loaded(mask))
         flags = context.with_dtype(bool)
         mask = context.backend.tl.transpose(backend.move(mask, flags), self._order)
-        super().__init__(
-            owner.tl.transpose(source.data, self._order),
-            context.backend.pack(mask, flags.dtype),
-            source,
-        )
+        data = owner.tl.transpose(source.data, self._order)
+        super().__init__(data, context.backend.pack(mask, flags.dtype), source)
         self._filled = context.zeros(self._data.shape)
 
     def count(self) -> float:
@@ -111,12 +108,9 @@ class _InMemory(MaskedData):
             loss = 0.0
             for window in blocks[first:last]:
                 data = backend.of(self._data).pack(self._data[window], context.dtype)
-                parts = (
-                    backend.move(data, context),
-                    self._mask[window],
-                    model.at(window).to_tensor(),
-                )
-                loss += context.backend.blend(*parts, step, scale, self._filled[window])
+                parts = backend.move(data, context), self._mask[window]
+                fitted, out = model.at(window).to_tensor(), self._filled[window]
+                loss += context.backend.blend(*parts, fitted, step, scale, out)
             return loss
 
         size = math.prod(self.shape) if self._on_cpu else 0

@@ -18,6 +18,11 @@ def whole(shape: Sequence[int]) -> Window:
     return tuple(slice(0, size) for size in shape)
 
 
+def shape_of(window: Window) -> tuple[int, ...]:
+    """The shape of the block at `window`."""
+    return tuple(span.stop - span.start for span in window)
+
+
 @dataclass(frozen=True, eq=False)
 class Projection:
     """Per mode, None or a map. The maps are all hashes, or all (rows, size) matrices."""

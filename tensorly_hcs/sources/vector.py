@@ -11,7 +11,7 @@ from ..backend import Context, Tensor
 from .base import Progress, Source
 from .blocks import Totals, windows
 from .layouts import Layout, RandomLayout, SortedLayout
-from .requests import Request
+from .requests import Request, shape_of
 
 _BLOCK_ENTRIES = 1 << 18
 
@@ -28,19 +28,16 @@ class VectorSource(Source):
         folded = self._fold() if isinstance(self._layout, SortedLayout) else None
         start = 0
         for window in windows(self.shape, self.context.block_entries(_BLOCK_ENTRIES)):
-            shape = [span.stop - span.start for span in window]
-            stop = start + math.prod(shape)
+            stop = start + math.prod(shape_of(window))
             block = self._read(start, stop) if folded is None else folded[start:stop]
-            totals.add(block.reshape(shape), window)
+            totals.add(block.reshape(shape_of(window)), window)
             start = stop
         return totals.answers()
 
     def _fold(self) -> Tensor:
         context, positions = self.context, self._layout.positions(np.arange(self._layout.length))
-        folded, entries = (
-            context.zeros((math.prod(self.shape),)),
-            backend.move(self._vector, context),
-        )
+        folded = context.zeros((math.prod(self.shape),))
+        entries = backend.move(self._vector, context)
         return context.backend.tl.index_update(folded, context.indices(positions), entries)
 
     def _read(self, start: int, stop: int) -> Tensor:

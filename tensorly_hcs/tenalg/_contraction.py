@@ -177,24 +177,16 @@ def inner(
     """
     if is_exact([tensor1, tensor2], sketch_shape, n_repeats, random_state):
         if is_sparse(tensor1) or is_sparse(tensor2):
-            return tensordot(
-                tensor1, tensor2, max(tensor1.ndim, tensor2.ndim) if n_modes is None else n_modes
-            )
+            order = max(len(tensor1.shape), len(tensor2.shape))
+            return tensordot(tensor1, tensor2, order if n_modes is None else n_modes)
         if n_modes:
-            check_product_fits(
-                [*tensor1.shape[:-n_modes], *tensor2.shape[n_modes:]], [tensor1, tensor2]
-            )
+            shape = [*tensor1.shape[:-n_modes], *tensor2.shape[n_modes:]]
+            check_product_fits(shape, [tensor1, tensor2])
         return core_tenalg.inner(tensor1, tensor2, n_modes)
     if n_modes is not None:
         count = check_count(n_modes, "n_modes", minimum=0)
-        return tensordot(
-            tensor1,
-            tensor2,
-            count,
-            sketch_shape=sketch_shape,
-            n_repeats=n_repeats,
-            random_state=random_state,
-        )
+        product = Product([tensor1, tensor2], n_repeats, random_state)
+        return _contract(product, _roles(product.shapes, count, ()), sketch_shape)
     if isinstance(tensor2, SketchedVector):
         tensor1, tensor2 = tensor2, tensor1
     if isinstance(tensor1, SketchedVector) and sketch_shape is None and n_repeats is None:

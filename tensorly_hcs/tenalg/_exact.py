@@ -65,14 +65,11 @@ def _source(tensor: Any, small: Sequence[Any]) -> Source | None:
     operands = list(map(backend.from_user, operands))
     tensor, library = operands[0], backend.of(operands[0])
     # Subclasses, such as masked arrays, have products of their own.
-    if not all(map(library.is_plain, operands)):
+    if any(not library.is_plain(x) or library.needs_grad(x) or 0 in x.shape for x in operands):
         return None
     context = library.context(tensor)
-    if any(
-        library.context(x) != context or library.needs_grad(x) or 0 in x.shape for x in operands
-    ):
-        return None
-    return DenseSource(library.detach(tensor), context)
+    is_alike = all(library.context(item) == context for item in operands)
+    return DenseSource(library.detach(tensor), context) if is_alike else None
 
 
 def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: bool) -> Tensor | None:
@@ -84,11 +81,8 @@ def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: boo
         modes = check_modes([mode for mode, _ in pairs], len(shape))
         pairs = [(mode, item) for mode, (_, item) in zip(modes, pairs, strict=True)]
     for mode, item in pairs:
-        if (
-            not (is_integer(mode) and 0 <= mode < len(shape))
-            or mode in seen
-            or not backend.is_tensor(item)
-        ):
+        is_valid = is_integer(mode) and 0 <= mode < len(shape) and mode not in seen
+        if not (is_valid and backend.is_tensor(item)):
             return None
         sizes = tuple(item.shape)[:: -1 if transpose else 1]
         if len(sizes) not in (1, 2) or sizes[-1] != shape[mode]:
@@ -105,9 +99,7 @@ def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: boo
         matrix = matrix.conj() if transpose else matrix
         maps[mode] = matrix[None] if matrix.ndim == 1 else matrix.T if transpose else matrix
     vectors = {mode for mode, item in pairs if len(item.shape) == 1}
-    product = source.project(maps).reshape(
-        [n for mode, n in enumerate(shape) if mode not in vectors]
-    )
+    product = source.project(maps).reshape([n for k, n in enumerate(shape) if k not in vectors])
     return backend.to_user(backend.keep(product, source.results))
 
 

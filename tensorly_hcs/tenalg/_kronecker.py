@@ -47,14 +47,12 @@ def _convolve_repeats(product: Product, operands: Sequence[Tensor], batched_last
     axes = [mode + 1 for mode, item in enumerate(operator._hashes) if item]
     sizes = [operator.sketch_shape[axis - 1] for axis in axes]
     aligned = [0, *axes, *([order] if batched_last else [])]
-    forward, inverse = (
-        ("fftn", "ifftn") if product.context.dtype.kind == "c" else ("rfftn", "irfftn")
-    )
+    transform = "fftn" if product.context.dtype.kind == "c" else "rfftn"
     result = None
     for values in operands:
         values = values.reshape(-1, *[1] * (order + 1 - values.ndim), *values.shape[1:])
         if axes:
-            values = library.fourier(forward, values, sizes, axes)
+            values = library.fourier(transform, values, sizes, axes)
         if result is None:
             result = values if axes else library.tl.copy(values)
             continue
@@ -70,7 +68,7 @@ def _convolve_repeats(product: Product, operands: Sequence[Tensor], batched_last
         result = result.reshape(
             [math.prod(result.shape[k : k + 2]) for k in range(0, len(left), 2)]
         )
-    return library.fourier(inverse, result, sizes, axes) if axes else result
+    return library.fourier(f"i{transform}", result, sizes, axes) if axes else result
 
 
 def kronecker(
@@ -196,7 +194,6 @@ def khatri_rao(
     product.batch([(index, 1) for index in range(len(operands))], columns_wish)
     values = _convolve(product, batched_last=True)
     if weights is not None:
-        values = values * small_operand(
-            weights, "weights", (product.shapes[0][1],), product.context
-        )
+        rank = product.shapes[0][1]
+        values = values * small_operand(weights, "weights", (rank,), product.context)
     return product.finish(values)

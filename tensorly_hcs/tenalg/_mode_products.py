@@ -10,7 +10,6 @@ from .._checks import RandomState, check_mode, check_modes, is_integer
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..sketching import batched
 from ..sketching.factorised import SketchedCPTensor
-from ..sketching.operator import HigherOrderCountSketch
 from ..sketching.sketched import SketchedTensor
 from . import _exact
 from ._contraction import SketchShape
@@ -148,9 +147,8 @@ def _multiply(
     sketches, matrices = product.sketches(), {}
     for mode, index in operand_of.items():
         values = sketches[index]._buckets.conj() if adjoint else sketches[index]._buckets
-        matrices[mode] = (
-            values[:, None] if mode in vectors else batched.swap(values) if adjoint else values
-        )
+        values = values[:, None] if mode in vectors else batched.swap(values) if adjoint else values
+        matrices[mode] = values
     if product.is_scalar:
         return product.finish(sketches[0]._contract_rows([matrices[mode] for mode in range(order)]))
     if type(sketches[0]) is SketchedTensor:
@@ -190,10 +188,8 @@ def unfolding_dot_khatri_rao(
     SketchedTensor
         Of shape (size of `mode`, rank), its rows hashed as `mode` is.
     """
-    operands = (
-        [tensor, cp_tensor] if isinstance(cp_tensor, SketchedCPTensor) else [tensor, *cp_tensor[1]]
-    )
-    if is_exact(operands, sketch_shape, n_repeats, random_state):
+    factors = [cp_tensor] if isinstance(cp_tensor, SketchedCPTensor) else cp_tensor[1]
+    if is_exact([tensor, *factors], sketch_shape, n_repeats, random_state):
         return _exact.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
     return _sketched_mttkrp(tensor, cp_tensor, mode, sketch_shape, n_repeats, random_state)
 
@@ -232,17 +228,14 @@ def _sketched_mttkrp(
     if is_sketched:
         values = values * cp_tensor._centre.conj()[:, None, :]
     elif weights is not None:
-        values = (
-            values * small_operand(weights, "weights", (values.shape[2],), product.context).conj()
-        )
+        weights = small_operand(weights, "weights", (values.shape[2],), product.context)
+        values = values * weights.conj()
     return product.finish(values)
 
 
 def _factor_sketches(sketch: SketchedCPTensor) -> list[SketchedTensor]:
-    operator, sketches = sketch.operator, []
-    for size, item, factor in zip(operator.shape, operator._hashes, sketch._factors, strict=True):
-        rows = HigherOrderCountSketch._from_hashes(
-            (size, factor.shape[2]), (item, None), operator.n_repeats
-        )
-        sketches.append(SketchedTensor(batched.repeated(factor, operator.n_repeats), rows))
+    n_repeats, sketches = sketch.operator.n_repeats, []
+    for mode, factor in enumerate(sketch._factors):
+        rows = sketch.operator._for_factor(mode, factor.shape[2], n_repeats)
+        sketches.append(SketchedTensor(batched.repeated(factor, n_repeats), rows))
     return sketches

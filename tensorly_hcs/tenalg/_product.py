@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -124,18 +124,20 @@ class Product:
                 f"The hashes do not match: {', '.join(said)}. Sketch these modes with the same "
                 "size, or pass an operand as a plain tensor to have it hashed to fit."
             )
-        count: int | None = counts.pop() if counts else wish.count
+        count: int | None = counts.pop() if counts else wish.buckets
         return count
 
-    def _fresh(self, size: int, buckets: int, label: int) -> ModeHash:
+    def _fresh(self, leg: Leg, buckets: int | None, label: int) -> ModeHash | None:
         """A hash that is independent of all others here, even if they came from the same seed."""
+        if buckets is None:
+            return None
         if self._seed is None:
             self._seed = draw_seed(None)
         labels = ((label,) + (0,) * depth for depth in itertools.count())
         keys = (derive_key(self._seed, *item) for item in labels)
         key = next(key for key in keys if key not in self._taken and key not in self._spent)
         self._taken.add(key)
-        return ModeHash(buckets, (Digit(size, key),))
+        return ModeHash(buckets, (Digit(self.size(leg), key),))
 
     def _check_sizes(self, legs: Sequence[Leg]) -> None:
         if len({self.size(leg) for leg in legs}) > 1:
@@ -154,9 +156,7 @@ class Product:
         digits: list[Digit] = []
         for leg in legs:
             if leg not in self._hashes:
-                self._hashes[leg] = (
-                    self._fresh(self.size(leg), buckets, len(self._result)) if buckets else None
-                )
+                self._hashes[leg] = self._fresh(leg, buckets, len(self._result))
             if (mode_hash := self._hashes[leg]) is not None:
                 digits += mode_hash.digits
         self._used += [digit.key for digit in digits]
@@ -185,13 +185,11 @@ class Product:
                 "Leave them unhashed with None, use one operator for both, or pass one operand "
                 "as a plain tensor to have it hashed to fit."
             )
-        shared = (
-            known.pop() if known else buckets and self._fresh(self.size(first), buckets, first[1])
-        )
-        self._hashes[first] = self._hashes[second] = shared or None
+        shared = known.pop() if known else self._fresh(first, buckets, first[1])
+        self._hashes[first] = self._hashes[second] = shared
         if not shared:
             self._drop_empty_indices([first, second])
-        self.spend(_keys(shared or None))
+        self.spend(_keys(shared))
 
     def _drop_empty_indices(self, legs: Sequence[Leg]) -> None:
         """Keep only those indices of contracted modes at which each sparse operand has entries."""
@@ -225,9 +223,8 @@ class Product:
         if isinstance(item, SketchedTensor):
             return item
         hashes = [self._hashes[index, mode] for mode in range(len(shape))]
-        operator = HigherOrderCountSketch._from_hashes(
-            shape, hashes, self.n_repeats if any(hashes) else 1
-        )
+        n_repeats = self.n_repeats if any(hashes) else 1
+        operator = HigherOrderCountSketch._from_hashes(shape, hashes, n_repeats)
         if isinstance(item, DenseSource) and not any(hashes):
             values = item.to_tensor()
             if not item.context.backend.is_finite(values):
@@ -262,11 +259,10 @@ class Product:
         return SketchedTensor(values, operator, self.spent)
 
 
-class Default:
+class Default(NamedTuple):
     """A bucket count that applies only to modes that no sketched operand has hashed."""
 
-    def __init__(self, count: int | None) -> None:
-        self.count = count
+    buckets: int | None
 
 
 def _keys(mode_hash: ModeHash | None) -> list[int]:
