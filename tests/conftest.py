@@ -22,6 +22,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 # TensorLy does the same when it loads that backend, which may be after a test has made an array.
 jax.config.update("jax_enable_x64", True)
+# Compiling each new shape takes far longer than running it on the tests' small tensors.
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 def cupy_has_a_gpu():
