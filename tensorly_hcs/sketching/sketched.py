@@ -95,13 +95,13 @@ class SketchedTensor:
         context.check_fits(self.shape, "The decoded tensor", "Use entries() instead.")
         values, out = self._buckets, context.zeros(operator.shape)
         step = max(1, context.block_entries(DECODE_ENTRIES) // operator.n_repeats)
+        update = context.backend.tl.index_update
         for window in windows(operator.shape, step):
-            block = combine_repeats(self._decode_window(values, window), estimator)
-            out = context.backend.tl.index_update(out, window, block)
+            out = update(out, window, self._decode_window(values, window, estimator))
         return out
 
-    def _decode_window(self, values: Tensor, window: Window) -> Tensor:
-        """Each repeat's estimates, along a new last axis."""
+    def _decode_window(self, values: Tensor, window: Window, estimator: str) -> Tensor:
+        """The estimates of the block at `window`."""
         context, order, estimates = self._context, len(window), []
         tables = [
             self._operator._locate(mode, np.arange(span.start, span.stop))
@@ -117,7 +117,8 @@ class SketchedTensor:
                 block = block[(slice(None),) * mode + (buckets[repeat],)]
                 block = block * along(signs[repeat], mode, order)
             estimates.append(block)
-        return context.backend.tl.stack(estimates, -1)
+        estimates = context.backend.tl.stack(estimates, -1)  # Frees the list's blocks.
+        return combine_repeats(estimates, estimator)
 
     def entries(self, indices: Any, estimator: str = "median") -> Tensor:
         """Decode chosen entries.
@@ -173,14 +174,13 @@ class SketchedTensor:
     def _decode_entries(self, indices: Indices, estimator: str) -> Tensor:
         context, cost = self._context, self._operator.n_repeats * self._cost_per_entry
         step = max(1, context.block_entries(DECODE_ENTRIES) // cost)
-        out = context.zeros((len(indices),))
+        out, update = context.zeros((len(indices),)), context.backend.tl.index_update
         for start in range(0, len(indices), step):
             columns = indices[start : start + step].T
             buckets, signs = zip(*starmap(self._operator._locate, enumerate(columns)), strict=True)
             found = self._gather([context.indices(item) for item in buckets])
             estimates = found * context.tensor(np.prod(signs, axis=0, dtype=np.int8))
-            block = combine_repeats(estimates.T, estimator)
-            out = context.backend.tl.index_update(out, slice(start, start + step), block)
+            out = update(out, slice(start, start + step), combine_repeats(estimates.T, estimator))
         return out
 
     def _gather(self, buckets: list[Tensor]) -> Tensor:

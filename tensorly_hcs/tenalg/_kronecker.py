@@ -34,10 +34,11 @@ def _convolve(product: Product, batched_last: bool) -> Tensor:
     if step >= product.n_repeats:
         return _convolve_repeats(product, operands, batched_last)
     out = product.context.zeros((product.n_repeats, *product.operator().sketch_shape))
+    update = product.context.backend.tl.index_update
     for start in range(0, product.n_repeats, step):
-        some = [values if len(values) == 1 else values[start : start + step] for values in operands]
-        block = _convolve_repeats(product, some, batched_last)
-        out = product.context.backend.tl.index_update(out, slice(start, start + step), block)
+        span = slice(start, start + step)
+        some = [values if len(values) == 1 else values[span] for values in operands]
+        out = update(out, span, _convolve_repeats(product, some, batched_last))
     return out
 
 
