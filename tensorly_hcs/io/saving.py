@@ -39,7 +39,7 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}. Call save(path, obj), the path first.")
     header, tensors = _describe(obj)
-    arrays = {name: backend.of(tensor).to_host(tensor) for name, tensor in tensors.items()}
+    arrays = {name: backend.to_host(tensor) for name, tensor in tensors.items()}
     archive.write(Path(path).expanduser(), header, arrays)
 
 
@@ -60,6 +60,10 @@ def _numbered(name: str, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
     return {f"{name}_{index}": tensor for index, tensor in enumerate(tensors)}
 
 
+def _named_parts(centre: Tensor, factors: Sequence[Tensor]) -> dict[str, Tensor]:
+    return {"centre": centre, **_numbered("factor", factors)}
+
+
 def _describe_operator(operator: HigherOrderCountSketch) -> Header:
     hashes = [
         item and {"buckets": item.n_buckets, "digits": item.digits} for item in operator._hashes
@@ -77,7 +81,7 @@ def _describe(obj: Any) -> tuple[Header, dict[str, Tensor]]:
         return {"kind": "stream", **values}, _numbered("sketch", sketches)
     for kind, model_class in _MODELS.items():
         if isinstance(obj, model_class):
-            return {"kind": kind}, {"centre": obj[0], **_numbered("factor", obj[1])}
+            return {"kind": kind}, _named_parts(obj[0], obj[1])
     raise TypeError(
         f"A {type(obj).__name__} cannot be saved. Pass an operator, a sketch, a StreamingSketch, "
         "a TuckerTensor or a CPTensor; for a plain array, use numpy.save."
@@ -85,17 +89,12 @@ def _describe(obj: Any) -> tuple[Header, dict[str, Tensor]]:
 
 
 def _describe_sketch(sketch: Any) -> tuple[Header, dict[str, Tensor]]:
-    header: Header = {
-        "operator": _describe_operator(sketch.operator),
-        "spent": sorted(sketch._spent),
-    }
+    operator = _describe_operator(sketch.operator)
+    header: Header = {"operator": operator, "spent": sorted(sketch._spent)}
     for kind, sketch_class in _FACTORISED.items():
         if isinstance(sketch, sketch_class):
-            return header | {"kind": kind}, {
-                "centre": sketch._centre,
-                **_numbered("factor", sketch._factors),
-            }
-    tensors, layout = {"values": sketch.values}, sketch._layout
+            return header | {"kind": kind}, _named_parts(sketch._centre, sketch._factors)
+    tensors, layout = {"values": sketch._values}, sketch._layout
     if layout is None:
         return header | {"kind": "sketch"}, tensors
     if isinstance(layout, SortedLayout):
@@ -108,6 +107,7 @@ def _tensor(array: Any, shape: Sequence[int] | None = None) -> Tensor:
     if shape is not None and array.shape != tuple(shape):
         raise ValueError(f"an array has shape {array.shape}, not {tuple(shape)}")
     context = backend.host_context(array.dtype)
+    context = context.on_host() if context.backend.via_host else context
     return array if context.backend is HOST and array.dtype.isnative else context.tensor(array)
 
 
@@ -131,7 +131,8 @@ def _rebuild(header: Header, arrays: archive.Arrays) -> Any:
             header, lambda index, shape: _tensor(arrays[f"sketch_{index}"], shape)
         )
     if kind in _MODELS:
-        return _MODELS[kind](_parts(arrays))
+        centre, factors = _parts(arrays)
+        return _MODELS[kind]((backend.to_user(centre), list(map(backend.to_user, factors))))
     operator = _rebuild_operator(header["operator"])
     if kind == "operator":
         return operator

@@ -11,6 +11,7 @@ from tensorly.tucker_tensor import TuckerTensor
 from .. import backend
 from ..backend import Context, Tensor
 from .mttkrp import balanced_cut, khatri_rao_rows
+from .products import multiply_modes
 
 
 def _moved(part: Tensor | None, context: Context) -> Tensor:
@@ -38,7 +39,7 @@ class TuckerModel:
 
     def permuted(self, order: Sequence[int]) -> "TuckerModel":
         """The model of the tensor with its modes in this order."""
-        core = self.context.backend.permute(self.core, order)
+        core = self.context.backend.tl.transpose(self.core, order)
         return TuckerModel(core, [self.factors[mode] for mode in order], self.context)
 
     def at(self, window: Sequence[slice]) -> "TuckerModel":
@@ -50,12 +51,9 @@ class TuckerModel:
 
     def to_tensor(self) -> Tensor:
         """The dense tensor, packed."""
-        library, dtype, factors = self.context.backend, self.context.dtype, self.factors
-        tensor = library.pack(self.core, dtype)
-        growth = {k: len(f) / f.shape[1] for k, f in enumerate(factors) if f is not None}
-        for mode in sorted(growth, key=growth.__getitem__):
-            tensor = library.mode_product(tensor, factors[mode], mode)
-        return library.pack(tensor, dtype)
+        pack, dtype = self.context.backend.pack, self.context.dtype
+        factors = {mode: factor for mode, factor in enumerate(self.factors) if factor is not None}
+        return pack(multiply_modes(pack(self.core, dtype), factors), dtype)
 
 
 @dataclass(frozen=True)
@@ -107,13 +105,19 @@ def is_model(value: Any) -> bool:
 
 
 def as_model(value: Any) -> Model:
-    """Check a ``TuckerTensor`` or ``CPTensor``, and bring its parts to one type."""
-    parts = [value[0], *(factor.reshape(factor.shape[0], -1) for factor in value[1])]
+    """Check a ``TuckerTensor`` or ``CPTensor``, and bring its parts to one type.
+
+    Under a library that works `via_host` they are in NumPy, unless one of them is traced.
+    """
+    first, *factors = map(backend.from_user, [value[0], *value[1]])
+    parts = [first, *(factor.reshape(factor.shape[0], -1) for factor in factors)]
     if any(0 in part.shape for part in parts):
         raise ValueError(f"The model has an empty part: {value!r}. Pass sizes and ranks above 0.")
     contexts = [backend.result_context(part, "A part of the model") for part in parts]
     # The factors decide, since host data has no device of its own.
     context = contexts[-1].with_dtype(np.result_type(*(item.dtype for item in contexts)))
+    if context.backend.via_host and all(backend.of(part) is backend.HOST for part in parts):
+        context = context.on_host()
     parts = [backend.move(part, context) for part in parts]
     if not all(map(context.backend.is_finite, parts)):
         raise ValueError("The model holds NaN or inf; expected finite values. Fit it again.")

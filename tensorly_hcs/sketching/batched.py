@@ -6,6 +6,9 @@ from .. import backend
 from ..backend import Tensor
 from ..backend.base import around
 
+#: For some modes, a (repeats, rows, size) stack of matrices.
+Matrices = dict[int, Tensor]
+
 
 def swap(matrices: Tensor) -> Tensor:
     """Each repeat's transpose."""
@@ -23,8 +26,8 @@ def multiply_mode(values: Tensor, matrices: Tensor, mode: int) -> Tensor:
     return product.reshape(-1, *shape[:mode], matrices.shape[1], *shape[mode + 1 :])
 
 
-def multiply_modes(values: Tensor, matrices: dict[int, Tensor]) -> Tensor:
-    """Several of those products, the most shrinking one first."""
+def multiply_modes(values: Tensor, matrices: Matrices) -> Tensor:
+    """`multiply_mode` along several modes, first the one that shrinks the tensor most."""
     for mode in sorted(matrices, key=lambda k: matrices[k].shape[1] / matrices[k].shape[2]):
         values = multiply_mode(values, matrices[mode], mode)
     return values
@@ -37,7 +40,7 @@ def contract_rows(values: Tensor, rows: Sequence[Tensor | None]) -> Tensor:
     """
     modes = [mode for mode, matrix in enumerate(rows) if matrix is not None]
     kept = [mode for mode, matrix in enumerate(rows) if matrix is None]
-    values = backend.of(values).permute(values, [0, *(mode + 1 for mode in modes + kept)])
+    values = backend.api(values).transpose(values, [0, *(mode + 1 for mode in modes + kept)])
     first, *others = [matrix for matrix in rows if matrix is not None]
     partial = first @ values.reshape(values.shape[0], first.shape[2], -1)
     for matrix in others:
@@ -47,7 +50,7 @@ def contract_rows(values: Tensor, rows: Sequence[Tensor | None]) -> Tensor:
 
 
 def repeated(values: Tensor, n_repeats: int) -> Tensor:
-    """`values` with a full axis of repeats."""
+    """`values`, with a first axis of length one repeated `n_repeats` times."""
     if values.shape[0] == n_repeats:
         return values
-    return backend.of(values).stack([values[0]] * n_repeats, 0)
+    return backend.api(values).stack([values[0]] * n_repeats, 0)

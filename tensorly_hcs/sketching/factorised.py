@@ -5,20 +5,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import mul
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
 from .. import backend
-from .._checks import check_fits
 from ..backend import Context, Tensor
+from ..backend.base import CONTAINERS
 from ..backend.cpu.false_alarms import without_false_alarms
 from . import batched
-from .batched import swap
+from .batched import Matrices, swap
+from .mode_hash import TensorHash
 from .sketched import SketchedTensor, magnitude
-
-if TYPE_CHECKING:
-    from .operator import HigherOrderCountSketch
 
 
 class _Factorised(SketchedTensor, ABC):
@@ -28,7 +26,7 @@ class _Factorised(SketchedTensor, ABC):
         self,
         centre: Tensor,
         factors: Sequence[Tensor],
-        operator: "HigherOrderCountSketch",
+        operator: TensorHash,
         spent: frozenset[int] = frozenset(),
     ) -> None:
         self._centre, self._factors = centre, tuple(factors)
@@ -37,15 +35,18 @@ class _Factorised(SketchedTensor, ABC):
     @property
     def factors(self) -> list[Tensor]:
         """The hashed factors, each of shape (n_repeats, buckets, rank)."""
-        return [batched.repeated(factor, self._operator.n_repeats) for factor in self._factors]
+        return list(map(self._for_user, self._factors))
+
+    def _for_user(self, part: Tensor) -> Tensor:
+        return backend.to_user(batched.repeated(part, self._operator.n_repeats))
 
     @property
     @without_false_alarms
-    def values(self) -> Tensor:
+    def _buckets(self) -> Tensor:
         """The buckets as a dense tensor, which is formed on each access."""
         shape = (self._operator.n_repeats, *self._operator.sketch_shape)
         remedy = "Use its norm, entries and products, which stay factorised."
-        check_fits(shape, self._context.dtype.itemsize, "The dense sketch", remedy)
+        self._context.check_fits(shape, "The dense sketch", remedy)
         return batched.repeated(self._expand(), self._operator.n_repeats)
 
     @abstractmethod
@@ -59,9 +60,8 @@ class _Factorised(SketchedTensor, ABC):
     @property
     def nbytes(self) -> int:
         """The memory of the parts and the hashes, over all repeats."""
-        return (
-            sum(int(part.nbytes) for part in (self._centre, *self._factors)) + self._operator.nbytes
-        )
+        parts = (self._centre, *self._factors)
+        return sum(int(part.nbytes) for part in parts) + self._operator.nbytes
 
     @property
     def _context(self) -> Context:
@@ -93,24 +93,19 @@ class _Factorised(SketchedTensor, ABC):
         return result @ swap(kept[0]) if kept else result
 
     def _multiply(
-        self,
-        matrices: dict[int, Tensor],
-        dropped: Sequence[int],
-        operator: "HigherOrderCountSketch",
-        spent: frozenset[int],
+        self, matrices: Matrices, dropped: list[int], operator: TensorHash, spent: frozenset[int]
     ) -> SketchedTensor:
         factors = [matrices[k] @ f if k in matrices else f for k, f in enumerate(self._factors)]
         centre = self._absorb({mode: factors[mode] for mode in dropped})
-        return type(self)(
-            centre, [f for k, f in enumerate(factors) if k not in dropped], operator, spent
-        )
+        kept = [factor for mode, factor in enumerate(factors) if mode not in dropped]
+        return type(self)(centre, kept, operator, spent)
 
     @abstractmethod
-    def _absorb(self, rows: dict[int, Tensor]) -> Tensor:
-        """The core or weights after the modes with these one-row factors are gone."""
+    def _absorb(self, rows: Matrices) -> Tensor:
+        """The core or weights, contracted with the one-row factors of these modes."""
 
     @without_false_alarms
-    def norm(self) -> Tensor:
+    def _norm(self) -> Tensor:
         unit = self._map(lambda part: part / magnitude(part))
         squares = abs(unit._inner(unit._map(lambda part: part.conj())).mean())
         return reduce(mul, map(magnitude, (self._centre, *self._factors))) * squares**0.5
@@ -130,7 +125,7 @@ class _Factorised(SketchedTensor, ABC):
 
     @abstractmethod
     def _as_tucker(self) -> "SketchedTuckerTensor":
-        """The same sketch, with a core."""
+        """The same sketch in Tucker form."""
 
     @abstractmethod
     def _join_centres(self, other: Self) -> Tensor:
@@ -153,7 +148,7 @@ class SketchedTuckerTensor(_Factorised):
     @property
     def core(self) -> Tensor:
         """The core, of shape (n_repeats, \\*ranks)."""
-        return batched.repeated(self._centre, self._operator.n_repeats)
+        return self._for_user(self._centre)
 
     def _expand(self) -> Tensor:
         return batched.multiply_modes(self._centre, dict(enumerate(self._factors)))
@@ -161,7 +156,7 @@ class SketchedTuckerTensor(_Factorised):
     def _combine_rows(self, rows: Sequence[Tensor | None]) -> Tensor:
         return batched.contract_rows(self._centre, rows)
 
-    def _absorb(self, rows: dict[int, Tensor]) -> Tensor:
+    def _absorb(self, rows: Matrices) -> Tensor:
         ranks = [rank for mode, rank in enumerate(self._centre.shape[1:]) if mode not in rows]
         return batched.multiply_modes(self._centre, rows).reshape(-1, *ranks)
 
@@ -173,7 +168,7 @@ class SketchedTuckerTensor(_Factorised):
             matrices = {mode: matrices[mode] @ factor for mode, factor in enumerate(other._factors)}
             products = self._centre * batched.multiply_modes(other._centre, matrices)
         else:
-            products = self._centre * batched.multiply_modes(other.values, matrices)
+            products = self._centre * batched.multiply_modes(other._buckets, matrices)
         return products.reshape(products.shape[0], -1).sum(1)
 
     def _as_tucker(self) -> "SketchedTuckerTensor":
@@ -183,9 +178,9 @@ class SketchedTuckerTensor(_Factorised):
         (count, *ranks), (other_count, *more) = self._centre.shape, other._centre.shape
         sizes = [first + second for first, second in zip(ranks, more, strict=True)]
         core = self._context.zeros((max(count, other_count), *sizes))
-        core[(slice(None), *(slice(rank) for rank in ranks))] = self._centre
-        core[(slice(None), *(slice(rank, None) for rank in ranks))] = other._centre
-        return core
+        update = backend.api(core).index_update
+        core = update(core, (slice(None), *(slice(rank) for rank in ranks)), self._centre)
+        return update(core, (slice(None), *(slice(rank, None) for rank in ranks)), other._centre)
 
 
 class SketchedCPTensor(_Factorised):
@@ -198,7 +193,7 @@ class SketchedCPTensor(_Factorised):
     @property
     def weights(self) -> Tensor:
         """The weights, of shape (n_repeats, rank)."""
-        return batched.repeated(self._centre, self._operator.n_repeats)
+        return self._for_user(self._centre)
 
     def _expand(self) -> Tensor:
         *leading, last = self._factors
@@ -213,7 +208,7 @@ class SketchedCPTensor(_Factorised):
         terms = reduce(mul, given, self._centre[:, None, :])
         return terms if len(given) < len(rows) else terms.sum(2)[:, :, None]
 
-    def _absorb(self, rows: dict[int, Tensor]) -> Tensor:
+    def _absorb(self, rows: Matrices) -> Tensor:
         return reduce(mul, (row[:, 0] for row in rows.values()), self._centre)
 
     def _inner(self, other: SketchedTensor) -> Tensor:
@@ -223,8 +218,12 @@ class SketchedCPTensor(_Factorised):
     def _as_tucker(self) -> SketchedTuckerTensor:
         (count, rank), order = self._centre.shape, len(self._factors)
         core = self._context.zeros((count, *[rank] * order))
-        core[(slice(None), *[self._context.indices(np.arange(rank))] * order)] = self._centre
+        diagonal = (slice(None), *[self._context.indices(np.arange(rank))] * order)
+        core = backend.api(core).index_update(core, diagonal, self._centre)
         return SketchedTuckerTensor(core, self._factors, self._operator, self._spent)
 
     def _join_centres(self, other: Self) -> Tensor:
         return _join(self._centre, other._centre, axis=1)
+
+
+CONTAINERS[SketchedTuckerTensor] = CONTAINERS[SketchedCPTensor] = ("_centre", "_factors")

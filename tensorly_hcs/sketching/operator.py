@@ -2,29 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .. import backend
-from .._checks import (
-    RandomState,
-    check_count,
-    check_fits,
-    check_mode,
-    check_shape,
-    check_sketch_shape,
-    draw_seed,
-)
+from .._checks import RandomState, check_count, check_shape, check_sketch_shape, draw_seed
 from ..backend import Tensor
-from ..backend.hashing import HashTable, Indices, derive_key
+from ..backend.hashing import HashTable, derive_key
 from ..multilinear.models import CPModel, Model, as_model, is_model
 from ..multilinear.products import inverse
 from ..sources import Source, as_source, wrap
 from ..sources.requests import Projection
 from .factorised import SketchedCPTensor, SketchedTuckerTensor
-from .mode_hash import Digit, ModeHash, RepeatHash
+from .mode_hash import Digit, ModeHash, RepeatHash, TensorHash
 from .sketched import SketchedTensor
 
 # Up to these sizes, one kernel call for all repeats is faster than one for each.
@@ -32,11 +23,11 @@ _SMALL_TENSOR, _SMALL_TABLE = 1 << 17, 1 << 13
 
 
 def prepare(tensor: Any) -> Source | Model:
-    """Check something that is to be sketched."""
+    """A checked model for a Tucker or CP tensor, or else a source that keeps gradients."""
     return as_model(tensor) if is_model(tensor) else as_source(tensor, keep_grad=True)
 
 
-class HigherOrderCountSketch:
+class HigherOrderCountSketch(TensorHash):
     r"""The linear map :math:`X \mapsto X \times_1 S_1 \cdots \times_N S_N`.
 
     Each :math:`S_k` has a single +1 or -1 in every column. The operator is immutable and
@@ -63,7 +54,7 @@ class HigherOrderCountSketch:
     (5, 8, 10, 3)
     """
 
-    __slots__ = ("_hashes", "_n_repeats", "_shape")
+    __slots__ = ()
 
     def __init__(
         self,
@@ -82,50 +73,6 @@ class HigherOrderCountSketch:
             for mode, (size, count) in enumerate(zip(self._shape, buckets, strict=True))
         )
 
-    @classmethod
-    def _from_hashes(
-        cls, shape: Sequence[int], hashes: Sequence[ModeHash | None], n_repeats: int
-    ) -> Self:
-        operator = cls.__new__(cls)
-        operator._shape, operator._hashes = tuple(map(int, shape)), tuple(hashes)
-        operator._n_repeats = n_repeats
-        return operator
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the tensors that it takes."""
-        return self._shape
-
-    @property
-    def sketch_shape(self) -> tuple[int, ...]:
-        """The shape of one repeat of a sketch. An unhashed mode has its own size."""
-        modes = zip(self._shape, self._hashes, strict=True)
-        return tuple(size if item is None else item.n_buckets for size, item in modes)
-
-    @property
-    def n_repeats(self) -> int:
-        """The number of independent sketches."""
-        return self._n_repeats
-
-    @property
-    def nbytes(self) -> int:
-        """The memory that the hashes take: one 64-bit key per hashed mode and repeat."""
-        return 8 * self._n_repeats * sum(len(item.digits) for item in self._hashes if item)
-
-    def matrix(self, mode: int, repeat: int = 0) -> NDArray[np.float64]:
-        """:math:`S_k` of one repeat, as a dense NumPy array of shape (buckets, size)."""
-        mode = check_mode(mode, len(self._shape))
-        if check_count(repeat, "repeat", minimum=0) >= self._n_repeats:
-            raise ValueError(
-                f"repeat is {repeat}, but there are {self._n_repeats} repeats. "
-                f"Pass one of 0 to {self._n_repeats - 1}."
-            )
-        size, item = self._shape[mode], self._hashes[mode]
-        check_fits((self.sketch_shape[mode], size), 8, "The matrix", "Apply the operator instead.")
-        if item is None:
-            return np.eye(size)
-        return RepeatHash(item, repeat).lookup(np.arange(size)).matrix(np.float64)
-
     def __call__(self, tensor: Any) -> SketchedTensor:
         """Sketch `tensor` in one pass over it."""
         return self._apply(prepare(tensor))
@@ -138,22 +85,18 @@ class HigherOrderCountSketch:
             )
         if isinstance(source, Model):
             return self._hash_factors(source)
-        shape, context = (self._n_repeats, *self.sketch_shape), source.context
-        check_fits(
-            shape, context.dtype.itemsize, "The sketch", "Hash more modes, to fewer buckets."
-        )
+        shape = (self._n_repeats, *self.sketch_shape)
+        source.context.check_fits(shape, "The sketch", "Hash more modes, to fewer buckets.")
         values = self._by_one_table(source) if self._is_small() else self._by_scan(source)
         source.check_sums(values)
-        return SketchedTensor(backend.move(values, source.results), self)
+        return SketchedTensor(backend.keep(values, source.results), self)
 
     def _is_small(self) -> bool:
-        rows = math.prod(item.size for item in self._hashes if item)
-        return (
-            self._n_repeats > 1 and rows <= _SMALL_TABLE and math.prod(self._shape) <= _SMALL_TENSOR
-        )
+        rows, size = math.prod(item.size for item in self._hashes if item), math.prod(self._shape)
+        return self._n_repeats > 1 and rows <= _SMALL_TABLE and size <= _SMALL_TENSOR
 
     def _by_one_table(self, source: Source) -> Tensor:
-        """All repeats in one call, as the layers of a table over the merged hashed modes."""
+        """All repeats in one kernel call, as stacked count sketches of the merged hashed modes."""
         count, library, sizes = self._n_repeats, source.context.backend, self.sketch_shape
         hashed = [mode for mode, item in enumerate(self._hashes) if item]
         buckets, signs = np.arange(count)[:, None], np.ones((count, 1), np.int8)
@@ -163,50 +106,30 @@ class HigherOrderCountSketch:
             signs = (signs[:, :, None] * more_signs[:, None]).reshape(count, -1)
         table = HashTable(buckets, signs, count * math.prod(sizes[mode] for mode in hashed))
         order = hashed + [mode for mode in range(len(sizes)) if mode not in hashed]
-        rows = library.pack(library.permute(source.to_tensor(), order), source.context.dtype)
+        rows = library.pack(library.tl.transpose(source.to_tensor(), order), source.context.dtype)
         values = library.hash_modes(rows.reshape(buckets.shape[1], -1), [table, None])[0]
         values = values.reshape(count, *(sizes[mode] for mode in order))
-        return library.permute(values, [0, *(axis + 1 for axis in inverse(order))])
-
-    def _locate(self, mode: int, indices: Indices) -> tuple[Indices, NDArray[np.int8]]:
-        """The buckets and signs of some indices of a mode, one row per repeat."""
-        item, count = self._hashes[mode], self._n_repeats
-        if item is None:
-            return np.tile(indices, (count, 1)), np.ones((count, len(indices)), np.int8)
-        return item.lookup(indices, np.arange(count))
+        return library.tl.transpose(values, [0, *(axis + 1 for axis in inverse(order))])
 
     def _by_scan(self, source: Source) -> Tensor:
         requests = [
             Projection([item and RepeatHash(item, repeat) for item in self._hashes])
             for repeat in range(self._n_repeats)
         ]
-        repeats = source.scan(requests)
-        return repeats[0][None] if len(repeats) == 1 else source.context.backend.stack(repeats, 0)
+        repeats, stack = source.scan(requests), source.context.backend.tl.stack
+        return repeats[0][None] if len(repeats) == 1 else stack(repeats, 0)
 
     def _hash_factors(self, model: Model) -> SketchedTensor:
         factors = []
-        for factor, item in zip(model.factors, self._hashes, strict=True):
-            rows = self._from_hashes(factor.shape, (item, None), self._n_repeats if item else 1)
-            factors.append(rows._apply(wrap(factor, model.context, keep_grad=True)).values)
+        for mode, factor in enumerate(model.factors):
+            n_repeats = self._n_repeats if self._hashes[mode] else 1
+            rows = self._for_factor(mode, factor.shape[1], n_repeats)
+            hashed = rows._apply(wrap(factor, model.context, keep_grad=True))._values
+            factors.append(backend.move(hashed, model.context))
+        copy = model.context.backend.tl.copy
         if isinstance(model, CPModel):
-            return SketchedCPTensor(model.weights[None] * 1, factors, self)
-        return SketchedTuckerTensor(model.core[None] * 1, factors, self)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, HigherOrderCountSketch) and self._identity() == other._identity()
-
-    def __hash__(self) -> int:
-        return hash(self._identity())
-
-    def _identity(self) -> tuple[Any, ...]:
-        return self._shape, self._hashes, self._n_repeats
-
-    def _describe(self) -> str:
-        buckets = tuple(item and item.n_buckets for item in self._hashes)
-        return f"shape={self._shape}, sketch_shape={buckets}, n_repeats={self._n_repeats}"
-
-    def __repr__(self) -> str:
-        return f"HigherOrderCountSketch({self._describe()})"
+            return SketchedCPTensor(copy(model.weights[None]), factors, self)
+        return SketchedTuckerTensor(copy(model.core[None]), factors, self)
 
 
 def sketch(
@@ -223,8 +146,12 @@ def sketch(
     tensor : tensor, TuckerTensor or CPTensor
         The data. It is read once and never changed. Of a Tucker or CP tensor only the factors
         are hashed, which gives a :class:`SketchedTuckerTensor` or :class:`SketchedCPTensor`.
-    sketch_shape, n_repeats, random_state
-        As in :class:`HigherOrderCountSketch`. Sketches that are to be added need one seed.
+    sketch_shape : int or sequence of int or None
+        The number of buckets per mode. None leaves a mode unhashed.
+    n_repeats : int
+        The number of independent sketches.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes. Sketches that are to be added need the same seed.
 
     Returns
     -------

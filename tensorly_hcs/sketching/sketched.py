@@ -2,28 +2,29 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import starmap
 from numbers import Number
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .. import backend
-from .._checks import check_choice, check_count, check_fits, format_bytes
+from .._checks import check_choice, check_count, format_bytes
 from ..backend import Context, Tensor
-from ..backend.base import along
+from ..backend.base import CONTAINERS, along
 from ..backend.hashing import Indices
 from ..sources.blocks import windows
 from ..sources.requests import Window
 from . import batched
+from .batched import Matrices
 from .heavy import HeavySearch
+from .mode_hash import TensorHash
 
-if TYPE_CHECKING:
-    from .operator import HigherOrderCountSketch
-
-# Estimates, over all repeats, that are decoded at a time.
+# The number of estimates, over all repeats, that are decoded at a time.
 DECODE_ENTRIES = 1 << 20
-# A Kronecker product may be longer. Its end is then out of reach.
+# Indices are 64-bit. A mode of a Kronecker product may be longer, and is addressable up to here.
 _MAX_INDEX = (1 << 63) - 1
+_ESTIMATORS = ("median", "mean")
 
 
 class SketchedTensor:
@@ -35,7 +36,7 @@ class SketchedTensor:
     Sketches of one operator can be added and subtracted, and any sketch scaled by a number.
     """
 
-    # NumPy's scalars then leave ``2.0 * sketch`` to `__rmul__`.
+    # Makes ``numpy.float64(2) * sketch`` call `__rmul__`.
     __array_ufunc__ = None
     #: How a vector was folded, if it was.
     _layout: Any = None
@@ -43,23 +44,25 @@ class SketchedTensor:
     _cost_per_entry: Any = 1
 
     def __init__(
-        self,
-        values: Tensor,
-        operator: "HigherOrderCountSketch",
-        spent: frozenset[int] = frozenset(),
+        self, values: Tensor, operator: TensorHash, spent: frozenset[int] = frozenset()
     ) -> None:
         self._values, self._operator = values, operator
-        #: The keys of hashes that were summed over on the way here. Reusing one biases a product.
+        #: The keys of hashes that earlier products contracted over. Reusing one biases a product.
         self._spent = spent
 
     @property
     def values(self) -> Tensor:
         """The buckets, of shape (n_repeats, \\*sketch_shape)."""
+        return backend.to_user(self._buckets)
+
+    @property
+    def _buckets(self) -> Tensor:
+        """`values`, in the library that computes with them."""
         return self._values
 
     @property
-    def operator(self) -> "HigherOrderCountSketch":
-        """The operator whose hashes decode it."""
+    def operator(self) -> TensorHash:
+        """The :class:`HigherOrderCountSketch` whose hashes decode it."""
         return self._operator
 
     @property
@@ -84,18 +87,21 @@ class SketchedTensor:
         estimator : "median" or "mean"
             How repeats are combined. The median resists collisions with heavy entries.
         """
-        _check_estimator(estimator)
+        check_choice(estimator, "estimator", _ESTIMATORS)
+        return backend.to_user(self._decode_all(estimator))
+
+    def _decode_all(self, estimator: str) -> Tensor:
         context, operator = self._context, self._operator
-        check_fits(
-            self.shape, context.dtype.itemsize, "The decoded tensor", "Use entries() instead."
-        )
-        values, out = self.values, context.zeros(operator.shape)
-        for window in windows(operator.shape, max(1, DECODE_ENTRIES // operator.n_repeats)):
-            out[window] = combine_repeats(self._decode_window(values, window), estimator)
+        context.check_fits(self.shape, "The decoded tensor", "Use entries() instead.")
+        values, out = self._buckets, context.zeros(operator.shape)
+        step = max(1, context.block_entries(DECODE_ENTRIES) // operator.n_repeats)
+        update = context.backend.tl.index_update
+        for window in windows(operator.shape, step):
+            out = update(out, window, self._decode_window(values, window, estimator))
         return out
 
-    def _decode_window(self, values: Tensor, window: Window) -> Tensor:
-        """Each repeat's estimates, along a new last axis."""
+    def _decode_window(self, values: Tensor, window: Window, estimator: str) -> Tensor:
+        """The estimates of the block at `window`."""
         context, order, estimates = self._context, len(window), []
         tables = [
             self._operator._locate(mode, np.arange(span.start, span.stop))
@@ -108,11 +114,11 @@ class SketchedTensor:
             block = values[repeat]
             for mode in modes:
                 buckets, signs = tables[mode]
-                block = block[(slice(None),) * mode + (buckets[repeat],)] * along(
-                    signs[repeat], mode, order
-                )
+                block = block[(slice(None),) * mode + (buckets[repeat],)]
+                block = block * along(signs[repeat], mode, order)
             estimates.append(block)
-        return context.backend.stack(estimates, -1)
+        estimates = context.backend.tl.stack(estimates, -1)  # Frees the list's blocks.
+        return combine_repeats(estimates, estimator)
 
     def entries(self, indices: Any, estimator: str = "median") -> Tensor:
         """Decode chosen entries.
@@ -122,15 +128,21 @@ class SketchedTensor:
         indices : array of int, of shape (n_entries, order)
             One row per entry. Negative indices count from the end.
         estimator : "median" or "mean"
-            As in :meth:`to_tensor`.
+            How repeats are combined. The median resists collisions with heavy entries.
         """
-        _check_estimator(estimator)
-        return self._decode_entries(self._fold(check_indices(indices, self.shape)), estimator)
+        check_choice(estimator, "estimator", _ESTIMATORS)
+        indices = self._fold(check_indices(indices, self.shape))
+        return backend.to_user(self._decode_entries(indices, estimator))
 
     def top_k(self, k: int) -> tuple[Tensor, Tensor]:
         """The `k` entries whose median estimates are largest in magnitude.
 
         It needs memory for the sketch and the result, not for the tensor.
+
+        Parameters
+        ----------
+        k : int
+            The number of entries.
 
         Returns
         -------
@@ -142,35 +154,33 @@ class SketchedTensor:
             raise ValueError(
                 f"k is {k}, but the tensor has {math.prod(self.shape)} entries. Lower it."
             )
-        indices = HeavySearch(self, int(k)).run()
-        return self._context.indices(self._unfold(indices)), self._decode_entries(indices, "median")
+        searched = self._map(lambda part: backend.from_user(backend.of(part).detach(part)))
+        indices = HeavySearch(self._operator, searched._buckets, searched._medians, int(k)).run()
+        found = self._context.indices(self._unfold(indices))
+        return backend.to_user(found), backend.to_user(self._decode_entries(indices, "median"))
+
+    def _medians(self, indices: Indices) -> tuple[Indices, Tensor]:
+        """The `indices` that are not a folded vector's padding, and their median estimates."""
+        return indices, self._decode_entries(indices, "median")
 
     def _fold(self, indices: Indices) -> Indices:
-        """The operator's indices for the user's."""
+        """Indices of the folded tensor, for those of the input. They differ for a vector."""
         return indices
 
     def _unfold(self, indices: Indices) -> Indices:
-        """The user's indices for the operator's."""
+        """The inverse of `_fold`."""
         return indices
 
-    def _is_entry(self, indices: Indices) -> Any:
-        """Which of the operator's indices are no padding."""
-        return np.ones(len(indices), bool)
-
     def _decode_entries(self, indices: Indices, estimator: str) -> Tensor:
-        context, step = (
-            self._context,
-            max(1, DECODE_ENTRIES // self._operator.n_repeats // self._cost_per_entry),
-        )
-        out = context.zeros((len(indices),))
+        context, cost = self._context, self._operator.n_repeats * self._cost_per_entry
+        step = max(1, context.block_entries(DECODE_ENTRIES) // cost)
+        out, update = context.zeros((len(indices),)), context.backend.tl.index_update
         for start in range(0, len(indices), step):
-            columns = enumerate(indices[start : start + step].T)
-            buckets, signs = zip(
-                *(self._operator._locate(mode, column) for mode, column in columns), strict=True
-            )
+            columns = indices[start : start + step].T
+            buckets, signs = zip(*starmap(self._operator._locate, enumerate(columns)), strict=True)
             found = self._gather([context.indices(item) for item in buckets])
             estimates = found * context.tensor(np.prod(signs, axis=0, dtype=np.int8))
-            out[start : start + step] = combine_repeats(estimates.T, estimator)
+            out = update(out, slice(start, start + step), combine_repeats(estimates.T, estimator))
         return out
 
     def _gather(self, buckets: list[Tensor]) -> Tensor:
@@ -183,6 +193,9 @@ class SketchedTensor:
 
         That does not hold for a product over a hashed mode: its noise adds to its norm.
         """
+        return backend.to_user(self._norm())
+
+    def _norm(self) -> Tensor:
         unit = magnitude(self._values)
         squares = (abs(self._values / unit) ** 2).sum()
         return unit * (squares / self._operator.n_repeats) ** 0.5
@@ -193,7 +206,7 @@ class SketchedTensor:
 
     def _inner(self, other: "SketchedTensor") -> Tensor:
         """Each repeat's sum of products of buckets."""
-        left, right = self._values, other.values
+        left, right = self._values, other._buckets
         return (left.reshape(len(left), 1, -1) @ right.reshape(len(right), -1, 1))[:, 0, 0]
 
     def _contract_rows(self, rows: Sequence[Tensor | None]) -> Tensor:
@@ -201,14 +214,11 @@ class SketchedTensor:
         return batched.contract_rows(self._values, rows)
 
     def _multiply(
-        self,
-        matrices: dict[int, Tensor],
-        dropped: Sequence[int],
-        operator: "HigherOrderCountSketch",
-        spent: frozenset[int],
+        self, matrices: Matrices, dropped: list[int], operator: TensorHash, spent: frozenset[int]
     ) -> "SketchedTensor":
         """The buckets times a matrix per repeat. The `dropped` modes get one row, and vanish."""
-        values = batched.multiply_modes(self._values, matrices) if matrices else self._values * 1
+        copy = backend.api(self._values).copy
+        values = batched.multiply_modes(self._values, matrices) if matrices else copy(self._values)
         values = batched.repeated(values.reshape(-1, *operator.sketch_shape), operator.n_repeats)
         return SketchedTensor(values, operator, spent)
 
@@ -216,9 +226,8 @@ class SketchedTensor:
         return self._map(lambda values: values * factor)
 
     def _plus(self, other: "SketchedTensor") -> "SketchedTensor":
-        return SketchedTensor(
-            self.values + other.values, self._operator, self._spent | other._spent
-        )
+        total = self._buckets + other._buckets
+        return SketchedTensor(total, self._operator, self._spent | other._spent)
 
     def __add__(self, other: Any) -> "SketchedTensor":
         if not isinstance(other, SketchedTensor):
@@ -232,9 +241,7 @@ class SketchedTensor:
 
     def __radd__(self, other: Any) -> "SketchedTensor":
         # The built-in sum starts from 0.
-        if isinstance(other, int) and other == 0:
-            return self
-        return self.__add__(other)
+        return self if isinstance(other, int) and other == 0 else self.__add__(other)
 
     def __sub__(self, other: Any) -> "SketchedTensor":
         return self.__add__(-other if isinstance(other, SketchedTensor) else other)
@@ -243,6 +250,7 @@ class SketchedTensor:
         return self._scaled(-1)
 
     def __mul__(self, factor: Any) -> "SketchedTensor":
+        factor = backend.from_user(factor)
         if isinstance(factor, np.generic | np.ndarray) and factor.ndim == 0:
             factor = factor.item()  # A NumPy scalar would widen float32.
         if not (isinstance(factor, Number) or (backend.is_tensor(factor) and factor.ndim == 0)):
@@ -255,15 +263,14 @@ class SketchedTensor:
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> "SketchedTensor":
-        return self.__mul__(1 / divisor)
+        return self.__mul__(1 / backend.from_user(divisor))
 
     def __repr__(self) -> str:
         details = f"dtype={self._context.dtype}, {format_bytes(self.nbytes)}"
         return f"{type(self).__name__}({self._operator._describe()}, {details})"
 
 
-def _check_estimator(estimator: str) -> None:
-    check_choice(estimator, "estimator", ("median", "mean"))
+CONTAINERS[SketchedTensor] = ("_values",)
 
 
 def combine_repeats(estimates: Tensor, estimator: str) -> Tensor:
@@ -292,13 +299,16 @@ def check_same_hashes(first: SketchedTensor, second: SketchedTensor) -> None:
 def common_context(sketches: Sequence[SketchedTensor]) -> Context:
     """The one library and device of some sketches, with the type that holds them all."""
     contexts = [sketch._context for sketch in sketches]
-    found = sorted({f"{context.backend.name} on {context.device or 'cpu'}" for context in contexts})
+    # Beside a tracer, sketches that were kept on the host become constants.
+    is_traced = any(context.backend.via_host for context in contexts)
+    places = [item for item in contexts if not (is_traced and item.backend is backend.HOST)]
+    found = sorted({f"{place.backend.name} on {place.device or 'cpu'}" for place in places})
     if len(found) > 1:
         raise TypeError(
             f"The operands are in different places: {' and '.join(found)}. "
             "Make them under one backend, on one device."
         )
-    return contexts[0].with_dtype(np.result_type(*(context.dtype for context in contexts)))
+    return places[0].with_dtype(np.result_type(*(context.dtype for context in contexts)))
 
 
 def check_indices(indices: Any, shape: tuple[int, ...]) -> Indices:

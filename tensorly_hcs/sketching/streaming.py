@@ -12,18 +12,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .. import backend
-from .._checks import (
-    RandomState,
-    as_list,
-    check_count,
-    check_fits,
-    draw_seed,
-    format_bytes,
-    is_integer,
-)
+from .._checks import RandomState, as_list, check_count, draw_seed, format_bytes, is_integer
 from ..backend import Context, Tensor
 from ..backend.hashing import EvenHash, derive_key
 from ..sources import Source, as_source
+from ..sources.advice import Summary
 from ..sources.blocks import Block
 from ..sources.gradients import warn_of_cut_gradients
 from ..sources.labelled import Labels, labels_of, matched
@@ -31,19 +24,19 @@ from ..sources.requests import Projection, Window, restrict, whole
 from .sizes import CORE_LAYERS, FACTOR_LAYERS, StreamSizes, plan_stream, sketch_shape
 
 _DTYPES = ("float32", "float64", "complex64", "complex128")
-# Labels the streams of hash words, apart from those of an operator with the same seed.
+# These derive the hash keys from the seed, independent of an operator's with the same seed.
 _FACTOR_LABEL, _CORE_LABEL, _SPARE_LABEL = (1 << 33) + 0, (1 << 33) + 1, (1 << 33) + 2
-# A block must leave room for this many like it, so that no later sum overflows.
+# A block is refused unless its sketch times this is finite, so that later sums do not overflow.
 _HEADROOM = 1e6
 # Threads hash their blocks side by side, and take turns only to add them.
 _adding = threading.Lock()
-# An appended block's place is known only once the one before it is in. A lock cannot be
-# pickled, so each stream's is kept here.
+# Appends are serialised, since a block's offset is the end of the one before. Locks cannot be
+# pickled, so each stream's lock is kept here.
 _appending: "WeakKeyDictionary[StreamingSketch, threading.Lock]" = WeakKeyDictionary()
 
 
 def _drop_locks() -> None:
-    # A forked child inherits them, but not the threads that would release them.
+    # A forked child inherits the locks, but not the threads that would release them.
     global _adding
     _adding = threading.Lock()
     _appending.clear()
@@ -53,7 +46,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_drop_locks)
 
 
-class StreamingSketch:
+class StreamingSketch(Summary):
     """A summary of a tensor that arrives in blocks, from which Tucker and CP can be fitted.
 
     Pass it to :func:`~tensorly_hcs.decomposition.tucker` or
@@ -72,6 +65,7 @@ class StreamingSketch:
     dtype : "float64", "float32", "complex128" or "complex64"
         The type in which blocks are added.
     random_state : None, int, RandomState or Generator
+        Seeds the hashes. Sketches that are to be added need the same seed.
 
     Examples
     --------
@@ -86,6 +80,10 @@ class StreamingSketch:
     """
 
     _labels: Labels | None = None
+    _refusal = (
+        "a StreamingSketch, which has not kept its cells; expected an array. "
+        "Pass the data itself. Streams are joined with +."
+    )
 
     def __init__(
         self,
@@ -97,9 +95,7 @@ class StreamingSketch:
         random_state: RandomState = None,
     ) -> None:
         declared = _check_stream_shape(shape)
-        ranks: list[Any] = (
-            [rank] * len(declared) if is_integer(rank) else as_list(rank, "rank", "integers")
-        )
+        ranks = as_list([rank] * len(declared) if is_integer(rank) else rank, "rank", "integers")
         if len(ranks) != len(declared):
             raise ValueError(
                 f"rank has {len(ranks)} entries, but there are {len(declared)} modes. "
@@ -118,9 +114,7 @@ class StreamingSketch:
         context = backend.working_context(backend.host_context(name))
         sizes = plan_stream(declared, ranks, context.dtype.itemsize, max_bytes)
         self._set_up(declared, tuple(map(int, ranks)), sizes, draw_seed(random_state), max_bytes)
-        check_fits(
-            [sizes.entries(self._shape)], context.dtype.itemsize, "The sketch", "Set max_bytes."
-        )
+        context.check_fits([sizes.entries(self._shape)], "The sketch", "Set max_bytes.")
         self._parts = [context.zeros(sketch_shape(self._shape, buckets)) for buckets in sizes.all]
 
     def _state(self) -> tuple[dict[str, Any], list[Tensor]]:
@@ -162,10 +156,8 @@ class StreamingSketch:
         self._declared, self._ranks, self._sizes = declared, ranks, sizes
         self._seed, self._max_bytes = seed, max_bytes
         self._shape = tuple(size or 0 for size in declared)
-        roles = [(_FACTOR_LABEL, FACTOR_LAYERS)] * len(declared) + [
-            (_CORE_LABEL, CORE_LAYERS),
-            (_SPARE_LABEL, 1),
-        ]
+        roles = [(_FACTOR_LABEL, FACTOR_LAYERS)] * len(declared)
+        roles += [(_CORE_LABEL, CORE_LAYERS), (_SPARE_LABEL, 1)]
         # Equal hashes are one object, so that a block is hashed with each of them once.
         known: dict[EvenHash, EvenHash] = {}
 
@@ -205,11 +197,11 @@ class StreamingSketch:
 
     @property
     def _spare(self) -> tuple[Tensor, Sequence[Any]]:
-        """The sketch that no fit sees, and its hashes."""
+        """The held-out sketch for error estimates, and its hashes."""
         return self._parts[-1], self._requests[-1].maps
 
     def _sketches(self) -> list[Tensor]:
-        """The parts, without the room that is kept for growth."""
+        """The sketches, without the capacity that is reserved for the growing mode."""
         window = whole(self._shape)
         return [part[r.target(window)] for r, part in zip(self._requests, self._parts, strict=True)]
 
@@ -257,42 +249,34 @@ class StreamingSketch:
             )
         if offset is None:
             offset = [0 if size else end for size, end in zip(declared, self._shape, strict=True)]
-        corner = [
-            check_count(item, "An offset", minimum=0)
-            for item in as_list(offset, "offset", "one index per mode")
-        ]
-        if len(corner) != len(shape) or any(
-            size and start + length > size
-            for size, start, length in zip(declared, corner, shape, strict=True)
-        ):
+        given = as_list(offset, "offset", "one index per mode")
+        corner = [check_count(item, "An offset", minimum=0) for item in given]
+        window = tuple(slice(start, start + n) for start, n in zip(corner, shape, strict=False))
+        beyond = (size and span.stop > size for size, span in zip(declared, window, strict=True))
+        if len(corner) != len(shape) or any(beyond):
             raise ValueError(
                 f"A block of shape {tuple(shape)} at offset {tuple(corner)} does not lie within "
                 f"{declared}. Pass one offset per mode, and a block that fits."
             )
-        return tuple(
-            slice(start, start + length) for start, length in zip(corner, shape, strict=True)
-        )
+        return window
 
     def _add(self, shares: Sequence[Tensor], window: Window, hashes: Sequence[Projection]) -> None:
-        """Apply the remaining `hashes` to a block's shares, and add them in place."""
+        """Apply the remaining `hashes` to a block's partial sketches, and add them."""
         with _adding:
-            shape = tuple(
-                max(size, span.stop) for size, span in zip(self._shape, window, strict=True)
-            )
-            # The sketch follows the data, so that blocks on a GPU are added there.
+            shape = tuple(map(max, self._shape, (span.stop for span in window)))
+            # The sketches move to the block's device, so that GPU data is added there.
             context = backend.context(shares[-1])
             parts = [backend.move(part, context) for part in self._parts]
             if None in self._declared:
                 mode = self._declared.index(None)
                 parts[mode] = self._with_room(parts[mode], mode, shape)
-            for request, part, share, rest in zip(
-                self._requests, parts, shares, hashes, strict=True
-            ):
-                Block(share, window, context).answer(rest, part[request.target(window)])
+            for k, (share, rest) in enumerate(zip(shares, hashes, strict=True)):
+                target = self._requests[k].target(window)
+                parts[k] = Block(share, window, context).add_to(parts[k], target, rest)
             self._parts, self._shape = parts, shape
 
     def _with_room(self, part: Tensor, mode: int, shape: tuple[int, ...]) -> Tensor:
-        """The growing mode's sketch, with room for `shape` and some more."""
+        """The growing mode's sketch, enlarged geometrically if `shape` does not fit in it."""
         length, context = shape[mode], backend.context(part)
         if length <= part.shape[mode]:
             return part
@@ -300,24 +284,20 @@ class StreamingSketch:
         sizes[mode] = max(length, part.shape[mode] * 5 // 4)
         if self._max_bytes is not None:
             row = math.prod(sizes) // sizes[mode]
-            most = (
-                length
-                + (self._max_bytes // context.dtype.itemsize - self._sizes.entries(shape)) // row
-            )
+            unused = self._max_bytes // context.dtype.itemsize - self._sizes.entries(shape)
+            most = length + unused // row
             if most < length:
                 raise ValueError(
                     f"Mode {mode} would grow to {length}, but max_bytes={self._max_bytes} holds "
                     f"only {most}. Start a new sketch, or give the mode's full size in shape."
                 )
             sizes[mode] = min(sizes[mode], most)
-        check_fits(sizes, context.dtype.itemsize, "The growing sketch", "Check the block's offset.")
-        grown = context.zeros(sizes)
-        grown[whole(part.shape)] = part
-        return grown
+        context.check_fits(sizes, "The growing sketch", "Check the block's offset.")
+        return context.backend.tl.index_update(context.zeros(sizes), whole(part.shape), part)
 
     def __copy__(self) -> "StreamingSketch":
         twin = StreamingSketch.__new__(StreamingSketch)
-        vars(twin).update(vars(self), _parts=[part * 1 for part in self._parts])
+        vars(twin).update(vars(self), _parts=list(map(self._context.backend.tl.copy, self._parts)))
         return twin
 
     def _identity(self) -> tuple[Any, ...]:

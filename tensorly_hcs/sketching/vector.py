@@ -7,32 +7,26 @@ from typing import Any
 import numpy as np
 
 from .. import backend
-from .._checks import (
-    RandomState,
-    as_list,
-    check_choice,
-    check_fits,
-    check_shape,
-    draw_seed,
-    is_integer,
-)
+from .._checks import RandomState, as_list, check_choice, check_shape, draw_seed, is_integer
 from ..backend import Tensor
+from ..backend.base import CONTAINERS
 from ..backend.hashing import Indices, derive_key
 from ..sources import as_source
 from ..sources.dense import DenseSource
 from ..sources.layouts import Layout, RandomLayout, SortedLayout
 from ..sources.vector import VectorSource
+from .mode_hash import TensorHash
 from .operator import HigherOrderCountSketch
 from .sketched import SketchedTensor
 
-# Names the shuffle's stream of words. No mode has this number.
+# Derives the shuffle's key from the seed. Hashes use their mode's number, which is smaller.
 _SHUFFLE_LABEL = 1 << 32
 
 
 class SketchedVector(SketchedTensor):
     """A sketch that is indexed as the vector was. Its operator takes the folded tensor."""
 
-    def __init__(self, values: Tensor, operator: HigherOrderCountSketch, layout: Layout) -> None:
+    def __init__(self, values: Tensor, operator: TensorHash, layout: Layout) -> None:
         super().__init__(values, operator)
         self._layout: Layout = layout
 
@@ -44,23 +38,22 @@ class SketchedVector(SketchedTensor):
     def nbytes(self) -> int:
         return super().nbytes + self._layout.nbytes
 
-    def to_tensor(self, estimator: str = "median") -> Tensor:
-        check_fits(self.shape, self._context.dtype.itemsize, "The vector", "Use top_k() instead.")
-        folded, length = super().to_tensor(estimator).reshape(-1), self._layout.length
+    def _decode_all(self, estimator: str) -> Tensor:
+        self._context.check_fits(self.shape, "The vector", "Use top_k() instead.")
+        folded, length = super()._decode_all(estimator).reshape(-1), self._layout.length
         if type(self._layout) is Layout:
             return folded[:length]
         return folded[self._context.indices(self._layout.positions(np.arange(length)))]
 
     def _fold(self, indices: Indices) -> Indices:
-        return np.column_stack(
-            np.unravel_index(self._layout.positions(indices[:, 0]), self._layout.shape)
-        )
+        positions = self._layout.positions(indices[:, 0])
+        return np.column_stack(np.unravel_index(positions, self._layout.shape))
 
     def _unfold(self, indices: Indices) -> Indices:
         return self._layout.indices(self._flatten(indices))[:, None]
 
-    def _is_entry(self, indices: Indices) -> Any:
-        return self._layout.is_occupied(self._flatten(indices))
+    def _medians(self, indices: Indices) -> tuple[Indices, Tensor]:
+        return super()._medians(indices[self._layout.is_occupied(self._flatten(indices))])
 
     def _flatten(self, indices: Indices) -> Indices:
         return np.asarray(np.ravel_multi_index(tuple(indices.T), self._layout.shape), np.int64)
@@ -69,7 +62,7 @@ class SketchedVector(SketchedTensor):
         return SketchedVector(function(self._values), self._operator, self._layout)
 
     def _plus(self, other: SketchedTensor) -> "SketchedVector":
-        return self._map(lambda values: values + other.values)
+        return self._map(lambda values: values + other._buckets)
 
     def _sketch_alike(self, vector: Any) -> SketchedTensor:
         """Another vector, sketched with this one's layout and hashes."""
@@ -77,6 +70,9 @@ class SketchedVector(SketchedTensor):
 
     def __repr__(self) -> str:
         return super().__repr__().replace("(", f"(length={self._layout.length}, ", 1)
+
+
+CONTAINERS[SketchedVector] = ("_values",)
 
 
 def sketch_vector(
@@ -102,8 +98,10 @@ def sketch_vector(
         Heavy entries in one fibre collide often, and shuffling spreads them. "random" is a
         seeded permutation that needs no table. "sorted" lays the entries along diagonals by
         falling magnitude; it keeps a table as long as `u`, which ``nbytes`` counts.
-    n_repeats, random_state
-        As in :class:`HigherOrderCountSketch`.
+    n_repeats : int
+        The number of independent sketches.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes and the shuffle. Sketches that are to be added need the same seed.
 
     Returns
     -------
@@ -124,12 +122,8 @@ def sketch_vector(
     source = _vector_source(u)
     (length,) = source.shape
     if shape is None:
-        order = (
-            1
-            if is_integer(sketch_shape)
-            else len(as_list(sketch_shape, "sketch_shape", "one size per mode"))
-        )
-        shape = _even_sides(length, order)
+        counts = [sketch_shape] if is_integer(sketch_shape) else sketch_shape
+        shape = _even_sides(length, len(as_list(counts, "sketch_shape", "one size per mode")))
     shape = check_shape(shape)
     if math.prod(shape) < length:
         raise ValueError(
@@ -161,27 +155,26 @@ def _vector_source(vector: Any) -> DenseSource:
     return source
 
 
-def _apply(operator: HigherOrderCountSketch, layout: Layout, source: DenseSource) -> SketchedTensor:
-    if layout == Layout(source.shape[0], source.shape):
-        return operator._apply(source)
+def _apply(operator: TensorHash, layout: Layout, source: DenseSource) -> SketchedTensor:
+    is_folded = layout != Layout(source.shape[0], source.shape)
     folded = VectorSource(source.data, layout, source.results, source.context)
-    return SketchedVector(operator._apply(folded).values, operator, layout)
+    sketch: SketchedTensor = operator._apply(folded if is_folded else source)
+    return SketchedVector(sketch._values, operator, layout) if is_folded else sketch
 
 
 def _even_sides(length: int, order: int) -> list[int]:
     sides = []
     for remaining in range(order, 0, -1):
-        sides.append(
-            max(1, math.ceil(length ** (1 / remaining) - 1e-9)) if remaining > 1 else length
-        )
+        root = max(1, math.ceil(length ** (1 / remaining) - 1e-9))
+        sides.append(root if remaining > 1 else length)
         length = -(-length // sides[-1])
     return sides
 
 
 def _ranks(vector: Tensor) -> Indices:
     """Each entry's place in the order of falling magnitude."""
-    library = backend.of(vector)
-    order = library.to_host(library.argsort(-abs(library.detach(vector))))
+    magnitudes = backend.to_host(abs(backend.of(vector).detach(vector)))
+    order = np.argsort(-magnitudes, kind="stable")
     ranks = np.empty(len(order), np.int64)
     ranks[order] = np.arange(len(order))
     return ranks

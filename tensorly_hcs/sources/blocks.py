@@ -52,7 +52,7 @@ def windows(
 
 
 class Block:
-    """One block, packed in its storage order, and what requests can share of it."""
+    """One block, contiguous in its storage order, with the partial results that requests share."""
 
     def __init__(
         self,
@@ -65,7 +65,7 @@ class Block:
         """`uses` counts the projections that apply each map, by its mode and identity."""
         owner = backend.of(data)
         self._order = owner.storage_order(data)
-        data = owner.pack(owner.permute(data, self._order), context.dtype)
+        data = owner.pack(owner.tl.transpose(data, self._order), context.dtype)
         self._data = backend.move(data if scale == 1 else data * scale, context)
         self._window = [window[mode] for mode in self._order]
         self._context, self._library = context, context.backend
@@ -74,8 +74,13 @@ class Block:
         self._tables: dict[tuple[int, int], HashTable] = {}
         self._first_steps: dict[tuple[int, int], Tensor] = {}
 
+    def add_to(self, total: Tensor, target: Window, request: TensorRequest) -> Tensor:
+        """`total`, which may be overwritten, with this block's share added at `target`."""
+        # NumPy and PyTorch add into the view, and then find that there is nothing to copy.
+        return self._library.tl.index_update(total, target, self.answer(request, total[target]))
+
     def answer(self, request: Request, out: Tensor | None = None) -> Any:
-        """This block's share of the answer, added to `out` if that is given."""
+        """This block's share of the answer, plus `out` if given, which may be overwritten."""
         if isinstance(request, SquaredNorm):
             if self._squared_norm is None:
                 self._squared_norm = self._library.squared_norm(self._data)
@@ -102,9 +107,8 @@ class Block:
     def _mttkrp(self, request: Mttkrp) -> Tensor:
         spans = zip(self._order, self._window, strict=True)
         factors = [request.factors[mode][span] for mode, span in spans]
-        return next(mttkrps(self._library, self._data, factors, [self._order.index(request.mode)]))[
-            1
-        ]
+        axis = self._order.index(request.mode)
+        return next(mttkrps(self._library, self._data, factors, [axis]))[1]
 
     def _table(self, item: Any, axis: int) -> HashTable:
         if (axis, id(item)) not in self._tables:
@@ -114,7 +118,7 @@ class Block:
 
     def _project(self, maps: Sequence[Any], out: Tensor | None) -> Tensor:
         library, tensor = self._library, self._data
-        target = None if out is None else library.permute(out, self._order)
+        target = None if out is None else library.tl.transpose(out, self._order)
         steps: dict[int, Any] = {
             axis: item[:, self._window[axis]]
             if backend.is_tensor(item)
@@ -131,13 +135,13 @@ class Block:
             for axis, step in steps.items()
         }
         if not steps:
-            tensor = _add(target, tensor) if target is not None else tensor * 1
+            tensor = _add(target, tensor) if target is not None else library.tl.copy(tensor)
         elif max(sharers.values()) == 1 and all(
             isinstance(step, HashTable) and len(step.buckets) == 1 for step in steps.values()
         ):
             tensor = self._hash(tensor, steps, target)
         else:
-            # Layered hashes go one mode at a time: fused, their layers would multiply.
+            # Stacked hashes go one mode at a time: z of them on N modes at once cost z^N per entry.
             axes = sorted(steps, key=lambda axis: (-sharers[axis], costs[axis]))
             for axis in axes[:-1]:
                 shared = (axis, id(maps[axis]))
@@ -148,7 +152,7 @@ class Block:
                     self._first_steps[shared] = self._apply(tensor, steps[axis], axis, None)
                 tensor = self._first_steps[shared]
             tensor = self._apply(tensor, steps[axes[-1]], axes[-1], target)
-        return library.permute(tensor, inverse(self._order))
+        return library.tl.transpose(tensor, inverse(self._order))
 
     def _apply(self, tensor: Tensor, step: Any, axis: int, out: Tensor | None) -> Tensor:
         if isinstance(step, HashTable):
@@ -174,7 +178,7 @@ def _priority(step: Any, axis: int, shape: Sequence[int]) -> float:
 def _add(out: Tensor | None, value: Tensor) -> Tensor:
     if out is None:
         return value
-    out += value
+    out += value  # In place only where the library allows it.
     return out
 
 
@@ -195,7 +199,7 @@ def combine(request: Request, total: Any, share: Any) -> Any:
 
 
 class Totals:
-    """The answers to some requests, as they grow with each block."""
+    """Accumulates the answers to some requests over the blocks of a tensor."""
 
     def __init__(
         self, shape: Sequence[int], requests: Sequence[Request], context: Context, scale: float
@@ -213,7 +217,7 @@ class Totals:
         self._totals: list[Any] = [None] * len(requests)
 
     def add(self, data: Tensor, window: Window) -> None:
-        """Take in the block at `window`."""
+        """Add the contribution of the block at `window`."""
         # Overflow and NaN are found in the answers, and reported with their cause.
         with np.errstate(all="ignore"):
             block = Block(data, window, self._context, self._scale, self._uses)
@@ -226,7 +230,7 @@ class Totals:
                 else:
                     if total is None:
                         total = self._zeros(request, data)
-                    block.answer(request, total[request.target(window)])
+                    total = block.add_to(total, request.target(window), request)
                 self._totals[index] = total
 
     def _zeros(self, request: TensorRequest, data: Tensor) -> Tensor:
@@ -236,7 +240,7 @@ class Totals:
         # Laid out like the data, so that the kernels can add in place.
         order = backend.of(data).storage_order(data)
         zeros = self._context.zeros([shape[mode] for mode in order])
-        return self._context.backend.permute(zeros, inverse(order))
+        return self._context.backend.tl.transpose(zeros, inverse(order))
 
     def answers(self) -> list[Any]:
         """The finished answers."""

@@ -1,4 +1,4 @@
-"""A dense array in memory, of any layout and type, read where it lies."""
+"""A dense array in memory, of any layout and type, which is never copied as a whole."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -43,10 +43,14 @@ class DenseSource(Source):
             tensor = tensor if view is None else view
         owner = backend.of(tensor)
         self.data, self._order = tensor, owner.storage_order(tensor)
-        self._stored = owner.permute(tensor, self._order)
-        self._packed = owner is self.context.backend and owner.is_packed(
-            self._stored, self.context.dtype
-        )
+        self._stored = owner.tl.transpose(tensor, self._order)
+        is_local = owner is self.context.backend
+        self._packed = is_local and owner.is_packed(self._stored, self.context.dtype)
+
+    @property
+    def _is_used_as_is(self) -> bool:
+        """Whether the kernels can read the data without converting or scaling it."""
+        return self._packed and self.scale == 1
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
         totals = Totals(self.shape, requests, self.context, self.scale)
@@ -59,17 +63,13 @@ class DenseSource(Source):
 
     def _windows(self, requests: Sequence[Request]) -> Iterable[Window]:
         size, (fewest, most) = math.prod(self.shape), _CONVERTED_ENTRIES
-        if size <= fewest:
+        if size <= self.context.block_entries(fewest):
             return [whole(self.shape)]
         if uncut := uncut_modes(requests):
             others = [mode for mode in self._order if mode not in uncut]
             return windows(self.shape, max(fewest, min(most, size // 32)), split_order=others)
         main = [request for request in requests if not isinstance(request, SquaredNorm)]
-        if (
-            self._packed
-            and self.scale == 1
-            and all(isinstance(request, TensorRequest) for request in main)
-        ):
+        if self._is_used_as_is and all(isinstance(request, TensorRequest) for request in main):
             if len(main) <= 1 and all(self._is_one_step(request) for request in main):
                 return [whole(self.shape)]
             return windows(self.shape, _IN_PLACE_ENTRIES, split_order=self._order)
@@ -87,22 +87,20 @@ class DenseSource(Source):
         )
 
     def _is_one_step(self, request: Request) -> bool:
-        """Whether the whole array can be taken at once, with nothing large in between."""
+        """Whether one kernel call answers `request` without a large intermediate result."""
         if not isinstance(request, Projection):
             return isinstance(request, Mttkrp)
         matrices = sum(backend.is_tensor(item) for item in request.maps)
-        # A hash table as long as a vector would outweigh it.
+        # The hash table of a very long mode could take more memory than the data.
         return matrices == 1 or (matrices == 0 and max(self.shape) <= _IN_PLACE_ENTRIES)
 
     def to_tensor(self) -> Tensor:
-        if self._packed and self.scale == 1:
-            return self.data
-        return super().to_tensor()
+        return self.data if self._is_used_as_is else super().to_tensor()
 
     def mttkrps(
         self, factors: Sequence[Tensor], modes: Sequence[int]
     ) -> Iterator[tuple[int, Tensor]]:
-        if not self._packed or self.scale != 1:
+        if not self._is_used_as_is:
             yield from super().mttkrps(factors, modes)
             return
         order, upload = self._order, self.context.tensor

@@ -32,7 +32,7 @@ class MaskedData(ABC):
     """A tensor, and a mask of its shape that is true where a cell is observed."""
 
     def __init__(self, data: Any, mask: Any, source: Source) -> None:
-        """`source` is that of `data`, and is never read."""
+        """`source` wraps `data`. It gives the shape and the contexts, and is never scanned."""
         self._data, self._mask, self.unfilled = data, mask, source
         self.shape, self.results, self.context = source.shape, source.results, source.context
         #: The type of the user's data, which may be narrower than that of the work.
@@ -78,17 +78,19 @@ def _as_booleans(mask: Tensor) -> Tensor:
 
 
 class _InMemory(MaskedData):
-    """Keeps one filled copy, in the data's own storage order."""
+    """Keeps one filled copy, in the data's own storage order.
+
+    `Backend.blend` writes to views of it. A library without views works via the host.
+    """
 
     def __init__(self, mask: Any, source: DenseSource) -> None:
         context, owner = source.context, backend.of(source.data)
         self._order = owner.storage_order(source.data)
         mask = _as_booleans(_loaded(mask))
         flags = context.with_dtype(bool)
-        mask = context.backend.permute(backend.move(mask, flags), self._order)
-        super().__init__(
-            owner.permute(source.data, self._order), context.backend.pack(mask, flags.dtype), source
-        )
+        mask = context.backend.tl.transpose(backend.move(mask, flags), self._order)
+        data = owner.tl.transpose(source.data, self._order)
+        super().__init__(data, context.backend.pack(mask, flags.dtype), source)
         self._filled = context.zeros(self._data.shape)
 
     def count(self) -> float:
@@ -106,17 +108,14 @@ class _InMemory(MaskedData):
             loss = 0.0
             for window in blocks[first:last]:
                 data = backend.of(self._data).pack(self._data[window], context.dtype)
-                parts = (
-                    backend.move(data, context),
-                    self._mask[window],
-                    model.at(window).to_tensor(),
-                )
-                loss += context.backend.blend(*parts, step, scale, self._filled[window])
+                parts = backend.move(data, context), self._mask[window]
+                fitted, out = model.at(window).to_tensor(), self._filled[window]
+                loss += context.backend.blend(*parts, fitted, step, scale, out)
             return loss
 
         size = math.prod(self.shape) if self._on_cpu else 0
         loss = sum(run_split(fill_blocks, len(blocks), size))
-        filled = context.backend.permute(self._filled, inverse(self._order))
+        filled = context.backend.tl.transpose(self._filled, inverse(self._order))
         return _advised(DenseSource(filled, self.results, context)), loss
 
 
@@ -132,7 +131,7 @@ class _Filling:
     def __call__(self, data: Any, mask: Any, window: Window) -> Tensor:
         dtype, fitted = self.model.context.dtype, self.model.at(window).to_tensor()
         observed = _as_booleans(np.ascontiguousarray(backend.to_host(_loaded(mask))))
-        # Some file readers give masked arrays. Those cells must not pass for data.
+        # Some file readers give masked arrays, whose hidden cells must not count as observed.
         if np.ma.is_masked(data):
             check_unmasked(data[observed])
         data, out = HOST.pack(np.asarray(data), dtype), np.empty(fitted.shape, dtype)

@@ -11,7 +11,7 @@ from ..backend import Context, Tensor
 from .base import Progress, Source
 from .blocks import Totals, windows
 from .layouts import Layout, RandomLayout, SortedLayout
-from .requests import Request
+from .requests import Request, shape_of
 
 _BLOCK_ENTRIES = 1 << 18
 
@@ -27,19 +27,18 @@ class VectorSource(Source):
         totals = Totals(self.shape, requests, self.context, self.scale)
         folded = self._fold() if isinstance(self._layout, SortedLayout) else None
         start = 0
-        for window in windows(self.shape, _BLOCK_ENTRIES):
-            shape = [span.stop - span.start for span in window]
-            stop = start + math.prod(shape)
+        for window in windows(self.shape, self.context.block_entries(_BLOCK_ENTRIES)):
+            stop = start + math.prod(shape_of(window))
             block = self._read(start, stop) if folded is None else folded[start:stop]
-            totals.add(block.reshape(shape), window)
+            totals.add(block.reshape(shape_of(window)), window)
             start = stop
         return totals.answers()
 
     def _fold(self) -> Tensor:
-        folded = self.context.zeros((math.prod(self.shape),))
-        positions = self._layout.positions(np.arange(self._layout.length))
-        folded[self.context.indices(positions)] = backend.move(self._vector, self.context)
-        return folded
+        context, positions = self.context, self._layout.positions(np.arange(self._layout.length))
+        folded = context.zeros((math.prod(self.shape),))
+        entries = backend.move(self._vector, context)
+        return context.backend.tl.index_update(folded, context.indices(positions), entries)
 
     def _read(self, start: int, stop: int) -> Tensor:
         context, end = self.context, max(start, min(stop, self._layout.length))
@@ -50,6 +49,5 @@ class VectorSource(Source):
             entries = self._vector[start:end]
         if end == stop:
             return entries
-        padded = context.zeros((stop - start,))
-        padded[: end - start] = backend.move(entries, context)
-        return padded
+        padded, entries = context.zeros((stop - start,)), backend.move(entries, context)
+        return context.backend.tl.index_update(padded, slice(end - start), entries)

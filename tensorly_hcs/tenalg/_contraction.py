@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tensorly.tenalg import core_tenalg
 
+from .. import backend
 from .._checks import RandomState, as_list, check_count, check_modes, is_integer
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
@@ -21,7 +22,7 @@ SketchShape = int | Sequence[int | None] | None
 
 
 def _paired_modes(modes: Any, orders: Sequence[int], name: str) -> tuple[list[int], list[int]]:
-    """TensorLy's ways to name modes of two tensors."""
+    """The paired modes of two tensors, from any form that TensorLy's ``tensordot`` takes."""
     if is_integer(modes):
         sides = [[modes]] * 2 if name == "batched_modes" else [range(-modes, 0), range(modes)]
     else:
@@ -79,8 +80,13 @@ def tensordot(
         The modes of each to sum over; an integer n means the last n and the first n.
     batched_modes : int or pair of sequences of int
         Modes that run along together. They must be unhashed.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of the result, None leaving one unhashed; or one integer for all
+        that can be hashed. Without it, the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------
@@ -120,13 +126,13 @@ def _contract(product: Product, roles: _Roles, sketch_shape: SketchShape) -> Any
     for mode1, mode2 in zip(*summed, strict=True):
         product.contract((0, mode1), (1, mode2))
     product.check_fits()
-    left, right = (sketch.values for sketch in product.sketches())
+    left, right = (sketch._buckets for sketch in product.sketches())
     library = product.context.backend
 
     def as_matrices(values: Any, *groups: list[int]) -> Any:
         sizes = [math.prod(values.shape[mode + 1] for mode in group) for group in groups]
         axes = [0, *(mode + 1 for group in groups for mode in group)]
-        return library.permute(values, axes).reshape(-1, *sizes)
+        return library.tl.transpose(values, axes).reshape(-1, *sizes)
 
     values = library.matmul(
         as_matrices(left, shared[0], free[0], summed[0]),
@@ -135,7 +141,7 @@ def _contract(product: Product, roles: _Roles, sketch_shape: SketchShape) -> Any
     sizes = [left.shape[k + 1] for k in shared[0] + free[0]] + [right.shape[k + 1] for k in free[1]]
     axes = [(shared[0] + free[0]).index(mode) + 1 for mode in kept]
     axes = [0, *axes, *range(len(kept) + 1, len(sizes) + 1)]
-    return product.finish(library.permute(values.reshape(-1, *sizes), axes))
+    return product.finish(library.tl.transpose(values.reshape(-1, *sizes), axes))
 
 
 def inner(
@@ -154,10 +160,15 @@ def inner(
     tensor1, tensor2 : SketchedTensor or tensor
         Sketches need the same hashes. Tucker and CP forms stay factorised.
     n_modes : int, optional
-        Contract only the last modes of `tensor1` with the first of `tensor2`, as
-        :func:`tensordot` does.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`. Without `n_modes`, `sketch_shape` is the operands'.
+        Contract only so many last modes of `tensor1` with the first of `tensor2`.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of the operands, or with `n_modes`, of the result. None leaves a
+        mode unhashed, and one integer serves all. Without it, the product of plain tensors is
+        exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------
@@ -166,24 +177,16 @@ def inner(
     """
     if is_exact([tensor1, tensor2], sketch_shape, n_repeats, random_state):
         if is_sparse(tensor1) or is_sparse(tensor2):
-            return tensordot(
-                tensor1, tensor2, max(tensor1.ndim, tensor2.ndim) if n_modes is None else n_modes
-            )
+            order = max(len(tensor1.shape), len(tensor2.shape))
+            return tensordot(tensor1, tensor2, order if n_modes is None else n_modes)
         if n_modes:
-            check_product_fits(
-                [*tensor1.shape[:-n_modes], *tensor2.shape[n_modes:]], [tensor1, tensor2]
-            )
+            shape = [*tensor1.shape[:-n_modes], *tensor2.shape[n_modes:]]
+            check_product_fits(shape, [tensor1, tensor2])
         return core_tenalg.inner(tensor1, tensor2, n_modes)
     if n_modes is not None:
         count = check_count(n_modes, "n_modes", minimum=0)
-        return tensordot(
-            tensor1,
-            tensor2,
-            count,
-            sketch_shape=sketch_shape,
-            n_repeats=n_repeats,
-            random_state=random_state,
-        )
+        product = Product([tensor1, tensor2], n_repeats, random_state)
+        return _contract(product, _roles(product.shapes, count, ()), sketch_shape)
     if isinstance(tensor2, SketchedVector):
         tensor1, tensor2 = tensor2, tensor1
     if isinstance(tensor1, SketchedVector) and sketch_shape is None and n_repeats is None:
@@ -216,7 +219,7 @@ def _inner_of_vectors(sketch: SketchedVector, other: Any) -> Any:
         other = sketch._sketch_alike(other)
     check_same_hashes(sketch, other)
     convert = common_context([sketch, other]).tensor
-    return sketch._map(convert)._inner(other._map(convert)).mean()
+    return backend.to_user(sketch._map(convert)._inner(other._map(convert)).mean())
 
 
 def outer(
@@ -232,8 +235,13 @@ def outer(
     ----------
     tensors : sequence of SketchedTensor or tensor
         Sketches need independent hashes.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of the result, None leaving one unhashed; or one integer for all
+        that can be hashed. Without it, the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------
@@ -257,7 +265,7 @@ def outer(
     product.check_fits()
     sketches = product.sketches()
     result = product.context.eye(1)
-    for values in (sketch.values for sketch in sketches):
+    for values in (sketch._buckets for sketch in sketches):
         result = result[:, :, None] * values.reshape(values.shape[0], 1, -1)
         result = result.reshape(result.shape[0], -1)
     return product.finish(result)

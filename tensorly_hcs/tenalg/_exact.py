@@ -14,7 +14,6 @@ from tensorly.tenalg import core_tenalg
 from .. import backend
 from .._checks import check_fits, check_mode, check_modes, is_integer
 from ..backend import Tensor
-from ..backend.base import floating_dtype
 from ..sources import Source, as_source
 from ..sources.dense import DenseSource
 from ..sources.requests import Mttkrp
@@ -32,18 +31,18 @@ def check_product_fits(shape: Sequence[int], operands: Sequence[Any]) -> None:
 
 
 def as_dense(operand: Any, tensor: Any) -> Any:
-    """A sparse matrix or vector as a dense one. Beside `tensor`, it is no more than a factor.
+    """A sparse matrix or vector as a dense one, which is small compared with `tensor`.
 
     A list is converted only for a sparse tensor, which cannot be left to TensorLy.
     """
     if not (is_sparse(operand) or (is_sparse(tensor) and isinstance(operand, list | tuple))):
         return operand
     source = as_source(operand, keep_grad=True)
-    return source.deliver(source.to_tensor())
+    return source.to_tensor() if is_sparse(tensor) else source.deliver(source.to_tensor())
 
 
 def refuse_sparse(tensor: Any, others: Sequence[Any]) -> None:
-    """A sparse tensor is left over only if the operands do not fit it."""
+    """Raise for a sparse tensor. The kernels decline one only if the shapes do not match."""
     if is_sparse(tensor):
         shapes = [tuple(np.shape(item)) for item in others]
         raise ValueError(
@@ -57,30 +56,20 @@ def _source(tensor: Any, small: Sequence[Any]) -> Source | None:
     if is_sparse(tensor) and all(backend.is_tensor(item) and not is_sparse(item) for item in small):
         refuse_gradients(small)
         dtypes = [backend.result_context(item).dtype for item in small]
-        own = (
-            backend.context(tensor).dtype
-            if backend.is_tensor(tensor)
-            else floating_dtype(tensor.dtype)
-        )
+        library = backend.of(tensor) if backend.is_tensor(tensor) else backend.HOST
+        own = library.floating_dtype(tensor)
         return as_source(tensor, keep_grad=True, dtype=np.result_type(own, *dtypes))
     operands = [tensor, *small]
     if not all(map(backend.is_tensor, operands)) or math.prod(tensor.shape) < MIN_ENTRIES:
         return None
-    library = backend.of(tensor)
-    if not library.is_floating(tensor):
+    operands = list(map(backend.from_user, operands))
+    tensor, library = operands[0], backend.of(operands[0])
+    # Subclasses, such as masked arrays, have products of their own.
+    if any(not library.is_plain(x) or library.needs_grad(x) or 0 in x.shape for x in operands):
         return None
     context = library.context(tensor)
-    for item in operands:
-        # Subclasses, such as masked arrays, have products of their own.
-        if not (
-            library.is_plain(item)
-            and item.dtype == tensor.dtype
-            and library.context(item) == context
-        ):
-            return None
-        if library.needs_grad(item) or 0 in item.shape:
-            return None
-    return DenseSource(library.detach(tensor), context)
+    is_alike = all(library.context(item) == context for item in operands)
+    return DenseSource(library.detach(tensor), context) if is_alike else None
 
 
 def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: bool) -> Tensor | None:
@@ -92,11 +81,8 @@ def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: boo
         modes = check_modes([mode for mode, _ in pairs], len(shape))
         pairs = [(mode, item) for mode, (_, item) in zip(modes, pairs, strict=True)]
     for mode, item in pairs:
-        if (
-            not (is_integer(mode) and 0 <= mode < len(shape))
-            or mode in seen
-            or not backend.is_tensor(item)
-        ):
+        is_valid = is_integer(mode) and 0 <= mode < len(shape) and mode not in seen
+        if not (is_valid and backend.is_tensor(item)):
             return None
         sizes = tuple(item.shape)[:: -1 if transpose else 1]
         if len(sizes) not in (1, 2) or sizes[-1] != shape[mode]:
@@ -111,23 +97,21 @@ def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: boo
     for mode, item in pairs:
         matrix = backend.move(item, source.context)
         matrix = matrix.conj() if transpose else matrix
-        maps[mode] = matrix[None] if item.ndim == 1 else matrix.T if transpose else matrix
-    vectors = {mode for mode, item in pairs if item.ndim == 1}
-    product = source.project(maps).reshape(
-        [n for mode, n in enumerate(shape) if mode not in vectors]
-    )
-    return backend.move(product, source.results)
+        maps[mode] = matrix[None] if matrix.ndim == 1 else matrix.T if transpose else matrix
+    vectors = {mode for mode, item in pairs if len(item.shape) == 1}
+    product = source.project(maps).reshape([n for k, n in enumerate(shape) if k not in vectors])
+    return backend.to_user(backend.keep(product, source.results))
 
 
 def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
-    """The MTTKRP."""
+    """The exact MTTKRP, by the kernels where they apply, or else by TensorLy."""
     weights, factors = cp_tensor
-    factors = [as_dense(factor, tensor) for factor in factors]
+    weights, *factors = (as_dense(part, tensor) for part in (weights, *factors))
     source, order = None, len(factors)
     if order != len(tensor.shape):
         refuse_sparse(tensor, factors)
     mode = check_mode(mode, order) if is_sparse(tensor) else mode
-    # Of a dense matrix it is one plain product.
+    # The MTTKRP of a dense matrix is one matrix product, which is left to TensorLy.
     if (order > 2 or (order == 2 and is_sparse(tensor))) and is_integer(mode) and 0 <= mode < order:
         others = [factor for index, factor in enumerate(factors) if index != mode]
         source = _source(tensor, others if weights is None else [*others, weights])
@@ -136,8 +120,10 @@ def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
         expected = [(size, *rank) for index, size in enumerate(source.shape) if index != mode]
         if len(rank) == 1 and [tuple(factor.shape) for factor in others] == expected:
             moved = [backend.move(factor, source.context) for factor in others]
-            moved.insert(mode, moved[0])  # Never read.
-            product = backend.move(source.scan([Mttkrp(moved, mode)])[0], source.results)
-            return product if weights is None else product * source.results.tensor(weights).conj()
+            moved.insert(mode, moved[0])  # A placeholder: this mode's factor is not used.
+            product = backend.keep(source.scan([Mttkrp(moved, mode)])[0], source.results)
+            if weights is not None:
+                product = product * backend.move(weights, backend.context(product)).conj()
+            return backend.to_user(product)
     refuse_sparse(tensor, factors)
     return core_tenalg.unfolding_dot_khatri_rao(tensor, (weights, factors), mode)

@@ -28,14 +28,17 @@ def _without(operands: Sequence[Any], skipped: int | None) -> list[Any]:
 def _convolve(product: Product, batched_last: bool) -> Tensor:
     """Convolve along hashed modes, and take the Kronecker product along the other ones."""
     product.check_fits()
-    operands = [sketch.values for sketch in product.sketches()]
-    step = max(1, _SPECTRUM_ENTRIES // math.prod(product.operator().sketch_shape))
+    operands = [sketch._buckets for sketch in product.sketches()]
+    entries = product.context.block_entries(_SPECTRUM_ENTRIES)
+    step = max(1, entries // math.prod(product.operator().sketch_shape))
     if step >= product.n_repeats:
         return _convolve_repeats(product, operands, batched_last)
     out = product.context.zeros((product.n_repeats, *product.operator().sketch_shape))
+    update = product.context.backend.tl.index_update
     for start in range(0, product.n_repeats, step):
-        some = [values if len(values) == 1 else values[start : start + step] for values in operands]
-        out[start : start + step] = _convolve_repeats(product, some, batched_last)
+        span = slice(start, start + step)
+        some = [values if len(values) == 1 else values[span] for values in operands]
+        out = update(out, span, _convolve_repeats(product, some, batched_last))
     return out
 
 
@@ -45,19 +48,17 @@ def _convolve_repeats(product: Product, operands: Sequence[Tensor], batched_last
     axes = [mode + 1 for mode, item in enumerate(operator._hashes) if item]
     sizes = [operator.sketch_shape[axis - 1] for axis in axes]
     aligned = [0, *axes, *([order] if batched_last else [])]
-    forward, inverse = (
-        ("fftn", "ifftn") if product.context.dtype.kind == "c" else ("rfftn", "irfftn")
-    )
+    transform = "fftn" if product.context.dtype.kind == "c" else "rfftn"
     result = None
     for values in operands:
         values = values.reshape(-1, *[1] * (order + 1 - values.ndim), *values.shape[1:])
         if axes:
-            values = library.fourier(forward, values, sizes, axes)
+            values = library.fourier(transform, values, sizes, axes)
         if result is None:
-            result = values if axes else values * 1
+            result = values if axes else library.tl.copy(values)
             continue
-        # Each axis becomes a pair: the product so far takes the slow half, and the new operand
-        # the fast half, or the same one where their indices run together.
+        # Broadcasting gives the elementwise product along the `aligned` axes, and the Kronecker
+        # product along the others, where the new operand's index runs fastest.
         left = [size for length in result.shape for size in (length, 1)]
         right = [
             size
@@ -68,7 +69,7 @@ def _convolve_repeats(product: Product, operands: Sequence[Tensor], batched_last
         result = result.reshape(
             [math.prod(result.shape[k : k + 2]) for k in range(0, len(left), 2)]
         )
-    return library.fourier(inverse, result, sizes, axes) if axes else result
+    return library.fourier(f"i{transform}", result, sizes, axes) if axes else result
 
 
 def kronecker(
@@ -91,8 +92,13 @@ def kronecker(
         An operand to leave out.
     reverse : bool
         Take the operands from last to first.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of the result, None leaving one unhashed; or one integer for all
+        that can be hashed. Without it, the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------
@@ -151,9 +157,14 @@ def khatri_rao(
     skip_matrix : int, optional
         An operand to leave out.
     mask : tensor, optional
-        For the exact product only.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`. An integer hashes the rows.
+        One factor per row of the result. For the exact product only.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for the rows of the result, as an integer or as ``(buckets, None)``. Without it,
+        the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------
@@ -184,7 +195,6 @@ def khatri_rao(
     product.batch([(index, 1) for index in range(len(operands))], columns_wish)
     values = _convolve(product, batched_last=True)
     if weights is not None:
-        values = values * small_operand(
-            weights, "weights", (product.shapes[0][1],), product.context
-        )
+        rank = product.shapes[0][1]
+        values = values * small_operand(weights, "weights", (rank,), product.context)
     return product.finish(values)

@@ -10,7 +10,6 @@ from .._checks import RandomState, check_mode, check_modes, is_integer
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..sketching import batched
 from ..sketching.factorised import SketchedCPTensor
-from ..sketching.operator import HigherOrderCountSketch
 from ..sketching.sketched import SketchedTensor
 from . import _exact
 from ._contraction import SketchShape
@@ -36,10 +35,16 @@ def mode_dot(
     matrix_or_vector : SketchedTensor or tensor
         Of shape (rows, size) or (size,).
     mode : int
+        The mode of `tensor` to multiply.
     transpose : bool
         Use the conjugate transpose of a matrix.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of the result, None leaving one unhashed; or one integer for all
+        that can be hashed. Without it, the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------
@@ -75,14 +80,20 @@ def multi_mode_dot(
     tensor : SketchedTensor or tensor
         A sketched Tucker or CP tensor stays factorised.
     matrix_or_vec_list : sequence of SketchedTensor or tensor
+        Each of shape (rows, size) or (size,).
     modes : sequence of int, optional
         The mode of each; by default the first ones.
     skip : int, optional
         An operand to leave out, counted in the order of the modes.
     transpose : bool
         Use the conjugate transposes.
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of the result, None leaving one unhashed; or one integer for all
+        that can be hashed. Without it, the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------
@@ -135,10 +146,9 @@ def _multiply(
         product.free([leg], wish)
     sketches, matrices = product.sketches(), {}
     for mode, index in operand_of.items():
-        values = sketches[index].values.conj() if adjoint else sketches[index].values
-        matrices[mode] = (
-            values[:, None] if mode in vectors else batched.swap(values) if adjoint else values
-        )
+        values = sketches[index]._buckets.conj() if adjoint else sketches[index]._buckets
+        values = values[:, None] if mode in vectors else batched.swap(values) if adjoint else values
+        matrices[mode] = values
     if product.is_scalar:
         return product.finish(sketches[0]._contract_rows([matrices[mode] for mode in range(order)]))
     if type(sketches[0]) is SketchedTensor:
@@ -160,22 +170,26 @@ def unfolding_dot_khatri_rao(
     Parameters
     ----------
     tensor : SketchedTensor or tensor
+        The tensor to unfold. The unfolding is never formed.
     cp_tensor : CPTensor, SketchedCPTensor or (weights, factors)
         Sketched factors need the hashes of `tensor`.
     mode : int
-    sketch_shape, n_repeats, random_state
-        See :mod:`tensorly_hcs.tenalg`. Here `sketch_shape` is that of `tensor`, and an integer
-        hashes every mode but `mode`.
+        The mode of the unfolding, whose factor is left out.
+    sketch_shape : int or sequence of int or None, optional
+        Buckets for each mode of `tensor`, None leaving one unhashed; or one integer for every
+        mode but `mode`. Without it, the product of plain tensors is exact.
+    n_repeats : int, optional
+        The number of independent sketches. By default that of the sketched operands, or 1.
+    random_state : None, int, RandomState or Generator
+        Seeds the hashes that no sketched operand supplies.
 
     Returns
     -------
     SketchedTensor
         Of shape (size of `mode`, rank), its rows hashed as `mode` is.
     """
-    operands = (
-        [tensor, cp_tensor] if isinstance(cp_tensor, SketchedCPTensor) else [tensor, *cp_tensor[1]]
-    )
-    if is_exact(operands, sketch_shape, n_repeats, random_state):
+    factors = [cp_tensor] if isinstance(cp_tensor, SketchedCPTensor) else cp_tensor[1]
+    if is_exact([tensor, *factors], sketch_shape, n_repeats, random_state):
         return _exact.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
     return _sketched_mttkrp(tensor, cp_tensor, mode, sketch_shape, n_repeats, random_state)
 
@@ -208,23 +222,20 @@ def _sketched_mttkrp(
     product.free([(0, mode)], Default(None) if is_integer(sketch_shape) else wishes[mode])
     product.batch([(index, 1) for index in range(1, order)], None)
     sketch, *hashed = product.sketches()
-    rows: list[Any] = [batched.swap(factor.values.conj()) for factor in hashed]
+    rows: list[Any] = [batched.swap(factor._buckets.conj()) for factor in hashed]
     rows.insert(mode, None)
     values = batched.swap(sketch._contract_rows(rows))
     if is_sketched:
-        values = values * cp_tensor.weights.conj()[:, None, :]
+        values = values * cp_tensor._centre.conj()[:, None, :]
     elif weights is not None:
-        values = (
-            values * small_operand(weights, "weights", (values.shape[2],), product.context).conj()
-        )
+        weights = small_operand(weights, "weights", (values.shape[2],), product.context)
+        values = values * weights.conj()
     return product.finish(values)
 
 
 def _factor_sketches(sketch: SketchedCPTensor) -> list[SketchedTensor]:
-    operator, sketches = sketch.operator, []
-    for size, item, factor in zip(operator.shape, operator._hashes, sketch.factors, strict=True):
-        rows = HigherOrderCountSketch._from_hashes(
-            (size, factor.shape[2]), (item, None), operator.n_repeats
-        )
-        sketches.append(SketchedTensor(factor, rows))
+    n_repeats, sketches = sketch.operator.n_repeats, []
+    for mode, factor in enumerate(sketch._factors):
+        rows = sketch.operator._for_factor(mode, factor.shape[2], n_repeats)
+        sketches.append(SketchedTensor(batched.repeated(factor, n_repeats), rows))
     return sketches

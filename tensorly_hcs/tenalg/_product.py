@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,17 +46,21 @@ def is_exact(operands: Sequence[Any], sketch_shape: Any, n_repeats: Any, random_
 
 def small_operand(value: Any, name: str, shape: tuple[int, ...], context: Context) -> Tensor:
     """A plain tensor of a known shape on the device of `context`, in at least its precision."""
-    value = value if backend.is_tensor(value) else np.asarray(value)
+    value = backend.from_user(value) if backend.is_tensor(value) else np.asarray(value)
     if tuple(value.shape) != shape:
         raise ValueError(f"{name} has shape {tuple(value.shape)}. Pass one of shape {shape}.")
     is_complex = backend.result_context(value, name).dtype.kind == "c"
-    return backend.move(
-        value, context.with_dtype(np.result_type(context.dtype, 1j if is_complex else 1))
-    )
+    dtype = np.result_type(context.dtype, 1j if is_complex else 1)
+    place = backend.context(value) if backend.of(value).via_host else context  # A tracer stays one.
+    return backend.move(value, place.with_dtype(dtype))
 
 
 class Product:
-    """The modes of some operands are declared one by one; then the plain ones are sketched."""
+    """Assigns hashes to the operands of a product.
+
+    The caller declares each mode as `free`, `batch` or `contract`. Then `sketches` hashes the
+    plain operands to fit, and `finish` wraps the product of the buckets as a sketch.
+    """
 
     def __init__(
         self, operands: Sequence[Any], n_repeats: int | None, random_state: RandomState
@@ -68,7 +72,7 @@ class Product:
         self._hashes: dict[Leg, ModeHash | None] = {}
         self._seed = None if random_state is None else draw_seed(random_state)
         counts = set() if n_repeats is None else {check_count(n_repeats, "n_repeats")}
-        #: The keys in each role that must be independent of every other one.
+        #: The hash key of each free mode and contracted pair. A repeated one biases the product.
         self._used: list[int] = []
         self._taken: set[int] = set()
         self._spent: set[int] = set()
@@ -93,7 +97,7 @@ class Product:
         self._result: list[tuple[int, ModeHash | None]] = []
 
     def spend(self, keys: Collection[int]) -> None:
-        """Record hashes that are summed over, here or on the way here."""
+        """Record hashes that this product, or an earlier one, contracts over."""
         self._used += keys
         self._spent.update(keys)
 
@@ -101,7 +105,7 @@ class Product:
         return self.shapes[leg[0]][leg[1]]
 
     def wishes(self, sketch_shape: Any, order: int) -> list[Any]:
-        """What `sketch_shape` asks of each mode: a count, None, or for no demand, a `Default`."""
+        """Per mode, the required bucket count, None for no hash, or a `Default` if any will do."""
         has_plain = not all(isinstance(item, SketchedTensor) for item in self._operands)
         if sketch_shape is None or (is_integer(sketch_shape) and has_plain):
             count = None if sketch_shape is None else check_count(sketch_shape, "sketch_shape")
@@ -120,18 +124,20 @@ class Product:
                 f"The hashes do not match: {', '.join(said)}. Sketch these modes with the same "
                 "size, or pass an operand as a plain tensor to have it hashed to fit."
             )
-        count: int | None = counts.pop() if counts else wish.count
+        count: int | None = counts.pop() if counts else wish.buckets
         return count
 
-    def _fresh(self, size: int, buckets: int, label: int) -> ModeHash:
+    def _fresh(self, leg: Leg, buckets: int | None, label: int) -> ModeHash | None:
         """A hash that is independent of all others here, even if they came from the same seed."""
+        if buckets is None:
+            return None
         if self._seed is None:
             self._seed = draw_seed(None)
         labels = ((label,) + (0,) * depth for depth in itertools.count())
         keys = (derive_key(self._seed, *item) for item in labels)
         key = next(key for key in keys if key not in self._taken and key not in self._spent)
         self._taken.add(key)
-        return ModeHash(buckets, (Digit(size, key),))
+        return ModeHash(buckets, (Digit(self.size(leg), key),))
 
     def _check_sizes(self, legs: Sequence[Leg]) -> None:
         if len({self.size(leg) for leg in legs}) > 1:
@@ -150,16 +156,14 @@ class Product:
         digits: list[Digit] = []
         for leg in legs:
             if leg not in self._hashes:
-                self._hashes[leg] = (
-                    self._fresh(self.size(leg), buckets, len(self._result)) if buckets else None
-                )
+                self._hashes[leg] = self._fresh(leg, buckets, len(self._result))
             if (mode_hash := self._hashes[leg]) is not None:
                 digits += mode_hash.digits
         self._used += [digit.key for digit in digits]
         self._result.append((size, ModeHash(buckets, tuple(digits)) if buckets else None))
 
     def batch(self, legs: Sequence[Leg], wish: Any) -> None:
-        """The next mode of the result, which these modes run along together."""
+        """The next mode of the result: a batch mode, whose index these modes share."""
         self._check_sizes(legs)
         hashed = [_name(leg) for leg in legs if self._hashes.get(leg)]
         if hashed or not (wish is None or isinstance(wish, Default)):
@@ -181,13 +185,11 @@ class Product:
                 "Leave them unhashed with None, use one operator for both, or pass one operand "
                 "as a plain tensor to have it hashed to fit."
             )
-        shared = (
-            known.pop() if known else buckets and self._fresh(self.size(first), buckets, first[1])
-        )
-        self._hashes[first] = self._hashes[second] = shared or None
+        shared = known.pop() if known else self._fresh(first, buckets, first[1])
+        self._hashes[first] = self._hashes[second] = shared
         if not shared:
             self._drop_empty_indices([first, second])
-        self.spend(_keys(shared or None))
+        self.spend(_keys(shared))
 
     def _drop_empty_indices(self, legs: Sequence[Leg]) -> None:
         """Keep only those indices of contracted modes at which each sparse operand has entries."""
@@ -221,14 +223,13 @@ class Product:
         if isinstance(item, SketchedTensor):
             return item
         hashes = [self._hashes[index, mode] for mode in range(len(shape))]
-        operator = HigherOrderCountSketch._from_hashes(
-            shape, hashes, self.n_repeats if any(hashes) else 1
-        )
+        n_repeats = self.n_repeats if any(hashes) else 1
+        operator = HigherOrderCountSketch._from_hashes(shape, hashes, n_repeats)
         if isinstance(item, DenseSource) and not any(hashes):
             values = item.to_tensor()
             if not item.context.backend.is_finite(values):
                 item.check_finite()
-            return SketchedTensor(backend.move(values, item.results)[None], operator)
+            return SketchedTensor(backend.keep(values, item.results)[None], operator)
         return operator._apply(item)
 
     @property
@@ -252,17 +253,16 @@ class Product:
     def finish(self, values: Tensor) -> Any:
         """The result with these buckets. A scalar is the mean of its repeats."""
         if self.is_scalar:
-            return values.mean()
+            return backend.to_user(values.mean())
         operator = self.operator()
         values = batched.repeated(values.reshape(-1, *operator.sketch_shape), self.n_repeats)
         return SketchedTensor(values, operator, self.spent)
 
 
-class Default:
-    """A bucket count that applies only where no operand has settled one."""
+class Default(NamedTuple):
+    """A bucket count that applies only to modes that no sketched operand has hashed."""
 
-    def __init__(self, count: int | None) -> None:
-        self.count = count
+    buckets: int | None
 
 
 def _keys(mode_hash: ModeHash | None) -> list[int]:

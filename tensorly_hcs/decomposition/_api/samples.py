@@ -58,9 +58,9 @@ def rows_of(fitted: Any, samples: Any, mode: Any, labels: Labels | None) -> Tens
         pairs = {k: np.linalg.qr(factor) for k, factor in enumerate(model.factors) if k != mode}
         core = multiply_modes(model.core, {k: pair[1] for k, pair in pairs.items()})
         axes = [mode, *pairs]
-        core = context.backend.permute(core, axes)
+        core = context.backend.tl.transpose(core, axes)
         dual = adjoint(pseudo_inverse(core.reshape(len(core), -1))).reshape(core.shape)
-        dual = context.backend.permute(dual, inverse(axes))
+        dual = context.backend.tl.transpose(dual, inverse(axes))
         maps = [adjoint(pairs[k][0]) if k in pairs else None for k in range(len(axes))]
         (rows,) = source.scan([CoreProduct(maps, mode, dual)])
     with np.errstate(over="ignore"):
@@ -92,4 +92,4 @@ def samples_of(fitted: Any, rows: Any, mode: Any) -> Tensor:
     factors[mode] = given_tensor(rows, "rows", tuple(rows.shape), context)
     model = replace(model, factors=factors)
     check_fits(model.shape, context.dtype.itemsize, "The dense tensor", "Pass fewer rows.")
-    return model.to_tensor()
+    return backend.to_user(model.to_tensor())
