@@ -5,7 +5,7 @@ TENSORLY_TESTS := tensorly.tenalg.tests tensorly.tests.test_cp_tensor \
 	tensorly.decomposition.tests.test_tucker
 # What also runs without the compiled kernels. Conversions of the input do not depend on them.
 PORTABLE_TESTS := tests/test_sketch.py tests/test_sparse.py tests/test_non_negative.py \
-	-k "not (pytorch or cupy or every_form or real_)"
+	-k "not (pytorch or cupy or jax or every_form or real_)"
 
 .PHONY: demo test lint doc benchmark clean
 

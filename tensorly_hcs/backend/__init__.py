@@ -55,6 +55,8 @@ def is_tensor(value: Any) -> bool:
 
 def of(tensor: Tensor) -> Backend:
     """The library that `tensor` belongs to."""
+    if type(tensor) is np.ndarray:  # A small decomposition asks this hundreds of times.
+        return HOST
     if owner := _owner(tensor):
         return owner
     raise TypeError(

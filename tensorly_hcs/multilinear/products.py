@@ -18,14 +18,16 @@ def multiply_modes(tensor: Tensor, matrices: Mapping[int, Tensor]) -> Tensor:
     """
     if not matrices:
         return tensor
-    library, context = backend.of(tensor), backend.context(tensor)
-    if not library.is_packed(tensor, context.dtype):
+    library = backend.of(tensor)
+    dtype = library.floating_dtype(tensor)
+    if not library.is_packed(tensor, dtype):
         order = library.storage_order(tensor)
-        stored = library.pack(library.tl.transpose(tensor, order), context.dtype)
+        stored = library.pack(library.tl.transpose(tensor, order), dtype)
         product = multiply_modes(stored, {order.index(k): matrices[k] for k in sorted(matrices)})
         return library.tl.transpose(product, inverse(order))
     for mode in sorted(matrices, key=lambda k: matrices[k].shape[0] / matrices[k].shape[1]):
-        tensor = library.mode_product(tensor, context.tensor(matrices[mode]), mode)
+        matrix = library.asarray(matrices[mode], dtype, library.device(tensor))
+        tensor = library.mode_product(tensor, matrix, mode)
     return tensor
 
 

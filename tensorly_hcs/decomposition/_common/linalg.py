@@ -38,7 +38,7 @@ def slab_energy(tensor: Tensor, mode: int, start: int, stop: int | None = None) 
 def peak_phases(matrix: Tensor) -> Tensor:
     """The sign of each column's largest entry, or of the first of several that tie in rounding."""
     sizes = abs(matrix)
-    rows = (sizes >= sizes.max(0) * (1 - backend.context(matrix).epsilon ** 0.5)).argmax(0)
+    rows = (sizes >= sizes.max(0) * (1 - np.finfo(sizes.dtype).eps ** 0.5)).argmax(0)
     peaks = matrix[rows, np.arange(len(rows))]
     return np.sign(peaks) + (peaks == 0)
 
@@ -56,7 +56,7 @@ def eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
 def _top_eigenpairs(gram: Tensor, count: int) -> tuple[Tensor, Tensor, bool]:
     """The largest eigenpairs of a Gram matrix, and whether squaring left them accurate."""
     values, vectors = eigenpairs(gram)
-    is_accurate = values[count - 1] > backend.context(values).epsilon ** 0.5 * values[0]
+    is_accurate = values[count - 1] > np.finfo(values.dtype).eps ** 0.5 * values[0]
     return values[:count], vectors[:, :count], bool(is_accurate)
 
 
