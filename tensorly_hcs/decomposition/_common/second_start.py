@@ -19,8 +19,10 @@ class WithSecondStart(Delegating):
         self._start, self._has_tried = start, False
 
     def _is_in_doubt(self) -> bool:
-        can_help = not self._has_tried and min(self.passes.plan.shape) <= tuning.GRAM_SIZE
-        return can_help and self.has_noise_component()
+        shape = self.passes.plan.shape
+        # A matrix has no false minima, so further sweeps find what a second start would.
+        can_help = len(shape) > 2 and min(shape) <= tuning.GRAM_SIZE
+        return can_help and not self._has_tried and self.has_noise_component()
 
     def has_converged(self) -> bool:
         # In doubt, further sweeps would spend their passes on fitting the noise.
