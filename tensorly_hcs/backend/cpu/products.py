@@ -11,8 +11,8 @@ from .threads import blas_at_rest, run_split
 
 # Below this, BLAS is as fast and Numba need not be loaded.
 _MIN_ENTRIES = 1 << 19
-# Above this, the arithmetic hides BLAS's packing.
-_MAX_ROWS = 128
+# Above this, the arithmetic hides BLAS's packing: from 60 rows on, threaded BLAS ties or wins.
+_MAX_ROWS = 48
 # The kernel is kept in four cases, where it was often 1.2 times as fast as BLAS on two cores with
 # AVX-512; see ``python -m benchmarks product``. 1: few rows, and an array far beyond the cache.
 _FEW_ROWS, _LARGE_BYTES = 32, 1 << 26
