@@ -71,9 +71,10 @@ def rank_sweep(
                 for loss, result in zip(losses, results, strict=True)
             ]
             best, *others = np.argsort(found)
+            others = others if len(by_mode) > 2 else []  # A matrix has no unique components.
             scores = [match_score(fits[best].factors, fits[other].factors) for other in others]
             errors.append(sorted(found))
-            agreement.append(np.mean(scores) if scores and len(by_mode) > 2 else np.nan)
+            agreement.append(np.mean(scores) if scores else np.nan)
             models[rank] = results[best]()
     return RankSweep(tried, np.array(errors), np.array(agreement), models)
 
