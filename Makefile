@@ -3,6 +3,10 @@ BIN := .venv/bin
 TENSORLY_TESTS := tensorly.tenalg.tests tensorly.tests.test_cp_tensor \
 	tensorly.tests.test_tucker_tensor tensorly.decomposition.tests.test_cp \
 	tensorly.decomposition.tests.test_tucker
+# Other projects' tests that run under patch_tensorly().
+PATCHED_TESTS := tensorly.decomposition.tests.test_cp tensorly.decomposition.tests.test_tucker
+TLTORCH_TESTS := tltorch.factorized_layers tltorch.factorized_tensors
+THEIR_PYTEST := $(BIN)/python -m pytest -q -n 2 -c /dev/null -p no:cacheprovider --pyargs
 # What also runs without the compiled kernels. Conversions of the input do not depend on them.
 PORTABLE_TESTS := tests/test_sketch.py tests/test_sparse.py tests/test_non_negative.py \
 	-k "not (pytorch or cupy or jax or every_form or real_)"
@@ -18,8 +22,9 @@ test: export OMP_WAIT_POLICY = passive
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -q -n 2
 	TENSORLY_HCS_KERNELS=0 $(BIN)/python -m pytest -q -n 2 $(PORTABLE_TESTS)
-	$(BIN)/python -m pytest -q -n 2 -c /dev/null -p no:cacheprovider -p tests.hcs_tenalg_plugin \
-		--pyargs $(TENSORLY_TESTS)
+	$(THEIR_PYTEST) -p tests.hcs_tenalg_plugin $(TENSORLY_TESTS)
+	$(THEIR_PYTEST) -p tests.patch_plugin $(PATCHED_TESTS)
+	TENSORLY_BACKEND=pytorch $(THEIR_PYTEST) -p tests.patch_plugin $(PATCHED_TESTS) $(TLTORCH_TESTS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
 from . import decomposition, tenalg
+from ._patch import patch_tensorly, unpatch_tensorly
 from .decomposition._tucker.one_pass import estimate_error
 from .io.reading import read_tensor
 from .io.saving import load, save
@@ -26,12 +27,14 @@ __all__ = [
     "entry_variance",
     "estimate_error",
     "load",
+    "patch_tensorly",
     "read_tensor",
     "required_sketch",
     "save",
     "sketch",
     "sketch_vector",
     "tenalg",
+    "unpatch_tensorly",
 ]
 
 

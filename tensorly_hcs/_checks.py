@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,20 @@ import numpy as np
 RandomState = int | np.integer[Any] | np.random.RandomState | np.random.Generator | None
 
 
+def _as_scalar(value: Any) -> Any:
+    """The Python number in a NumPy scalar or in a tensor of no modes; any other value as it is."""
+    return value.item() if getattr(value, "ndim", None) == 0 and hasattr(value, "item") else value
+
+
 def is_integer(value: Any) -> bool:
-    """Whether `value` is a Python or NumPy integer, and not a boolean."""
-    if isinstance(value, np.ndarray):
-        return value.ndim == 0 and value.dtype.kind in "iu"
+    """Whether `value` is an integer, or a tensor of no modes that holds one, and not a boolean."""
+    value = _as_scalar(value)
     return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def is_real(value: Any) -> bool:
+    """Whether `value` is a real number, or a tensor of no modes that holds one."""
+    return isinstance(_as_scalar(value), Real)
 
 
 def check_count(value: Any, name: str, *, minimum: int = 1) -> int:

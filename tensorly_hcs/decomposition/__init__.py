@@ -1,20 +1,78 @@
-"""Tucker and CP, with the names, keywords and result classes of ``tensorly.decomposition``."""
+"""Every public name of ``tensorly.decomposition``: ours where it is faster, or else TensorLy's."""
+
+from tensorly.decomposition import (
+    ConstrainedCP,
+    CPPower,
+    Parafac2,
+    RandomizedCP,
+    SymmetricCP,
+    TensorRing,
+    TensorRingALS,
+    TensorRingALSSampled,
+    TensorTrain,
+    TensorTrainMatrix,
+    constrained_parafac,
+    coupled_matrix_tensor_3d_factorization,
+    parafac2,
+    parafac_power_iteration,
+    power_iteration,
+    randomised_parafac,
+    robust_pca,
+    sample_khatri_rao,
+    symmetric_parafac_power_iteration,
+    symmetric_power_iteration,
+    tensor_ring,
+    tensor_ring_als,
+    tensor_ring_als_sampled,
+    tensor_train,
+    tensor_train_matrix,
+)
 
 from ._api.cp import parafac
-from ._api.non_negative import non_negative_parafac, non_negative_tucker
+from ._api.non_negative_cp import non_negative_parafac, non_negative_parafac_hals
+from ._api.non_negative_tucker import non_negative_tucker, non_negative_tucker_hals
 from ._api.rank_sweep import rank_sweep
 from ._api.tucker import partial_tucker, tucker
-from ._estimators import CP, Tucker
+from ._estimators import CP, CP_NN, CP_NN_HALS, Tucker
 from ._rank_sweep import RankSweep
 
 __all__ = [
     "CP",
+    "CP_NN",
+    "CP_NN_HALS",
+    "CPPower",
+    "ConstrainedCP",
+    "Parafac2",
+    "RandomizedCP",
     "RankSweep",
+    "SymmetricCP",
+    "TensorRing",
+    "TensorRingALS",
+    "TensorRingALSSampled",
+    "TensorTrain",
+    "TensorTrainMatrix",
     "Tucker",
+    "constrained_parafac",
+    "coupled_matrix_tensor_3d_factorization",
     "non_negative_parafac",
+    "non_negative_parafac_hals",
     "non_negative_tucker",
+    "non_negative_tucker_hals",
     "parafac",
+    "parafac2",
+    "parafac_power_iteration",
     "partial_tucker",
+    "power_iteration",
+    "randomised_parafac",
     "rank_sweep",
+    "robust_pca",
+    "sample_khatri_rao",
+    "symmetric_parafac_power_iteration",
+    "symmetric_power_iteration",
+    "tensor_ring",
+    "tensor_ring_als",
+    "tensor_ring_als_sampled",
+    "tensor_train",
+    "tensor_train_matrix",
     "tucker",
 ]

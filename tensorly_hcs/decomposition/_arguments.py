@@ -1,7 +1,7 @@
 """Ranks, starts and TensorLy's other keywords, checked."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -20,6 +20,7 @@ from .._checks import (
     check_modes,
     draw_seed,
     is_integer,
+    is_real,
     warn,
 )
 from ..backend import Context, Tensor
@@ -28,16 +29,17 @@ from . import _tuning as tuning
 from ._inputs.problem import Problem
 from ._tucker.adaptive_rank import ErrorBound
 
-_VIA_TENSORLY = "Drop it, or pass this function's result as init= to TensorLy's own solver."
 
-# TensorLy's keywords without a counterpart here: the values that ask for nothing, and a remedy.
-_REFUSED: dict[str, tuple[tuple[Any, ...], str]] = {
-    "svd": (("truncated_svd",), "Sketches replace the SVD of the unfoldings. Drop it."),
-    "svd_mask_repeats": ((5,), "There is no masked SVD to repeat. Drop it."),
-    "orthogonalise": ((False, None), _VIA_TENSORLY),
-    "sparsity": ((None, 0), _VIA_TENSORLY),
-    "l2_reg": ((0, None), _VIA_TENSORLY),
-}
+class NoFastPath(ValueError):
+    """A call that only TensorLy's solver can serve. It is raised if that fails too."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """TensorLy's defaults of ``n_iter_max`` and ``tol`` for one solver."""
+
+    n_iter_max: int
+    tol: float
 
 
 @dataclass(frozen=True)
@@ -45,23 +47,67 @@ class Options:
     """The keywords that steer the driver."""
 
     n_iter_max: int | None
-    tol: float | str | None
+    #: Sweeps go on while they take at least this off the relative error.
+    tol: float
+    #: Whether they also go on until the solver itself finds that it has converged.
+    is_auto: bool
     callback: Callable[[Any, float], Any] | None
     verbose: bool | int
     seed: int
 
 
 def check_options(
-    n_iter_max: Any, tol: Any, callback: Any, verbose: bool | int, random_state: RandomState
+    n_iter_max: Any,
+    tol: Any,
+    callback: Any,
+    verbose: bool | int,
+    random_state: RandomState,
+    tensorlys: Limits,
 ) -> Options:
     """Those keywords, as every solver takes them."""
     if n_iter_max is not None:
         n_iter_max = check_count(n_iter_max, "n_iter_max", minimum=0)
-    if not (tol is None or tol == "auto" or (isinstance(tol, Real) and float(tol) >= 0)):
-        raise ValueError(f"tol is {tol!r}. Pass a number that is not negative, 'auto' or None.")
+    is_auto = isinstance(tol, str) and tol == "auto"
+    if is_auto:
+        # Whoever raises the limit expects plateaus, which our own test would take for the end.
+        tol = tensorlys.tol if (n_iter_max or 0) > tensorlys.n_iter_max else math.inf
+    elif tol is not None and not (is_real(tol) and tol == tol):
+        raise ValueError(f"tol is {tol!r}. Pass a number, 'auto' or None.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}. Pass a function of (model, error).")
-    return Options(n_iter_max, tol, callback, verbose, draw_seed(random_state))
+    tol = float(tol) if tol is not None and tol > 0 else -math.inf
+    return Options(n_iter_max, tol, is_auto, callback, verbose, draw_seed(random_state))
+
+
+def check_weight(value: Any, name: str) -> float:
+    """The weight of a penalty. None is 0."""
+    if value is not None and not (is_real(value) and 0 <= value < math.inf):
+        raise ValueError(f"{name} is {value!r}; expected a number of at least 0. Pass 0 for none.")
+    return float(value or 0)
+
+
+def sparsity_weights(coefficients: Any, order: int, modes: Collection[int]) -> dict[int, float]:
+    """The weights of a `Penalty` for those of `modes` that have a sparsity coefficient."""
+    name = "sparsity_coefficients"
+    if coefficients is None or is_real(coefficients):
+        coefficients = [coefficients] * order
+    coefficients = as_list(coefficients, name, "a number, or one number or None per mode")
+    if len(coefficients) < order:
+        raise ValueError(
+            f"{name} has {len(coefficients)} entries, but the tensor has {order} modes. "
+            "Pass one for each, with None where no sparsity is wanted."
+        )
+    weights = [check_weight(value, f"An entry of {name}") for value in coefficients]
+    return {mode: 2 * weights[mode] for mode in modes if weights[mode]}
+
+
+def refuse_sparsity(sparsity: Any) -> None:
+    """A sparse part beside the CP model takes the whole residual in every sweep."""
+    if sparsity:
+        raise NoFastPath(
+            f"sparsity={sparsity!r} needs TensorLy's solver; expected a number, and a dense "
+            "tensor in memory. Load the tensor, or drop sparsity."
+        )
 
 
 def check_max_error(max_error: Any, problem: Problem) -> ErrorBound:
@@ -80,16 +126,6 @@ def check_max_error(max_error: Any, problem: Problem) -> ErrorBound:
             f"{4 * rounding:.2g}. Raise it, or use a wider type."
         )
     return ErrorBound(float(max_error), problem.shape, rounding)
-
-
-def refuse_unsupported(**keywords: Any) -> None:
-    """Raise for any keyword that asks for something that is not done here."""
-    for name, value in keywords.items():
-        neutral, remedy = _REFUSED[name]
-        simple = value is None or np.isscalar(value)
-        if not (simple and value in neutral):
-            found = f"{name}={value!r}" if simple else f"{name}="
-            raise ValueError(f"{found} is not supported by tensorly_hcs. {remedy}")
 
 
 def _size_ratio(rank: Any) -> float | None:
@@ -130,6 +166,15 @@ def tucker_ranks(rank: Any, shape: tuple[int, ...], modes: Sequence[int]) -> dic
         if value > shape[mode]:
             warn(f"The rank of mode {mode} is {value}, above its size: using {shape[mode]}.")
     return checked
+
+
+def clips_a_rank(rank: Any, shape: Sequence[int], modes: Any) -> bool:
+    """Whether `tucker_ranks` would have to lower one of these ranks."""
+    sizes = [shape[k] for k in (range(len(shape)) if modes is None else modes)]
+    if (ratio := _size_ratio(rank)) is not None:
+        rank = validate_tucker_rank(list(map(float, sizes)), ratio)
+    ranks = sizes if rank is None else [rank] * len(sizes) if is_integer(rank) else rank
+    return any(wanted > size for wanted, size in zip(ranks, sizes, strict=False))
 
 
 def cp_rank(rank: Any, problem: Problem, init: Any, *, non_negative: bool = False) -> int:
@@ -187,12 +232,16 @@ def _component_count(rank: Any, shape: tuple[int, ...]) -> int:
     return count
 
 
+class _WrongShape(ValueError):
+    """A part of ``init`` that does not suit the tensor or the rank."""
+
+
 def given_tensor(value: Any, name: str, shape: tuple[int, ...], context: Context) -> Tensor:
     """A small tensor from the user, such as a starting factor, in `context`."""
     if not backend.is_tensor(value):
         raise TypeError(f"{name} is a {type(value).__name__}. Pass a tensor of shape {shape}.")
     if tuple(value.shape) != shape:
-        raise ValueError(
+        raise _WrongShape(
             f"{name} has shape {tuple(value.shape)}; expected {shape}. "
             "Pass a model of this tensor, and its rank."
         )
@@ -252,9 +301,11 @@ def given_tucker(
         check_choice(init, "init", ("svd", "random"))
         return None
     core, factors = _tucker_parts(init)
-    factors = _given_factors(
-        factors, [(shape[mode], rank) for mode, rank in ranks.items()], context
-    )
+    shapes = [(shape[mode], rank) for mode, rank in ranks.items()]
+    try:
+        factors = _given_factors(factors, shapes, context)
+    except _WrongShape as error:  # TensorLy's first sweep replaces a factor of any rank.
+        raise NoFastPath(error) from None
     by_mode = dict(zip(ranks, factors, strict=True))
     try:
         sizes = tuple(ranks.get(mode, size) for mode, size in enumerate(shape))
@@ -265,9 +316,12 @@ def given_tucker(
 
 
 def given_cp(
-    init: Any, shape: Sequence[int], rank: int, weighted_mode: int, context: Context
+    init: Any, shape: Sequence[int], rank: int, free: Sequence[int], context: Context
 ) -> CPModel | None:
-    """The model in ``init`` with its weights in one factor, or None for a name."""
+    """The model in ``init`` with its weights in the last free factor, or None for a name.
+
+    One free factor may be of another length, as when a model meets new samples. It becomes zeros.
+    """
     if isinstance(init, str):
         check_choice(init, "init", ("svd", "random"))
         return None
@@ -276,19 +330,38 @@ def given_cp(
             f"init is a {type(init).__name__} that is no CP model. "
             "Pass 'svd', 'random', a CPTensor or a (weights, factors) pair."
         )
-    weights, factors = init[0], _given_factors(init[1], [(size, rank) for size in shape], context)
+    weights, factors = init[0], as_list(init[1], "The factor list of init", "one matrix per mode")
+    if rank == 1:  # TensorLy takes vectors for these.
+        factors = [f[:, None] if np.ndim(f) == 1 and backend.is_tensor(f) else f for f in factors]
+    found = dict(enumerate(tuple(getattr(factor, "shape", ())) for factor in factors))
+    resized = [k for k in free if found.get(k, ())[1:] == (rank,) and found[k][0] != shape[k]]
+    if len(resized) == 1:
+        factors[resized[0]] = context.zeros((shape[resized[0]], rank))
+    factors = _given_factors(factors, [(size, rank) for size in shape], context)
     if weights is not None:
         weights = given_tensor(weights, "The weight vector of init", (rank,), context)
-        factors[weighted_mode] = factors[weighted_mode] * weights
+        factors[free[-1]] = factors[free[-1]] * weights
     return CPModel.of_factors(factors)
+
+
+def mode_set(modes: Any, order: int, name: str) -> list[int]:
+    """Modes whose order does not matter, so that they may come as a set. None is none."""
+    modes = sorted(modes) if isinstance(modes, Set) else modes
+    return [] if modes is None else check_modes(modes, order, name)
+
+
+def check_fixed_modes(fixed_modes: Any, order: int, init: Any) -> list[int]:
+    """The modes whose factors stay as `init` gives them."""
+    fixed = mode_set(fixed_modes, order, "fixed_modes")
+    if fixed and isinstance(init, str):
+        raise NoFastPath(
+            f"fixed_modes is {fixed}, but init={init!r} has no factors to keep. "
+            "Pass a model as init."
+        )
+    return fixed
 
 
 def free_cp_modes(fixed_modes: Any, order: int, init: Any) -> tuple[list[int], list[int]]:
     """The fixed modes and the free ones. With all fixed, the last still carries the weights."""
-    fixed = [] if fixed_modes is None else check_modes(fixed_modes, order, "fixed_modes")
-    if fixed and isinstance(init, str):
-        raise ValueError(
-            f"fixed_modes is {fixed}, but init={init!r} has no factors to keep. "
-            "Pass a CPTensor as init."
-        )
+    fixed = check_fixed_modes(fixed_modes, order, init)
     return fixed, [mode for mode in range(order) if mode not in fixed] or [order - 1]

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from ..backend import is_tensor
 from ..backend.cpu.false_alarms import users_error_state, without_false_alarms
 from ..backend.cpu.threads import blas_at_rest
@@ -62,7 +64,7 @@ def _iterate(
 ) -> tuple[Any, list[float]]:
     limit = options.n_iter_max
     if limit is None:
-        limit = solver.default_sweeps if options.tol == "auto" else tuning.MAX_SWEEPS
+        limit = solver.default_sweeps if options.is_auto else tuning.MAX_SWEEPS
     errors: list[float] = []
     progress = solver.passes.progress
 
@@ -71,7 +73,8 @@ def _iterate(
 
     def report() -> bool:
         """Record the error, and return whether the callback asks to stop."""
-        errors.append(problem.error(relative_error(solver.loss, solver.squared_norm), result))
+        error = relative_error(solver.loss - solver.penalty, solver.squared_norm)
+        errors.append(np.float64(problem.error(error, result)))
         if isinstance(progress, _ProgressBar):
             progress.show_error(errors[-1], is_after_sweep=len(errors) > 1)
         return options.callback is not None and _asks_to_stop(
@@ -80,22 +83,21 @@ def _iterate(
 
     stop = report() or solver.squared_norm == 0
     while not stop and len(errors) <= limit:
-        stop = _sweep(solver, options.tol)
+        stop = _sweep(solver, options)
         if len(errors) < limit and (stop or solver.has_converged()) and solver.escape():
             stop = False
         stop = report() or stop
     return result(), errors[1:] or errors
 
 
-def _sweep(solver: Solver, tol: float | str | None) -> bool:
-    """One sweep. Returns whether it meets `tol`."""
+def _sweep(solver: Solver, options: Options) -> bool:
+    """One sweep. Returns whether it meets ``tol``."""
     before, had_overshot = relative_error(solver.loss, solver.squared_norm), solver.has_overshot
     solver.sweep()
-    if isinstance(tol, str):
-        return solver.has_converged()
-    if not tol or solver.has_overshot or had_overshot:
-        return False
-    return before - relative_error(solver.loss, solver.squared_norm) < tol
+    is_met = before - relative_error(solver.loss, solver.squared_norm) < options.tol
+    if options.is_auto:
+        return is_met and solver.has_converged()
+    return is_met and not (solver.has_overshot or had_overshot)
 
 
 def _asks_to_stop(callback: Callable[[Any, float], Any], model: Any, error: float) -> bool:

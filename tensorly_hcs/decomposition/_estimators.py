@@ -1,11 +1,13 @@
-"""``Tucker`` and ``CP``: the decompositions as objects. Pickles name this module."""
+"""The decompositions as objects, with TensorLy's order of arguments. Pickles name this module."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar, Self
 
+from .._checks import RandomState
 from ..sources.labelled import Labels, labels_of
 from ._api.cp import parafac
+from ._api.non_negative_cp import non_negative_parafac, non_negative_parafac_hals
 from ._api.samples import rows_of, samples_of
 from ._api.tucker import tucker
 
@@ -15,21 +17,16 @@ class _Estimator:
 
     _function: ClassVar[Callable[..., Any]]
     _labels: Labels | None = None
+    rank: Any
 
-    def __init__(self, rank: Any, options: dict[str, Any]) -> None:
-        defaults = self._defaults()
-        if unknown := options.keys() - defaults.keys():
-            raise TypeError(
-                f"{type(self).__name__} has no option {', '.join(sorted(unknown))}. "
-                f"Choose from {', '.join(defaults)}."
-            )
-        self.rank = rank
-        vars(self).update(defaults | options)
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store the ``locals()`` of a constructor."""
+        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
 
     @classmethod
     def _defaults(cls) -> dict[str, Any]:
-        parameters = inspect.signature(cls._function).parameters.values()
-        return {item.name: item.default for item in parameters if item.kind is item.KEYWORD_ONLY}
+        _tensor, _rank, *options = inspect.signature(cls._function).parameters.values()
+        return {option.name: option.default for option in options}
 
     def _options(self) -> dict[str, Any]:
         # An object that an earlier release pickled lacks the newer options.
@@ -97,12 +94,7 @@ class _Estimator:
 class Tucker(_Estimator):
     """Tucker decomposition, in place of :class:`tensorly.decomposition.Tucker`.
 
-    Parameters
-    ----------
-    rank : int, sequence of int, float, "same" or None
-        The shape of the core, or as a float the ratio of parameters to entries.
-    **options
-        Any keyword of :func:`tucker`. Each is kept as an attribute.
+    It takes the arguments of :func:`tucker`, and keeps each as an attribute.
 
     Attributes
     ----------
@@ -114,19 +106,29 @@ class Tucker(_Estimator):
 
     _function = tucker
 
-    def __init__(self, rank: Any = None, **options: Any) -> None:
-        super().__init__(rank, options)
+    def __init__(
+        self,
+        rank: Any = None,
+        n_iter_max: int | None = None,
+        init: Any = "svd",
+        return_errors: bool = False,
+        svd: str = "truncated_svd",
+        tol: float | str | None = "auto",
+        fixed_factors: Sequence[int] | None = None,
+        random_state: RandomState = None,
+        mask: Any = None,
+        verbose: bool | int = False,
+        *,
+        max_error: float | None = None,
+        callback: Callable[[Any, float], Any] | None = None,
+    ) -> None:
+        self._keep(locals())
 
 
 class CP(_Estimator):
     """CP decomposition, in place of :class:`tensorly.decomposition.CP`.
 
-    Parameters
-    ----------
-    rank : int, float or "same"
-        The number of components, or as a float the ratio of parameters to entries.
-    **options
-        Any keyword of :func:`parafac`. Each is kept as an attribute.
+    It takes the arguments of :func:`parafac`, and keeps each as an attribute.
 
     Attributes
     ----------
@@ -138,5 +140,85 @@ class CP(_Estimator):
 
     _function = parafac
 
-    def __init__(self, rank: Any, **options: Any) -> None:
-        super().__init__(rank, options)
+    def __init__(
+        self,
+        rank: Any,
+        n_iter_max: int | None = None,
+        init: Any = "svd",
+        svd: str = "truncated_svd",
+        normalize_factors: bool = False,
+        orthogonalise: bool | int = False,
+        tol: float | str | None = "auto",
+        random_state: RandomState = None,
+        verbose: bool | int = False,
+        sparsity: float | None = None,
+        l2_reg: float = 0,
+        mask: Any = None,
+        cvg_criterion: str = "abs_rec_error",
+        fixed_modes: Sequence[int] | None = None,
+        svd_mask_repeats: int = 5,
+        linesearch: bool = True,
+        callback: Callable[[Any, float], Any] | None = None,
+        *,
+        return_errors: bool = False,
+    ) -> None:
+        self._keep(locals())
+
+
+class CP_NN(_Estimator):
+    """Non-negative CP, in place of TensorLy's class of this name.
+
+    It takes the arguments of :func:`non_negative_parafac`, and is used as :class:`CP` is.
+    """
+
+    _function = non_negative_parafac
+
+    def __init__(
+        self,
+        rank: Any,
+        n_iter_max: int | None = None,
+        init: Any = "svd",
+        svd: str = "truncated_svd",
+        tol: float | str | None = "auto",
+        random_state: RandomState = None,
+        verbose: bool | int = False,
+        normalize_factors: bool = False,
+        mask: Any = None,
+        cvg_criterion: str = "abs_rec_error",
+        fixed_modes: Sequence[int] | None = None,
+        *,
+        return_errors: bool = False,
+        callback: Callable[[Any, float], Any] | None = None,
+    ) -> None:
+        self._keep(locals())
+
+
+class CP_NN_HALS(_Estimator):
+    """Non-negative or sparse CP, in place of TensorLy's class of this name.
+
+    It takes the arguments of :func:`non_negative_parafac_hals`, and is used as :class:`CP` is.
+    """
+
+    _function = non_negative_parafac_hals
+
+    def __init__(
+        self,
+        rank: Any,
+        n_iter_max: int | None = None,
+        init: Any = "svd",
+        svd: str = "truncated_svd",
+        tol: float | str | None = "auto",
+        sparsity_coefficients: float | Sequence[float | None] | None = None,
+        fixed_modes: Sequence[int] | None = None,
+        nn_modes: str | Collection[int] | None = "all",
+        exact: bool = False,
+        verbose: bool | int = False,
+        normalize_factors: bool = False,
+        cvg_criterion: str = "abs_rec_error",
+        random_state: RandomState = None,
+        *,
+        return_errors: bool = False,
+        mask: Any = None,
+        callback: Callable[[Any, float], Any] | None = None,
+    ) -> None:
+        self._keep(locals())

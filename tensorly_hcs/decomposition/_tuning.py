@@ -61,6 +61,8 @@ CORE_SWEEPS = 2000
 
 #: Sweeps before extrapolation begins. They settle which minimum is approached.
 PLAIN_SWEEPS = 3
+#: Sweeps without the penalty, in which the components of a blind start take on their sizes.
+UNPENALISED_SWEEPS = 2
 #: On a longer mode, two further passes over the factor cost more than checking that they can go.
 LONG_MODE = 2000
 #: Sweeps on the residual for a restarted component, and for the many that an exchange tries.

@@ -1,20 +1,34 @@
 """The warning that functions without gradients give for an argument that requires them."""
 
+from collections.abc import Iterator
 from numbers import Number
 from typing import Any
 
 from .. import backend
 from .._checks import warn
+from ..backend import Tensor
 from ..multilinear.models import is_model
 
 
-def _needs_grad(value: Any) -> bool:
+def _recorded(value: Any) -> Iterator[Tensor]:
     if backend.is_tensor(value):
-        return backend.of(value).needs_grad(value) and backend.of(value).has_values(value)
-    if isinstance(value, list | tuple):
-        # A row of numbers may be long, and holds no tensors.
-        return bool(value) and not isinstance(value[-1], Number) and any(map(_needs_grad, value))
-    return is_model(value) and any(map(_needs_grad, value))
+        if backend.of(value).needs_grad(value):
+            yield value
+    # A row of numbers may be long, and holds no tensors.
+    elif is_model(value) or (
+        isinstance(value, list | tuple) and value and not isinstance(value[-1], Number)
+    ):
+        for item in value:
+            yield from _recorded(item)
+
+
+def is_recorded(value: Any) -> bool:
+    """Whether a tensor, a model or a list of tensors requires grad, or is being traced."""
+    return any(True for _ in _recorded(value))
+
+
+def _needs_grad(value: Any) -> bool:
+    return any(backend.of(tensor).has_values(tensor) for tensor in _recorded(value))
 
 
 def warn_of_cut_gradients(**arguments: Any) -> None:

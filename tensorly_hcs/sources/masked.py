@@ -228,7 +228,7 @@ def as_masked(tensor: Any, mask: Any) -> MaskedData:
             "Drop it, or make the tensor dense."
         )
     if mask is not None:
-        mask = _check_mask(mask, tuple(tensor.shape))
+        mask = _broadcast(_check_mask(mask, tuple(tensor.shape)), tensor)
     is_dask = is_instance(tensor, "dask.array", "Array")
     if has_masked_chunks(tensor) or has_hidden_cells(tensor):
         masked: Any = import_module("dask.array").ma if is_dask else np.ma
@@ -246,14 +246,29 @@ def as_masked(tensor: Any, mask: Any) -> MaskedData:
     return data
 
 
+def _broadcast(mask: Any, tensor: Any) -> Any:
+    """`mask` at the shape of `tensor`, without a copy of that size."""
+    if tuple(mask.shape) == tuple(tensor.shape):
+        return mask
+    mask = backend.to_host(_loaded(mask))
+    mask = mask.reshape((1,) * (len(tensor.shape) - mask.ndim) + mask.shape)
+    if not is_instance(tensor, "dask.array", "Array"):
+        return np.broadcast_to(mask, tensor.shape)
+    import dask.array
+
+    chunks = [sizes if n > 1 else 1 for sizes, n in zip(tensor.chunks, mask.shape, strict=True)]
+    return dask.array.broadcast_to(dask.array.from_array(mask, chunks), tensor.shape, tensor.chunks)
+
+
 def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     mask = as_array(mask, "mask")
     if is_sparse(mask):
         raise TypeError("mask is sparse; expected a dense array. Make it dense.")
-    if tuple(mask.shape) != shape:
+    pairs = zip(reversed(mask.shape), reversed(shape), strict=False)
+    if len(mask.shape) > len(shape) or any(size not in (1, full) for size, full in pairs):
         raise ValueError(
-            f"mask has shape {tuple(mask.shape)}; expected the tensor's, {shape}. "
-            "Pass one value per cell, for example with numpy.broadcast_to."
+            f"mask has shape {tuple(mask.shape)}; expected the tensor's, {shape}, or one that "
+            "broadcasts to it. Give it size 1 in the modes along which it is the same."
         )
     if isinstance(mask.dtype, np.dtype) and mask.dtype.kind not in "biuf":
         raise TypeError(f"mask has dtype {mask.dtype}; expected booleans. Convert it to bool.")

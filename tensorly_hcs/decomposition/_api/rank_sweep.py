@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks import RandomState, check_count, is_integer
 from ...backend.cpu.false_alarms import without_false_alarms
-from .._arguments import check_cp_fits, check_options
+from .._arguments import Limits, check_cp_fits, check_options
 from .._common.convergence import relative_error
 from .._cp.factors import match_score
 from .._cp.rank_sweep import independent_fits
@@ -56,7 +56,7 @@ def rank_sweep(
     tried, n_restarts = _check_ranks(ranks), check_count(n_restarts, "n_restarts")
     problem = as_problem(tensor, refuse_mask_for="rank_sweep")
     check_cp_fits(problem, max(tried), forms_core=True)
-    options, highest = check_options(0, None, None, False, random_state), max(tried)
+    options, highest = check_options(0, None, None, False, random_state, Limits(0, 0)), max(tried)
     by_mode = dict.fromkeys(range(len(problem.shape)), highest)
     source = problem.prepare(by_mode, (), None)
     plan = make_plan(source, padded(source.shape, by_mode))

@@ -15,30 +15,33 @@ from ...backend.base import along
 from ...multilinear.models import TuckerModel
 from ...multilinear.products import multiply_modes
 from .._arguments import (
+    Limits,
     Options,
     check_max_error,
     check_options,
     given_tucker,
+    mode_set,
     ranks_of,
-    refuse_unsupported,
     tucker_ranks,
 )
 from .._common.linalg import Bases, adjoint, peak_phases
 from .._common.passes import Passes
 from .._common.solver import Finished, Solver
 from .._driver import Method, decompose
+from .._handover import or_tensorlys
 from .._inputs.problem import Problem, StreamProblem, as_problem
 from .._tucker.adaptive_rank import ErrorBound, first_plan, start_adaptive
 from .._tucker.hooi import TuckerTask
 from .._tucker.solvers import start_tucker
 from .._tucker.truncation import shrink_recovered
 
+_LIMITS = Limits(n_iter_max=100, tol=1e-4)
 
+
+@or_tensorlys
 def tucker(
     tensor: Any,
     rank: Any = None,
-    *,
-    max_error: float | None = None,
     fixed_factors: Sequence[int] | None = None,
     n_iter_max: int | None = None,
     init: Any = "svd",
@@ -48,6 +51,8 @@ def tucker(
     random_state: RandomState = None,
     mask: Any = None,
     verbose: bool = False,
+    *,
+    max_error: float | None = None,
     callback: Callable[[TuckerTensor, float], Any] | None = None,
 ) -> Any:
     r"""Tucker decomposition, in place of :func:`tensorly.decomposition.tucker`.
@@ -64,9 +69,6 @@ def tucker(
     rank : int, sequence of int, float, "same" or None
         The shape of the core. A float is the ratio of parameters to entries, "same" is 1.0,
         and None keeps the tensor's shape. A rank above its mode's size is clipped, with a warning.
-    max_error : float, optional
-        In place of `rank`: choose small ranks whose relative Frobenius error is at most this.
-        For a stream it is the estimated error, and a bound beyond its reach is refused.
     fixed_factors : sequence of int, optional
         Modes whose factors stay as `init` gives them.
     n_iter_max : int, optional
@@ -78,19 +80,23 @@ def tucker(
     return_errors : bool
         Also return the relative error after each sweep, or without any, that of the start.
         Errors come from differences of norms: below 1e-7, or 1e-3 in float32, they are noise.
-    svd : str
-        Only TensorLy's default is accepted.
+    svd : str or callable
+        Without effect: sketches replace the SVD of the unfoldings.
     tol : float, "auto" or None
         Stop when a sweep changes the relative error by less than this. "auto" stops when little
-        is left to gain. None and 0 run all `n_iter_max` sweeps.
+        is left to gain; if `n_iter_max` is above TensorLy's default, its default `tol` must be met
+        too. None, and numbers up to 0, run all `n_iter_max` sweeps.
     random_state : None, int, RandomState or Generator
         The same seed gives the same result.
     mask : tensor, optional
-        Of the tensor's shape: 1 where a cell is observed, 0 where it is missing. What missing
-        cells hold never matters, and errors are those on the observed ones. The hidden cells of
-        a NumPy masked array are missing too.
+        1 where a cell is observed, and 0 where it is missing; it is broadcast to the tensor.
+        What missing cells hold never matters, and errors are those on the observed ones. The
+        hidden cells of a NumPy masked array are missing too.
     verbose : bool
         Show a progress bar.
+    max_error : float, optional
+        In place of `rank`: choose small ranks whose relative Frobenius error is at most this.
+        For a stream it is the estimated error, and a bound beyond its reach is refused.
     callback : callable, optional
         Called with the model and its relative error, for the start and after each sweep.
         Returning True, or 1, ends the run.
@@ -109,8 +115,7 @@ def tucker(
     >>> bool(tl.norm(data - model.to_tensor()) < 1e-10 * tl.norm(data))
     True
     """
-    refuse_unsupported(svd=svd)
-    options = check_options(n_iter_max, tol, callback, verbose, random_state)
+    options = check_options(n_iter_max, tol, callback, verbose, random_state, _LIMITS)
     if max_error is not None:
         _refuse_beside_max_error(rank, init, fixed_factors)
         problem = as_problem(tensor, mask, refuse_mask_for="max_error")
@@ -118,19 +123,17 @@ def tucker(
     else:
         problem = as_problem(tensor, mask, init)
         modes = range(len(problem.shape))
-        fixed = (
-            [] if fixed_factors is None else check_modes(fixed_factors, len(modes), "fixed_factors")
-        )
+        fixed = mode_set(fixed_factors, len(modes), "fixed_factors")
         ranks = tucker_ranks(_with_fixed_ranks(rank, init, fixed, modes), problem.shape, modes)
         model, errors = _at_ranks(problem, ranks, init, fixed, options, TuckerTensor)
     return (model, errors) if return_errors else model
 
 
+@or_tensorlys
 def partial_tucker(
     tensor: Any,
     rank: Any,
     modes: Sequence[int] | None = None,
-    *,
     n_iter_max: int | None = None,
     init: Any = "svd",
     tol: float | str | None = "auto",
@@ -139,6 +142,7 @@ def partial_tucker(
     verbose: bool = False,
     mask: Any = None,
     svd_mask_repeats: int = 5,
+    *,
     callback: Callable[[tuple[Tensor, list[Tensor]], float], Any] | None = None,
 ) -> tuple[tuple[Tensor, list[Tensor]], list[float]]:
     """Tucker decomposition of some modes, in place of TensorLy's ``partial_tucker``.
@@ -151,7 +155,7 @@ def partial_tucker(
         The data, with at least two modes: dense or sparse, in memory, on disk or on Dask.
     rank : int, sequence of int, float, "same" or None
         The core's size in each of `modes`. A float is the ratio of parameters to entries, "same"
-        is 1.0, and None keeps the sizes.
+        is 1.0, and None keeps the sizes. As in TensorLy, surplus entries are ignored.
     modes : sequence of int, optional
         The modes to decompose; by default, all.
     n_iter_max : int, optional
@@ -162,17 +166,18 @@ def partial_tucker(
         The start. "svd" takes the leading singular vectors from sketches.
     tol : float, "auto" or None
         Stop when a sweep changes the relative error by less than this. "auto" stops when little
-        is left to gain. None and 0 run all `n_iter_max` sweeps.
+        is left to gain; if `n_iter_max` is above TensorLy's default, its default `tol` must be met
+        too. None, and numbers up to 0, run all `n_iter_max` sweeps.
     svd, svd_mask_repeats
-        Only TensorLy's defaults are accepted.
+        Without effect: sketches replace the SVD of the unfoldings.
     random_state : None, int, RandomState or Generator
         The same seed gives the same result.
     verbose : bool
         Show a progress bar.
     mask : tensor, optional
-        Of the tensor's shape: 1 where a cell is observed, 0 where it is missing. What missing
-        cells hold never matters, and errors are those on the observed ones. The hidden cells of
-        a NumPy masked array are missing too.
+        1 where a cell is observed, and 0 where it is missing; it is broadcast to the tensor.
+        What missing cells hold never matters, and errors are those on the observed ones. The
+        hidden cells of a NumPy masked array are missing too.
     callback : callable, optional
         Called with a pair of core and factors, and its relative error, for the start and after
         each sweep. Returning True, or 1, ends the run.
@@ -184,13 +189,14 @@ def partial_tucker(
     errors : list of float
         The relative error after each sweep.
     """
-    refuse_unsupported(svd=svd, svd_mask_repeats=svd_mask_repeats)
-    options = check_options(n_iter_max, tol, callback, verbose, random_state)
+    options = check_options(n_iter_max, tol, callback, verbose, random_state, _LIMITS)
     problem = as_problem(tensor, mask, init)
     order = len(problem.shape)
     modes = range(order) if modes is None else check_modes(modes, order)
     if not modes:
         raise ValueError("modes is empty; expected at least one mode. Pass None for all.")
+    if np.ndim(rank) == 1:
+        rank = rank[: len(modes)]
     return _at_ranks(problem, tucker_ranks(rank, problem.shape, modes), init, [], options, tuple)
 
 

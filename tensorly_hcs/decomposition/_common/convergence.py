@@ -1,4 +1,4 @@
-"""Judging progress from squared errors, here called losses.
+"""Judging progress from losses: squared errors, with any penalty added.
 
 On noisy data the loss is nearly all noise, and hides how far the model is from the signal.
 A converged model with p free parameters misses the signal by the noise that it has fitted,
@@ -65,6 +65,8 @@ class ConvergenceTest:
     epsilon: float
     #: None where the loss itself is what counts.
     noise: NoiseModel | None = None
+    #: What the data was multiplied by against overflow. A penalty's weights must follow.
+    scale: float = 1.0
 
     @property
     def resolution(self) -> float:

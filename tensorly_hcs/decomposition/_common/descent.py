@@ -15,6 +15,7 @@ from ...sources import Source
 from .. import _tuning as tuning
 from .convergence import ConvergenceTest
 from .passes import Passes
+from .penalty import Penalty
 from .solver import Solver
 
 
@@ -26,10 +27,11 @@ class Descent(ABC):
         source: Source,
         convergence: ConvergenceTest,
         parts: Sequence[Tensor],
+        penalty: Penalty,
         extrapolate: bool = True,
     ) -> None:
         """`convergence` is that of the whole data, of which `source` may be a compression."""
-        self.source, self.convergence = source, convergence
+        self.source, self.convergence, self.penalty = source, convergence, penalty
         self._extrapolate, self._momentum = extrapolate, 0.5
         self._previous = self.parts = list(parts)
         self.loss, self.n_sweeps = math.inf, 0
@@ -37,7 +39,7 @@ class Descent(ABC):
 
     @abstractmethod
     def measure(self) -> float:
-        """Set `loss` to the squared error of the model as it stands, and return it."""
+        """Set `loss` to that of the model as it stands, and return it."""
 
     @abstractmethod
     def sweep_from(self, parts: list[Tensor]) -> tuple[list[Tensor], float]:
@@ -102,6 +104,10 @@ class DescentSolver(Solver):
         """`reload` gives the descent's source anew, after the gaps in the data were refilled."""
         super().__init__(passes, descent.loss)
         self.descent, self._as_model, self._reload = descent, as_model, reload
+
+    @property
+    def penalty(self) -> float:
+        return self.descent.penalty.of(self.descent.parts)
 
     def improve(self) -> None:
         self.descent.step()

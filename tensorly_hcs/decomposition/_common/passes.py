@@ -118,7 +118,9 @@ class Passes:
     @property
     def convergence(self) -> ConvergenceTest:
         """The test of progress on this data."""
-        return ConvergenceTest(self.squared_norm, self.context.epsilon, self._noise)
+        return ConvergenceTest(
+            self.squared_norm, self.context.epsilon, self._noise, self.source.scale
+        )
 
     def expect_noise(self, n_parameters: int) -> None:
         """Judge progress by the signal error of a model with so many degrees of freedom."""

@@ -25,13 +25,18 @@ class Solver(ABC):
 
     def __init__(self, passes: Passes, loss: float = math.inf) -> None:
         self.passes = passes
-        #: The squared error of the model, now and before the last sweep.
+        #: The squared error of the model plus its `penalty`, now and before the last sweep.
         self.loss = self.previous_loss = loss
 
     @property
     def squared_norm(self) -> float:
         """What `loss` is relative to."""
         return self.passes.squared_norm
+
+    @property
+    def penalty(self) -> float:
+        """The part of `loss` that is charged for the size of the model."""
+        return 0.0
 
     @abstractmethod
     def improve(self) -> None:
@@ -90,6 +95,10 @@ class Delegating(Solver):
     def __init__(self, inner: Solver) -> None:
         super().__init__(inner.passes, inner.loss)
         self.inner, self.default_sweeps = inner, inner.default_sweeps
+
+    @property
+    def penalty(self) -> float:
+        return self.inner.penalty
 
     def improve(self) -> None:
         self.inner.sweep()

@@ -8,8 +8,7 @@ On a dense tensor in memory a sweep costs two products with it, at any order; on
 one pass per mode. See Kolda and Bader (2009), "Tensor decompositions and applications".
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import mul
@@ -24,9 +23,10 @@ from .._common.convergence import ConvergenceTest
 from .._common.descent import Descent
 from .._common.linalg import Generator
 from .._common.passes import Passes
+from .._common.penalty import NO_PENALTY, Penalty
 from .factors import balance, gram
 from .restart import dead_components, exchange, importances, restart
-from .updates import LEAST_SQUARES, FactorUpdate
+from .updates import HALS, LEAST_SQUARES, FactorUpdate
 
 
 @dataclass(frozen=True)
@@ -36,31 +36,34 @@ class CPTask:
     rank: int
     #: The modes whose factors are updated, in this order.
     free_modes: Sequence[int]
-    update: FactorUpdate = LEAST_SQUARES
+    #: The modes whose factors may have no negative entry.
+    non_negative: Collection[int] = ()
+    penalty: Penalty = NO_PENALTY
     extrapolate: bool = True
+    #: How many of the first sweeps begin with orthonormal factors.
+    orthogonal_sweeps: int = 0
     #: Factors to begin with, or None.
     start: Sequence[Tensor] | None = None
     #: Whether `start` is mere Gaussian noise, which is first brought to the size of the data.
     is_start_random: bool = False
 
-    def sized_start(self, passes: Passes) -> list[Tensor]:
-        """`start`, scaled to suit the source."""
-        assert self.start is not None
-        passes.measure()
-        n_free = len(self.free_modes)
-        if self.is_start_random:
-            mean_square = passes.squared_norm / math.prod(passes.plan.shape)
-            unit = (mean_square / self.rank) ** (0.5 / n_free)
-        else:
-            unit = passes.start_scale(self.start, n_free)
-        return [f * unit if mode in self.free_modes else f for mode, f in enumerate(self.start)]
+    def updates(self) -> dict[int, FactorUpdate]:
+        """The rule for each free mode."""
+        return {k: HALS if k in self.non_negative else LEAST_SQUARES for k in self.free_modes}
+
+    def balanced(self, factors: Sequence[Tensor]) -> list[Tensor]:
+        """The same model, with each component's size shared out among the free modes."""
+        free = self.free_modes
+        if self.penalty:
+            return self.penalty.balanced(factors, free)
+        shared = dict(zip(free, balance([factors[mode] for mode in free]), strict=True))
+        return [shared.get(mode, factor) for mode, factor in enumerate(factors)]
 
     def model(self, passes: Passes, factors: Sequence[Tensor]) -> CPModel:
         """The model of the data before it was scaled. Fixed factors come back unchanged."""
-        factors, free = list(factors), self.free_modes
-        for mode, factor in zip(free, balance([factors[k] for k in free]), strict=True):
-            factors[mode] = factor * passes.source.scale ** (-1 / len(free))
-        return CPModel.of_factors(factors)
+        free, pairs = self.free_modes, enumerate(self.balanced(factors))
+        unit = passes.source.scale ** (-1 / len(free))
+        return CPModel.of_factors([f * unit if mode in free else f for mode, f in pairs])
 
 
 class Als(Descent):
@@ -69,8 +72,9 @@ class Als(Descent):
     def __init__(
         self, source: Source, convergence: ConvergenceTest, task: CPTask, factors: Sequence[Tensor]
     ) -> None:
-        super().__init__(source, convergence, factors, task.extrapolate)
-        self._task, self._next_look = task, 0
+        penalty = task.penalty.scaled(convergence.scale, task.free_modes)
+        super().__init__(source, convergence, factors, penalty, task.extrapolate)
+        self._task, self._updates, self._next_look = task, task.updates(), 0
 
     def sweep_from(self, parts: list[Tensor]) -> tuple[list[Tensor], float]:
         grams: dict[int, Tensor] = {}
@@ -79,17 +83,26 @@ class Als(Descent):
             # The first mode is replaced before its Gram matrix is needed.
             grams = grams or {k: gram(factor) for k, factor in enumerate(parts) if k != mode}
             others = reduce(mul, (item for k, item in grams.items() if k != mode))
-            parts[mode] = self._task.update.improve(parts[mode], mttkrp, others)
+            sides = self.penalty.normal_equations(mode, mttkrp, others)
+            parts[mode] = self._updates[mode].improve(parts[mode], *sides)
             grams[mode] = gram(parts[mode])
-        return parts, self._loss(parts[mode], mttkrp, others * grams[mode])
+        return self._charged(parts, self._error(parts[mode], mttkrp, others * grams[mode]))
+
+    def _charged(self, factors: list[Tensor], error: float) -> tuple[list[Tensor], float]:
+        """A model with this squared error at its least penalty, and its loss."""
+        if not self.penalty:
+            return factors, error
+        factors = self.penalty.balanced(factors, self._task.free_modes)
+        return factors, error + self.penalty.of(factors)
 
     def measure(self) -> float:
         first, *others = self.parts
         mttkrp = to_host(next(self.source.mttkrps(self.parts, [0]))[1])
-        self.loss = self._loss(first, mttkrp, reduce(mul, map(gram, others)) * gram(first))
+        error = self._error(first, mttkrp, reduce(mul, map(gram, others)) * gram(first))
+        self.parts, self.loss = self._charged(self.parts, error)
         return self.loss
 
-    def _loss(self, factor: Tensor, mttkrp: Tensor, all_grams: Tensor) -> float:
+    def _error(self, factor: Tensor, mttkrp: Tensor, all_grams: Tensor) -> float:
         overlap = factor.reshape(-1).conj() @ mttkrp.reshape(-1)
         return self.convergence.squared_norm + float((all_grams.sum() - 2 * overlap).real)
 
@@ -108,8 +121,7 @@ class Als(Descent):
             )
 
     def _restarted(self, components: Sequence[int], generator: Generator) -> list[Tensor]:
-        task = self._task
-        return restart(self.source, self.parts, components, task.free_modes, task.update, generator)
+        return restart(self.source, self.parts, components, self._updates, generator)
 
     def without_weakest(self, generator: Generator) -> list[Tensor]:
         """The factors, with the component that is missed least moved to the residual."""
@@ -122,5 +134,5 @@ class Als(Descent):
             return False
         self._restart_dead()
         if found := exchange(self.source, self.parts, generator):
-            self.adopt(found[0], test.squared_norm - found[1])
+            self.adopt(*self._charged(found[0], test.squared_norm - found[1]))
         return before - self.loss > test.negligible(self.loss, tuning.SWEEP_GAIN)

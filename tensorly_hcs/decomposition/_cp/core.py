@@ -24,6 +24,7 @@ from .algebraic import algebraic_starts
 from .als import Als, CPTask
 from .factors import balance
 from .multistart import search
+from .starts import warmed_up
 
 
 def in_double_precision(core: Tensor) -> DenseSource:
@@ -57,13 +58,19 @@ def fit_core(
         entries * rank + tuning.SWEEP_OVERHEAD
         for entries in (passes.plan.n_stored, source.n_stored)
     )
-    all_free = replace(task, free_modes=range(len(bases)))
+    task, convergence = (
+        replace(task, free_modes=range(len(bases))),
+        passes.convergence.for_core(core),
+    )
+    warm = partial(warmed_up, source, convergence)
+    # The algebraic start is as good as it is because its columns are not orthogonal.
+    algebraic = algebraic_starts(core, rank, passes.plan.shape, generator)
     best = search(
-        partial(Als, source, passes.convergence.for_core(core), all_free),
-        [singular, *algebraic_starts(core, rank, passes.plan.shape, generator)],
+        partial(Als, source, convergence, task),
+        [warm(task, singular), *(warm(replace(task, orthogonal_sweeps=0), f) for f in algebraic)],
         tuning.CP_SEARCH,
         generator,
-        random_start=random_start,
+        random_start=lambda: warm(task, random_start()),
         floor=floor,
         budget=int(budget_share * tuning.SEARCH_BUDGET * data_cost) // core_cost,
     )

@@ -45,18 +45,23 @@ def balance(factors: Sequence[Tensor]) -> list[Tensor]:
     return [unit * weights ** (1 / len(units)) for unit in units]
 
 
-def in_standard_form(factors: Sequence[Tensor]) -> list[Tensor]:
-    """A balanced model with its largest component first, and all signs in the first mode.
+def in_standard_form(factors: Sequence[Tensor], signed_mode: int = 0) -> list[Tensor]:
+    """The model with its largest component first, and all signs in `signed_mode`.
 
     In the other modes, each column's largest entry is positive.
     """
-    first, *others = factors
-    sizes = column_norms(others[-1] / (abs(others[-1]).max() or 1))
+    norms = [column_norms(factor / (abs(factor).max() or 1)) for factor in factors]
+    sizes = reduce(mul, (norm ** (1 / len(norms)) for norm in norms))
     # Components of one size keep their order, whatever the rounding.
     order = np.argsort(-sizes.round(4), kind="stable")
-    phases = [peak_phases(factor) for factor in others]
-    signed = [first * reduce(mul, phases), *map(np.divide, others, phases)]
-    return [factor[:, order] for factor in signed]
+    return [factor[:, order] for factor in with_signs_in(factors, signed_mode)]
+
+
+def with_signs_in(factors: Sequence[Tensor], mode: int) -> list[Tensor]:
+    """The same model, in which the largest entry of each column is positive outside `mode`."""
+    phases = {k: peak_phases(factor) for k, factor in enumerate(factors) if k != mode}
+    all_phases = reduce(mul, phases.values())
+    return [f * all_phases if k == mode else f / phases[k] for k, f in enumerate(factors)]
 
 
 def in_double(matrix: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from .._common.solver import Solver
 from .._tucker.hosvd import st_hosvd
 from .als import Als, CPTask
 from .core import fit_core
+from .starts import first_factors
 
 
 def start_in_memory(passes: Passes, task: CPTask) -> Solver:
@@ -18,7 +19,7 @@ def start_in_memory(passes: Passes, task: CPTask) -> Solver:
         als = Als(DenseSource(data), passes.convergence, task, factors)
         als.loss = loss
     else:
-        factors = task.sized_start(passes)
+        factors = first_factors(passes, task)
         als = Als(passes.source, passes.convergence, task, factors)
         als.measure()
     return DescentSolver(passes, als, task.model, lambda: DenseSource(passes.load()))

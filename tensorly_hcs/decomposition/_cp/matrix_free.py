@@ -18,6 +18,7 @@ from .._tucker.solvers import compress
 from .als import Als, CPTask
 from .core import fit_core
 from .factors import random_factors
+from .starts import first_factors
 
 
 def start_matrix_free(passes: Passes, task: CPTask) -> DescentSolver:
@@ -27,7 +28,7 @@ def start_matrix_free(passes: Passes, task: CPTask) -> DescentSolver:
     if is_own_start:
         start = random_factors(passes.context, shape, task.rank, passes.seed)
         task = replace(task, start=start, is_start_random=True)
-    factors = task.sized_start(passes)
+    factors = first_factors(passes, task)
     als = Als(passes.source, passes.convergence, task, factors)
     if not is_own_start:
         als.measure()

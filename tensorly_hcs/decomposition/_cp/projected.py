@@ -23,6 +23,7 @@ from .als import Als, CPTask
 from .core import fit_core
 from .factors import balance, unit_columns
 from .restart import importances
+from .starts import first_factors
 
 
 def start_projected(passes: Passes, task: CPTask) -> Solver:
@@ -32,7 +33,7 @@ def start_projected(passes: Passes, task: CPTask) -> Solver:
         solver.sweep()
         return solver
     solver = ProjectedCP(passes, task, {})
-    solver.factors = task.sized_start(passes)
+    solver.factors = task.balanced(first_factors(passes, task))
     solver.loss = Als(passes.source, passes.convergence, task, solver.factors).measure()
     solver.renew_bases(dict(enumerate(solver.factors)))
     return solver
@@ -47,6 +48,11 @@ class ProjectedCP(Solver):
         super().__init__(passes)
         self._task, self._bases, self._turn = task, bases, 0
         self.factors: list[Tensor] = []
+
+    @property
+    def penalty(self) -> float:
+        task = self._task
+        return task.penalty.scaled(self.passes.source.scale, task.free_modes).of(self.factors)
 
     def improve(self) -> None:
         """One pass, and ALS on each of its partial projections."""

@@ -5,7 +5,7 @@ one from a part of the data that is fitted twice to a part that is not fitted at
 sweeps of ALS on the residual find what is missing, each at the cost of a sweep on the data.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import mul
 
@@ -46,18 +46,17 @@ def _fit_residual(
     source: Source,
     factors: Sequence[Tensor],
     columns: list[Tensor],
-    modes: Sequence[int],
-    update: FactorUpdate,
+    updates: Mapping[int, FactorUpdate],
     n_sweeps: int,
 ) -> list[Tensor]:
-    """ALS on the residual of `factors`, which is never formed. Only `modes` of `columns` change."""
+    """ALS on the residual of `factors`, which is never formed, in the modes of `updates`."""
     order = len(factors)
     for _ in range(n_sweeps):
-        for mode, product in source.mttkrps(columns, modes):
+        for mode, product in source.mttkrps(columns, list(updates)):
             others = [k for k in range(order) if k != mode]
             shares = reduce(mul, (factors[k].T @ columns[k].conj() for k in others))
             overlap = reduce(mul, (gram(columns[k]) for k in others))
-            found = update.solve(to_host(product) - factors[mode] @ shares, overlap)
+            found = updates[mode].solve(to_host(product) - factors[mode] @ shares, overlap)
             columns[mode] = unit_columns(found)
     columns[mode] = found
     return columns
@@ -67,21 +66,20 @@ def restart(
     source: Source,
     factors: Sequence[Tensor],
     components: Sequence[int],
-    modes: Sequence[int],
-    update: FactorUpdate,
+    updates: Mapping[int, FactorUpdate],
     generator: Generator,
 ) -> list[Tensor]:
-    """Replace some components by the residual's strongest. Only `modes` are free to change."""
-    context = source.context.on_host()
+    """Replace some components by the residual's strongest. Only the modes of `updates` change."""
+    context, modes = source.context.on_host(), list(updates)
     chosen = context.tensor(np.eye(factors[0].shape[1])[list(components)])
     columns, sizes = [factor @ chosen.T for factor in factors], 1.0
     for mode, column in enumerate(columns):
         if mode in modes:
-            column = update.allowed(context.normal(generator, column.shape))
+            column = updates[mode].allowed(context.normal(generator, column.shape))
         else:
             sizes = sizes * column_norms(column)
         columns[mode] = unit_columns(column)
-    columns = _fit_residual(source, factors, columns, modes, update, tuning.RESTART_SWEEPS)
+    columns = _fit_residual(source, factors, columns, updates, tuning.RESTART_SWEEPS)
     weights = reduce(mul, (column_norms(columns[mode]) for mode in modes)) / (sizes + (sizes == 0))
     return [
         factor * (1 - chosen.sum(0))
@@ -103,7 +101,8 @@ def exchange(
     context, rank = source.context.on_host(), factors[0].shape[1]
     modes = sorted(range(len(factors)), key=lambda mode: -source.shape[mode])
     columns = [unit_columns(context.normal(generator, factor.shape)) for factor in factors]
-    columns = _fit_residual(source, factors, columns, modes, LEAST_SQUARES, tuning.EXCHANGE_SWEEPS)
+    updates = dict.fromkeys(modes, LEAST_SQUARES)
+    columns = _fit_residual(source, factors, columns, updates, tuning.EXCHANGE_SWEEPS)
     units = [unit_columns(np.hstack(pair)) for pair in zip(factors, columns, strict=True)]
     last, product = next(source.mttkrps(units, modes[-1:]))
     overlap = in_double(reduce(mul, map(gram, units))).conj()

@@ -1,4 +1,4 @@
-r"""The update of one factor in ALS. A penalty or a constraint is a new subclass.
+r"""The update of one factor in ALS. A constraint is a new subclass.
 
 With the other factors held, the loss is :math:`\mathrm{tr}(A \Gamma A^H) - 2\,\mathrm{Re}\,
 \mathrm{tr}(A M^H)` plus a constant. :math:`M` is the mode's MTTKRP, and :math:`\Gamma` the
@@ -27,9 +27,9 @@ class FactorUpdate(ABC):
         """A factor for components that are new, and have unit columns in the other modes."""
         return self.improve(0 * mttkrp, mttkrp, gram)
 
-    def allowed(self, random: Tensor) -> Tensor:
-        """Gaussian columns, made to meet the constraint."""
-        return random
+    def allowed(self, start: Tensor) -> Tensor:
+        """Columns to begin with, made to meet the constraint."""
+        return start
 
 
 class LeastSquares(FactorUpdate):
@@ -62,8 +62,8 @@ class Hals(FactorUpdate):
     def improve(self, factor: Tensor, mttkrp: Tensor, gram: Tensor) -> Tensor:
         return hals_update(factor, mttkrp, gram)
 
-    def allowed(self, random: Tensor) -> Tensor:
-        return abs(random)
+    def allowed(self, start: Tensor) -> Tensor:
+        return abs(start)
 
 
 LEAST_SQUARES, HALS = LeastSquares(), Hals()

@@ -85,10 +85,15 @@ class Imputing(Solver):
         self._gaps, self._fresh_start = gaps, fresh_start
         self._step, self._longest_step = 1.0, 1 / gaps.observed_share
         self._n_sweeps = self._stalls = 0
+        self._best_penalty = 0.0
 
     @property
     def squared_norm(self) -> float:
         return self._gaps.scaled_norm * (self.passes.source.scale / self._gaps.scale) ** 2
+
+    @property
+    def penalty(self) -> float:
+        return self._best_penalty
 
     def fill_from_lower_ranks(self) -> None:
         """Fill the gaps from Tucker models of doubling ranks, below those of the plan.
@@ -114,16 +119,19 @@ class Imputing(Solver):
     def begin(self, inner: Solver) -> None:
         """Take the solver of the filled data, at its first model."""
         self._inner = inner
+        if inner.penalty:  # A longer step would weigh the data more, and so the penalty less.
+            self._longest_step = 1.0
         if self._refill(min(2.0, self._longest_step)) > self.squared_norm:
             # In the gaps, such a start would outweigh the data, and the fit would follow it.
             self._source, self._step = self._gaps.first_source(None), 1.0
 
     def _refill(self, step: float) -> float:
         """Fill the gaps from the inner model, keep it if it is the best, and return its loss."""
-        model = self._inner.model()
+        model, penalty = self._inner.model(), self._inner.penalty
         source, loss = self._gaps.data.fill(model, step, self.passes.source.scale)
+        loss += penalty
         if loss <= self.loss:
-            self._best, self.loss = model, loss
+            self._best, self.loss, self._best_penalty = model, loss, penalty
         self._source, self._step, self._inner_loss = source, step, loss
         self.has_overshot = loss > self.loss * (1 + tuning.SWEEP_GAIN)
         return loss

@@ -56,6 +56,15 @@ class Problem:
         """Whether the solver may hold all of its source in memory."""
         return self._source.is_resident
 
+    @property
+    def is_plain_array(self) -> bool:
+        """Whether the tensor is dense and in memory, as TensorLy's own solvers need it."""
+        return type(self) is Problem and isinstance(self._source, DenseSource)
+
+    def check_finite(self) -> None:
+        """Refuse NaN and inf, as a solver's first pass would."""
+        self._source.check_finite()
+
     def dense_shape(self, is_whole: bool) -> tuple[int, ...]:
         """The most that a solver sees at once: in a pass, or if it takes the tensor as a whole."""
         return (
@@ -107,10 +116,14 @@ class MaskedProblem(Problem):
         self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None
     ) -> Source:
         self._gaps = measure_gaps(self._data)
+        if self._gaps.observed_share == 1:
+            return self._source
         is_whole = not (isinstance(start, TuckerModel) and start.core is None)
         return self._gaps.first_source(start if is_whole else None)
 
     def begin(self, passes: Passes, start: Start, may_restart: bool) -> Solver:
+        if self._gaps.observed_share == 1:
+            return super().begin(passes, start, may_restart)
         return start_imputing(passes, self._gaps, start, may_restart)
 
 
@@ -278,4 +291,12 @@ def as_problem(
             f"The tensor has shape {problem.shape}; a decomposition needs at least two modes. "
             f"{how_to_add_modes(tensor)}"
         )
+    return problem
+
+
+def as_real_problem(tensor: Any, mask: Any, init: Any, solver: str) -> Problem:
+    """`as_problem` for a solver that looks at the signs of entries."""
+    problem = as_problem(tensor, mask, init, needs_entries=True)
+    if problem.context.dtype.kind == "c":
+        raise TypeError(f"The tensor is complex, but {solver} needs real data. Pass abs(tensor).")
     return problem

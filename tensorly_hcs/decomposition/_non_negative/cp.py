@@ -5,8 +5,7 @@ with the data go through the Tucker core, where a sweep costs its entries times 
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 from ...backend import Tensor
@@ -18,13 +17,18 @@ from .._common.passes import Passes
 from .._common.solver import Solver
 from .._cp.als import Als, CPTask
 from .._cp.core import fit_core
-from .._cp.factors import balance
+from .._cp.factors import with_signs_in
 from .._cp.matrix_free import is_compressible, start_matrix_free
 from .._cp.multistart import search
-from .._cp.updates import HALS
-from .._plan import oversampled
+from .._cp.starts import first_factors, warmed_up
+from .._plan import Plan, make_plan, oversampled
 from .._tucker.hosvd import st_hosvd
-from .._tucker.solvers import compress
+from .._tucker.solvers import compress, padded
+
+
+def compression_plan(source: Source, ranks: Mapping[int, int]) -> Plan:
+    """The plan of the Tucker compression through which a model of these ranks is sought."""
+    return make_plan(source, padded(source.shape, ranks))
 
 
 def start_non_negative_cp(passes: Passes, task: CPTask) -> Solver:
@@ -32,10 +36,8 @@ def start_non_negative_cp(passes: Passes, task: CPTask) -> Solver:
 
     A task that asks for a random start gets one. Otherwise several compete.
     """
-    task = replace(task, update=HALS)
     if task.start is not None:
-        sized = enumerate(task.sized_start(passes))
-        factors = [abs(factor) if mode in task.free_modes else factor for mode, factor in sized]
+        factors = first_factors(passes, task)
     else:
         factors = _search_on_the_data(passes, task) or _search_on_a_core(passes, task)
     als = Als(passes.for_sweeps(), passes.convergence, task, factors)
@@ -50,8 +52,8 @@ def _search_on_a_core(passes: Passes, task: CPTask) -> list[Tensor]:
     compressed = compress(passes, passes.plan.ranks)
     starts = [random_start(passes, task.rank)]
     if not task.is_start_random:
-        starts += [random_start(passes, task.rank), signed_start(passes, compressed, task.rank)]
-    return search_non_negative(passes, compressed, starts, tuning.NON_NEGATIVE_SEARCH)
+        starts += [random_start(passes, task.rank), signed_start(passes, compressed, task)]
+    return search_non_negative(passes, compressed, task, starts, tuning.NON_NEGATIVE_SEARCH)
 
 
 def _search_on_the_data(passes: Passes, task: CPTask) -> list[Tensor] | None:
@@ -64,18 +66,22 @@ def _search_on_the_data(passes: Passes, task: CPTask) -> list[Tensor] | None:
             return None
         probe.sweep()
     probe.escape()
-    signed = [] if task.is_start_random else [[abs(factor) for factor in probe.descent.parts]]
+    signed = [] if task.is_start_random else [_made_non_negative(probe.descent.parts, task)]
     starts = [*signed, random_start(passes, task.rank)]
-    return search_non_negative(passes, passes.source, starts, tuning.SPARSE_SEARCH)
+    return search_non_negative(passes, passes.source, task, starts, tuning.SPARSE_SEARCH)
 
 
 def search_non_negative(
-    passes: Passes, source: Source, starts: Sequence[Sequence[Tensor]], effort: tuning.Effort
+    passes: Passes,
+    source: Source,
+    task: CPTask,
+    starts: Sequence[Sequence[Tensor]],
+    effort: tuning.Effort,
 ) -> list[Tensor]:
     """The best non-negative model of `source` that these starts lead to."""
-    task = CPTask(starts[0][0].shape[1], range(len(source.shape)), HALS)
+    starts = [warmed_up(source, passes.convergence, task, start) for start in starts]
     solver = partial(Als, source, passes.convergence, task)
-    return balance(search(solver, starts, effort, passes.generator).parts)
+    return task.balanced(search(solver, starts, effort, passes.generator).parts)
 
 
 def random_start(passes: Passes, rank: int) -> list[Tensor]:
@@ -88,10 +94,21 @@ def random_start(passes: Passes, rank: int) -> list[Tensor]:
     ]
 
 
-def signed_start(passes: Passes, compressed: CompressedSource, rank: int) -> list[Tensor]:
+def signed_start(passes: Passes, compressed: CompressedSource, task: CPTask) -> list[Tensor]:
     """The absolute values of an unconstrained model, which finds what random starts miss."""
-    task = CPTask(rank, range(len(compressed.shape)))
-    ranks = oversampled(compressed.core.shape, dict.fromkeys(task.free_modes, rank))
+    plain = CPTask(task.rank, task.free_modes)
+    ranks = oversampled(compressed.core.shape, dict.fromkeys(task.free_modes, task.rank))
     core, bases = st_hosvd(compressed.core, ranks, passes.generator)
-    factors = fit_core(passes, task, core, bases, tuning.SIGNED_START_BUDGET)[0]
-    return [abs(basis @ factor) for basis, factor in zip(compressed.bases, factors, strict=True)]
+    factors = fit_core(passes, plain, core, bases, tuning.SIGNED_START_BUDGET)[0]
+    pairs = zip(compressed.bases, factors, strict=True)
+    return _made_non_negative([basis @ factor for basis, factor in pairs], task)
+
+
+def _made_non_negative(factors: Sequence[Tensor], task: CPTask) -> list[Tensor]:
+    signed = with_signs_in(factors, signed_mode(task))
+    return [abs(factor) if k in task.non_negative else factor for k, factor in enumerate(signed)]
+
+
+def signed_mode(task: CPTask) -> int:
+    """A mode that can take the signs of the others: the first one without the constraint."""
+    return min(set(task.free_modes) - set(task.non_negative), default=0)

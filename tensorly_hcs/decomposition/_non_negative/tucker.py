@@ -7,7 +7,8 @@ without the data, so a sweep costs one pass per mode. See Huang, Sidiropoulos an
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from operator import mul
 
@@ -24,40 +25,71 @@ from .. import _tuning as tuning
 from .._common.convergence import ConvergenceTest
 from .._common.descent import Descent, DescentSolver
 from .._common.passes import Passes
+from .._common.penalty import NO_PENALTY, Penalty
 from .._common.solver import Solver
+from .._cp.als import CPTask
 from .._cp.factors import column_norms, gram
 from .._tucker.solvers import compress
 from .cp import random_start, search_non_negative, signed_start
 
 
-def start_non_negative_tucker(
-    passes: Passes, ranks: Sequence[int], given: TuckerModel | None
-) -> Solver:
-    """The solver at `given`, or else at a model of a compression at the plan's ranks."""
-    if given is not None:
-        unit = passes.start_scale([*given.factors, given.core], 1)
-        parts = [*map(abs, given.factors), abs(given.core) * unit]
-    else:
-        compressed = compress(passes, passes.plan.ranks)
-        starts = [random_start(passes, max(ranks)), signed_start(passes, compressed, max(ranks))]
-        factors = search_non_negative(passes, compressed, starts, tuning.TUCKER_START_SEARCH)
-        run = TuckerHals(compressed, passes.convergence, _from_cp(passes, factors, ranks))
-        run.run(tuning.NON_NEGATIVE_TUCKER_SWEEPS, tuning.SWEEP_GAIN, tuning.PATIENCE)
-        parts = run.parts
-    descent = TuckerHals(passes.for_sweeps(), passes.convergence, parts)
+@dataclass(frozen=True)
+class NonNegativeTuckerTask:
+    """The model that is wanted. Its parts are the factors, then the core."""
+
+    ranks: Sequence[int]
+    penalty: Penalty = NO_PENALTY
+    #: The model to begin with, whose core may be None, and the modes that stay as it has them.
+    start: TuckerModel | None = None
+    fixed: Sequence[int] = ()
+
+
+def start_non_negative_tucker(passes: Passes, task: NonNegativeTuckerTask) -> Solver:
+    """The solver at the task's start, or else at a model of a compression at the plan's ranks."""
+    parts = _on_a_compression(passes, task) if task.start is None else _given_parts(passes, task)
+    descent = TuckerHals(passes.for_sweeps(), passes.convergence, task, parts)
     descent.measure()
-    solver = DescentSolver(passes, descent, _with_unit_columns, passes.for_sweeps)
+    solver = DescentSolver(passes, descent, _as_model, passes.for_sweeps)
     solver.gain = tuning.NON_NEGATIVE_TUCKER_GAIN
-    if given is None:
+    if task.start is None:
         solver.default_sweeps = passes.plan.default_sweeps(tuning.SLOW_NON_NEGATIVE_SWEEPS)
     return solver
 
 
-def _with_unit_columns(passes: Passes, parts: Sequence[Tensor]) -> TuckerModel:
+def _on_a_compression(passes: Passes, task: NonNegativeTuckerTask) -> list[Tensor]:
+    compressed, modes = compress(passes, passes.plan.ranks), range(len(task.ranks))
+    cp = CPTask(max(task.ranks), modes, non_negative=modes)
+    starts = [random_start(passes, cp.rank), signed_start(passes, compressed, cp)]
+    factors = search_non_negative(passes, compressed, cp, starts, tuning.TUCKER_START_SEARCH)
+    run = TuckerHals(compressed, passes.convergence, task, _from_cp(passes, factors, task.ranks))
+    run.run(tuning.NON_NEGATIVE_TUCKER_SWEEPS, tuning.SWEEP_GAIN, tuning.PATIENCE)
+    return run.parts
+
+
+def _given_parts(passes: Passes, task: NonNegativeTuckerTask) -> list[Tensor]:
+    assert task.start is not None
+    factors, core = list(map(abs, task.start.factors)), task.start.core
+    if core is not None:
+        return [*factors, abs(core) * passes.start_scale([*factors, core], 1)]
+    # The data's projection on the factors, at the size at which it fits best.
+    core = abs(to_host(passes.project(dict(enumerate(factors)))))
+    core = core / (core.max() or 1)
+    fitted = float((multiply_modes(core, dict(enumerate(map(gram, factors)))) * core).sum())
+    return [*factors, core * math.sqrt(passes.squared_norm / (fitted or 1))]
+
+
+def _as_model(passes: Passes, parts: Sequence[Tensor]) -> TuckerModel:
     *factors, core = parts
-    norms, units = _sizes(factors)
-    factors = [factor / norm for factor, norm in zip(factors, norms, strict=True)]
-    return TuckerModel(core * units / passes.source.scale, factors, passes.context)
+    return TuckerModel(core / passes.source.scale, factors, passes.context)
+
+
+def with_unit_columns(model: TuckerModel, modes: Collection[int]) -> TuckerModel:
+    """The same model, in which the columns of these modes have unit length, or are zero."""
+    core, factors = model.core, list(model.factors)
+    for mode, norms in enumerate(_sizes(factors)[0]):
+        if mode in modes:
+            core, factors[mode] = core * along(norms, mode, core.ndim), factors[mode] / norms
+    return TuckerModel(core, factors, model.context)
 
 
 def _clip(tensor: Tensor) -> Tensor:
@@ -74,17 +106,26 @@ class TuckerHals(Descent):
     """A non-negative Tucker model on a source. Its parts are the factors, then the core."""
 
     def __init__(
-        self, source: Source, convergence: ConvergenceTest, parts: Sequence[Tensor]
+        self,
+        source: Source,
+        convergence: ConvergenceTest,
+        task: NonNegativeTuckerTask,
+        parts: Sequence[Tensor],
     ) -> None:
-        super().__init__(source, convergence, parts)
+        order = len(source.shape)
+        penalty = task.penalty.scaled(convergence.scale, [order])
+        super().__init__(source, convergence, parts, penalty)
+        self._core_weight, self._fixed = penalty.weights.get(order, 0.0), task.fixed
         # The shortest mode comes last, since its projection is formed and serves the core too.
-        self._modes = sorted(range(len(source.shape)), key=lambda mode: -source.shape[mode])
+        *others, last = sorted(range(order), key=lambda mode: -source.shape[mode])
+        self._modes = [*(mode for mode in others if mode not in task.fixed), last]
 
     def measure(self) -> float:
         *factors, core = self.parts
         target = to_host(self.source.project([factor.T for factor in factors]))
         excess = multiply_modes(core, dict(enumerate(map(gram, factors)))) - 2 * target
-        self.loss = self.convergence.squared_norm + float((excess * core).sum())
+        error = self.convergence.squared_norm + float((excess * core).sum())
+        self.loss = error + self.penalty.of(self.parts)
         return self.loss
 
     def sweep_from(self, parts: list[Tensor]) -> tuple[list[Tensor], float]:
@@ -97,13 +138,17 @@ class TuckerHals(Descent):
                 product = HOST.contract_others(projection, core, mode)
             else:
                 product = to_host(self.source.scan([CoreProduct(maps, mode, core)])[0])
+            if mode in self._fixed:
+                continue
             others = multiply_modes(core, {k: grams[k] for k in grams if k != mode})
             others = HOST.contract_others(others, core, mode)
-            factors[mode] = hals_update(factors[mode], product, others)
+            sides = self.penalty.normal_equations(mode, product, others)
+            factors[mode] = hals_update(factors[mode], *sides)
             grams[mode] = gram(factors[mode])
         target = multiply_modes(projection, {mode: factors[mode].T})
         slope = multiply_modes(core, grams) - target
-        loss = self.convergence.squared_norm + float(((slope - target) * core).sum())
+        error = self.convergence.squared_norm + float(((slope - target) * core).sum())
+        loss, slope = error + self.penalty.of([*factors, core]), slope + self._core_weight / 2
         # ADMM need not descend, so its step is cut to where the loss is least.
         step = self._core_step(core, slope, factors, grams)
         gain, curvature = (

@@ -1,0 +1,129 @@
+"""Our solvers under TensorLy's own names, for libraries that import TensorLy themselves."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import wraps
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+import tensorly.decomposition
+
+from . import decomposition
+from .decomposition._arguments import clips_a_rank
+from .decomposition._handover import ORIGINALS, log_handover
+from .sources.gradients import is_recorded
+
+_is_patched = False
+
+
+def patch_tensorly() -> ExitStack:
+    """Make the solvers in ``tensorly.decomposition`` the fast ones, in all threads.
+
+    Call it before importing a library that uses TensorLy: a name that was imported earlier stays
+    TensorLy's. A second call changes nothing. A call that cannot be served with TensorLy's
+    meaning goes to TensorLy; :doc:`from_tensorly` lists those.
+
+    Returns
+    -------
+    context manager
+        At the end of a ``with`` block, things are as they were before this call.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> import tensorly_hcs as hcs
+    >>> data = tl.random.random_cp((30, 40, 50), 3, full=True, random_state=0)
+    >>> with hcs.patch_tensorly():
+    ...     model = tl.decomposition.parafac(data, 3)
+    """
+    undo = ExitStack()
+    undo.callback(_switch, _is_patched)
+    _switch(True)
+    return undo
+
+
+def unpatch_tensorly() -> None:
+    """Undo :func:`patch_tensorly`, also for libraries that were imported under it."""
+    _switch(False)
+
+
+def _switch(is_patched: bool) -> None:
+    global _is_patched
+    _is_patched = is_patched
+    # TensorLy's classes look their functions up where those are defined, and so follow. Its
+    # other solvers, such as parafac2, imported theirs long before.
+    for name, stand_in in _STAND_INS.items():
+        for module in tensorly.decomposition, sys.modules[stand_in.__module__]:
+            setattr(module, name, stand_in if is_patched else ORIGINALS[name])
+
+
+def _stand_in(name: str) -> Callable[..., Any]:
+    theirs, ours = ORIGINALS[name], getattr(decomposition, name)
+    signature = inspect.signature(theirs)
+
+    @wraps(theirs)
+    def solver(*args: Any, **kwargs: Any) -> Any:
+        if not _is_patched:
+            return theirs(*args, **kwargs)
+        arguments = signature.bind(*args, **kwargs).arguments
+        callback = _Callback(arguments.get("callback"))
+        try:
+            if not (reason := _other_meaning(name, arguments)):
+                return ours(**_with_tensorlys_meaning(arguments, callback))
+        except (TypeError, ValueError) as refusal:
+            # A refused call is TensorLy's to judge, unless it ran already, or cannot run there.
+            if callback.was_called or not tl.is_tensor(next(iter(arguments.values()))):
+                raise
+            reason = str(refusal)
+        log_handover(name, reason)
+        return theirs(*args, **kwargs)
+
+    vars(solver)["__signature__"] = signature
+    return solver
+
+
+def _other_meaning(name: str, arguments: dict[str, Any]) -> str | None:
+    """What a caller may rely on in TensorLy's answer to this call, and would not find in ours."""
+    if any(map(is_recorded, arguments.values())):
+        return "A gradient must flow through it."
+    if arguments.get("n_iter_max") == 0:
+        return "n_iter_max=0 asks for TensorLy's start."
+    if arguments.get("sparsity") or np.size(arguments.get("fixed_factors") or ()):
+        return "TensorLy has its own form of the result for this keyword."
+    if "tucker" in name and clips_a_rank(
+        arguments["rank"], np.shape(arguments["tensor"]), arguments.get("modes")
+    ):
+        return "TensorLy pads a factor whose rank is above its size."
+    return None
+
+
+class _Callback:
+    """As in TensorLy, only True itself ends a run, and not when it is said of the start."""
+
+    def __init__(self, function: Any) -> None:
+        self.function, self.was_called = function, False
+
+    def __call__(self, model: Any, error: float) -> bool:
+        may_stop, self.was_called = self.was_called, True
+        return self.function(model, error) is True and may_stop
+
+
+def _with_tensorlys_meaning(arguments: dict[str, Any], callback: _Callback) -> dict[str, Any]:
+    # TensorLy's classes pass linesearch=False unasked. Ours only ever takes steps that pay.
+    ours = {key: value for key, value in arguments.items() if key != "linesearch"}
+    init = ours.get("init")
+    if ours.get("random_state") is None and not (isinstance(init, str) and init == "random"):
+        ours["random_state"] = 0  # From such a start, TensorLy's result is always the same.
+    if callback.function is not None:
+        ours["callback"] = callback
+    return ours
+
+
+_STAND_INS = {
+    name: _stand_in(name)
+    for name, function in ORIGINALS.items()
+    if getattr(decomposition, name, function) is not function
+}

@@ -1,0 +1,74 @@
+r"""A penalty on the size of a model's parts: a ridge term, or one that makes them sparse.
+
+It adds :math:`\sum_k w_k \sum |A_k|^p` to the squared error. As in TensorLy, ``l2_reg`` is
+:math:`w_k` at :math:`p = 2`, and a sparsity coefficient is :math:`w_k / 2` at :math:`p = 1`.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...backend import Tensor
+
+# A larger weight leaves a model of zeros anyway, and its products would overflow in float32.
+_LARGEST_WEIGHT = 1e30
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """It is false if it has no weights. At a `power` of 1, the parts must be non-negative."""
+
+    #: A positive weight for each penalised part, by its position.
+    weights: Mapping[int, float]
+    power: int
+
+    def __bool__(self) -> bool:
+        return bool(self.weights)
+
+    def of(self, parts: Sequence[Tensor]) -> float:
+        """What these parts add to the loss."""
+        return sum(float(self._by_column(parts, k).sum()) for k in self.weights)
+
+    def _by_column(self, parts: Sequence[Tensor], k: int) -> Tensor:
+        return self.weights[k] * (abs(parts[k]) ** self.power).sum(0, dtype=float)
+
+    def normal_equations(self, k: int, product: Tensor, gram: Tensor) -> tuple[Tensor, Tensor]:
+        """The sides of ``factor @ gram = product`` for part `k`, with its penalty taken in."""
+        if k not in self.weights:
+            return product, gram
+        if self.power == 1:
+            return product - self.weights[k] / 2, gram
+        return product, gram + self.weights[k] * np.eye(len(gram), dtype=gram.dtype)
+
+    def balanced(self, factors: Sequence[Tensor], free: Collection[int]) -> list[Tensor]:
+        """The same CP model at the least penalty, to which every free factor then adds alike.
+
+        Sweeps would take long to get there. If a free factor has no weight, there is no least
+        penalty, and the factors stay as they are. See Cohen and Leplat (2025), "Efficient
+        algorithms for regularized nonnegative scale-invariant low-rank approximation models".
+        """
+        if any(mode not in self.weights for mode in free):
+            return list(factors)
+        shares = {mode: self._by_column(factors, mode) for mode in free}
+        mean = math.prod(share ** (1 / len(shares)) for share in shares.values())
+        sizes = {k: (mean / (s + (s == 0))) ** (1 / self.power) for k, s in shares.items()}
+        return [
+            f * sizes[k].astype(f.real.dtype) if k in free else f for k, f in enumerate(factors)
+        ]
+
+    def scaled(self, scale: float, carriers: Collection[int]) -> "Penalty":
+        """For the data times `scale`, which the parts in `carriers` take in equal shares."""
+        if scale == 1:
+            return self
+
+        def weight(k: int) -> float:
+            exponent = 2 - (self.power / len(carriers) if k in carriers else 0)
+            logarithm = math.log(self.weights[k]) + exponent * math.log(scale)
+            return math.exp(min(logarithm, math.log(_LARGEST_WEIGHT)))
+
+        return replace(self, weights={k: found for k in self.weights if (found := weight(k))})
+
+
+NO_PENALTY = Penalty({}, 2)

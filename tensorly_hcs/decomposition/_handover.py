@@ -1,0 +1,97 @@
+"""Calls that TensorLy serves, and for which there is no fast path here, are handed to it."""
+
+import inspect
+import logging
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec
+
+import numpy as np
+import tensorly as tl
+import tensorly.decomposition
+from tensorly.cp_tensor import CPTensor
+from tensorly.tucker_tensor import TuckerTensor
+
+from .. import backend
+from .._checks import draw_seed
+from ..sources import as_array
+from ..sources.labelled import matched_mask
+from ._arguments import NoFastPath
+from ._inputs.problem import as_problem
+
+Arguments = ParamSpec("Arguments")
+
+#: TensorLy's own functions, taken before `patch_tensorly` can replace them.
+ORIGINALS: dict[str, Callable[..., Any]] = dict(
+    inspect.getmembers(tensorly.decomposition, inspect.isfunction)
+)
+
+_logger = logging.getLogger("tensorly_hcs")
+
+
+def log_handover(name: str, reason: object) -> None:
+    """Tell those who watch the log why a call takes TensorLy's time."""
+    _logger.info("%s: handed to TensorLy. %s", name, reason)
+
+
+def or_tensorlys(function: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
+    """Decorate a solver, so that its namesake in TensorLy takes over when it has `NoFastPath`."""
+    name, signature = function.__name__, inspect.signature(function)
+
+    @wraps(function)
+    def solver(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
+        try:
+            return function(*args, **kwargs)
+        except NoFastPath as refusal:
+            given = signature.bind(*args, **kwargs).arguments
+            if (arguments := _in_tensorlys_terms(name, given)) is None:
+                raise
+            log_handover(name, refusal)
+            try:
+                return ORIGINALS[name](**arguments)
+            except Exception as failure:  # TensorLy checks little, so any error can come.
+                raise refusal from failure
+
+    # Unlike ``inspect.signature``, ``getfullargspec`` does not follow ``__wrapped__``.
+    vars(solver)["__signature__"] = signature
+    return solver
+
+
+def _in_tensorlys_terms(name: str, given: dict[str, Any]) -> dict[str, Any] | None:
+    """Copies of the arguments as TensorLy takes them, or None if it cannot serve them."""
+    arguments = {key: value for key, value in given.items() if not _is_our_default(key, value)}
+    tensor, mask = given["tensor"], matched_mask(given.get("mask"), given["tensor"])
+    problem = as_problem(tensor)
+    is_known = arguments.keys() <= inspect.signature(ORIGINALS[name]).parameters.keys()
+    if not (is_known and problem.is_plain_array):
+        return None
+
+    def copied(value: Any) -> Any:
+        """TensorLy writes to some of its arguments, and mixes neither types nor libraries."""
+        if backend.is_tensor(value):
+            return tl.copy(backend.move(backend.of(value).detach(value), problem.results))
+        if isinstance(value, CPTensor | TuckerTensor):
+            return type(value)(copied(tuple(value)))
+        return type(value)(map(copied, value)) if isinstance(value, list | tuple) else value
+
+    for key in arguments.keys() & {"init", "fixed_modes", "sparsity_coefficients"}:
+        arguments[key] = copied(arguments[key])
+    arguments["tensor"] = copied(as_array(tensor))
+    if mask is not None:
+        arguments["mask"] = mask = copied(as_array(mask, "mask"))
+        if not backend.is_tensor(mask):
+            return None
+        # TensorLy multiplies by the mask, which would keep a NaN in a missing cell.
+        is_lost = (mask == 0) & ~(abs(arguments["tensor"]) < np.inf)
+        arguments["tensor"] = tl.where(is_lost, 0 * mask, arguments["tensor"])
+    as_problem(arguments["tensor"]).check_finite()
+    if not isinstance(seed := given.get("random_state"), int | np.random.RandomState | None):
+        arguments["random_state"] = draw_seed(seed) % 2**32
+    return arguments
+
+
+def _is_our_default(key: str, value: Any) -> bool:
+    """Whether TensorLy's own default must stand in for this value, which it does not know."""
+    if key == "tol":
+        return isinstance(value, str)
+    return value is None and key in ("n_iter_max", "max_error", "callback", "mask")
