@@ -4,6 +4,7 @@ from . import (
     algebra,
     dense,
     product,
+    resnet,
     scale,
     shapes,
     signal_error,
@@ -19,6 +20,7 @@ BENCHMARKS = (
     | shapes.BENCHMARKS
     | product.BENCHMARKS
     | workflows.BENCHMARKS
+    | resnet.BENCHMARKS
     | algebra.BENCHMARKS
     | streaming.BENCHMARKS
     | scale.BENCHMARKS

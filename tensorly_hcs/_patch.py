@@ -70,12 +70,13 @@ def _stand_in(name: str) -> Callable[..., Any]:
             return theirs(*args, **kwargs)
         arguments = signature.bind(*args, **kwargs).arguments
         callback = _Callback(arguments.get("callback"))
+        # What TensorLy cannot take, such as data on disk, has no other meaning there.
+        is_theirs_too = tl.is_tensor(next(iter(arguments.values())))
         try:
-            if not (reason := _other_meaning(name, arguments)):
-                return ours(**_with_tensorlys_meaning(arguments, callback))
+            if not (reason := is_theirs_too and _other_meaning(name, arguments)):
+                return ours(**_with_tensorlys_meaning(arguments, signature, callback))
         except (TypeError, ValueError) as refusal:
-            # A refused call is TensorLy's to judge, unless it ran already, or cannot run there.
-            if callback.was_called or not tl.is_tensor(next(iter(arguments.values()))):
+            if callback.was_called or not is_theirs_too:
                 raise
             reason = str(refusal)
         log_handover(name, reason)
@@ -111,12 +112,17 @@ class _Callback:
         return self.function(model, error) is True and may_stop
 
 
-def _with_tensorlys_meaning(arguments: dict[str, Any], callback: _Callback) -> dict[str, Any]:
+def _with_tensorlys_meaning(
+    arguments: dict[str, Any], signature: inspect.Signature, callback: _Callback
+) -> dict[str, Any]:
     # TensorLy's classes pass linesearch=False unasked. Ours only ever takes steps that pay.
     ours = {key: value for key, value in arguments.items() if key != "linesearch"}
-    init = ours.get("init")
+    init = ours.get("init", "svd")
     if ours.get("random_state") is None and not (isinstance(init, str) and init == "random"):
         ours["random_state"] = 0  # From such a start, TensorLy's result is always the same.
+    if "tol" not in ours and not (isinstance(init, str) and init == "svd"):
+        # From their own starts, callers count on sweeps that outlast a plateau.
+        ours["tol"] = signature.parameters["tol"].default
     if callback.function is not None:
         ours["callback"] = callback
     return ours

@@ -1,6 +1,5 @@
-"""TensorLy's keywords keep their meaning, or are refused by name."""
+"""TensorLy's keywords keep their meaning."""
 
-import inspect
 from itertools import pairwise
 
 import numpy as np
@@ -11,10 +10,11 @@ from tensorly.cp_tensor import CPTensor, validate_cp_rank
 from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from tensorly_hcs import decomposition
-from tensorly_hcs.decomposition import CP, Tucker, parafac, partial_tucker, tucker
+from tensorly_hcs.decomposition import CP, Tucker, parafac, tucker
 from tensorly_hcs.sources.dense import DenseSource
 
 from .helpers import assert_close, cp_data, error, from_cp, host, native, random, rebuild
+from .inputs import Sliceable
 
 both = pytest.mark.parametrize("decompose", [tucker, parafac])
 
@@ -24,35 +24,17 @@ def data(request):
     return cp_data(request.param, 3, 0.1)
 
 
-@pytest.mark.parametrize("name", ["tucker", "partial_tucker", "parafac", "Tucker", "CP"])
-def test_every_keyword_of_tensorly_is_known(name):
-    parameters = inspect.signature(getattr(reference, name)).parameters.values()
-    defaults = {p.name: p.default for p in parameters if p.name not in ("tensor", "rank")}
-    data = cp_data((6, 5, 4), 2)
-    if name[0].isupper():
-        model = getattr(decomposition, name)(2, **defaults).fit_transform(data)
-    else:
-        model = getattr(decomposition, name)(data, 2, **defaults)
-    assert error(data, model[0] if name == "partial_tucker" else model) < 1e-4
-
-
 @pytest.mark.parametrize(
     ("decompose", "name", "value"),
     [
-        (tucker, "svd", "randomized_svd"),
-        (partial_tucker, "svd_mask_repeats", 2),
-        (parafac, "orthogonalise", True),
-        (parafac, "sparsity", 0.1),
-        (parafac, "l2_reg", 0.1),
         (parafac, "cvg_criterion", "other"),
-        (parafac, "fixed_modes", [0]),
         (tucker, "fixed_factors", [0]),
         (tucker, "init", "hosvd"),
-        (tucker, "tol", -1),
+        (tucker, "tol", "tight"),
         (parafac, "n_iter_max", -1),
     ],
 )
-def test_refused_by_name(decompose, name, value):
+def test_bad_values_are_named(decompose, name, value):
     with pytest.raises(ValueError, match=name):
         decompose(np.ones((3, 3)), 2, **{name: value})
 
@@ -110,7 +92,7 @@ def test_given_and_random_starts(backend, decompose, data):
     assert 1.01 * best < error(data, kept) <= error(data, start) + 1e-12
     np.testing.assert_array_equal(rebuild(start), before)
     with pytest.raises(ValueError, match="Factor 0 of init has shape"):
-        decompose(native(data), 2, init=start)
+        decompose(Sliceable(data), 2, init=start)
 
 
 @pytest.mark.parametrize(
@@ -189,7 +171,7 @@ def test_classes(backend, estimator, decompose, data):
     assert_close(rebuild(fitted.decomposition_), rebuild(model), 1e-8)
     assert fitted.errors_ == pytest.approx(errors)
     assert repr(fitted) == f"{estimator.__name__}(rank=3, random_state=1)"
-    with pytest.raises(TypeError, match="no option ranks"):
+    with pytest.raises(TypeError, match="argument 'ranks'"):
         estimator(3, ranks=2)
 
 

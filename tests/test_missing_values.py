@@ -158,7 +158,7 @@ def test_refusals(decompose):
     for tensor, given, message in [
         (stream, mask, "mask is not supported for a StreamingSketch"),
         (sparse.COO.from_numpy(data), mask, "mask is not supported for a sparse"),
-        (data, mask[0], r"mask has shape \(7, 8\); expected"),
+        (data, mask[:, 0], r"mask has shape \(6, 8\); expected"),
         (data, mask * 0.5, "other than 0 and 1"),
         (Sliceable(data), mask * 2, "other than 0 and 1"),
         (Sliceable(data), np.where(mask, 1, np.nan), "other than 0 and 1"),

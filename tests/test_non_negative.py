@@ -133,8 +133,9 @@ def test_fixed_modes_and_signed_starts():
     factors = parts((20, 25, 30), 3)
     data, start = from_cp(np.ones(3), factors), (None, [random((20, 3)), *factors[1:]])
     assert_non_negative(non_negative_parafac(data, 3, init=start, n_iter_max=0))
-    with pytest.raises(ValueError, match="fixed factor of mode 0 has negative"):
-        non_negative_parafac(data, 3, init=start, fixed_modes=[0])
+    signed = non_negative_parafac(data, 3, init=start, fixed_modes=[0])
+    np.testing.assert_array_equal(signed.factors[0], start[1][0])
+    assert min(factor.min() for factor in signed.factors[1:]) >= 0
     model = non_negative_parafac(data, 3, init=start, fixed_modes=[1, 2])
     np.testing.assert_array_equal(model.factors[2], factors[2])
     np.testing.assert_allclose(model.factors[0], factors[0], atol=1e-5)

@@ -60,10 +60,16 @@ def or_tensorlys(function: Callable[Arguments, Any]) -> Callable[Arguments, Any]
 def _in_tensorlys_terms(name: str, given: dict[str, Any]) -> dict[str, Any] | None:
     """Copies of the arguments as TensorLy takes them, or None if it cannot serve them."""
     arguments = {key: value for key, value in given.items() if not _is_our_default(key, value)}
+    keywords = inspect.signature(ORIGINALS[name]).parameters.keys()
     tensor, mask = given["tensor"], matched_mask(given.get("mask"), given["tensor"])
+    if isinstance(tensor, np.ma.MaskedArray) and "mask" in keywords:
+        shown = ~np.ma.getmaskarray(tensor)
+        tensor, mask = (
+            tensor.data,
+            shown if mask is None else shown * backend.to_host(as_array(mask)),
+        )
     problem = as_problem(tensor)
-    is_known = arguments.keys() <= inspect.signature(ORIGINALS[name]).parameters.keys()
-    if not (is_known and problem.is_plain_array):
+    if not (arguments.keys() <= keywords and problem.is_plain_array):
         return None
 
     def copied(value: Any) -> Any:

@@ -130,15 +130,18 @@ def make_plan(source: Traits, ranks: Mapping[int, int], may_project: bool = True
             probe_sweeps=tuning.PROBE_SWEEPS,
         )
     is_slow = not source.is_resident
-    if may_project and (turns := _turns(plan)):
+    if may_project and (turns := _turns(plan, 1 if is_slow else tuning.PROJECTED_SHARE)):
         return replace(plan, strategy=Strategy.PROJECTED, turns=turns, has_slow_sweeps=is_slow)
     if is_slow and size > tuning.PROJECTION_ENTRIES:
         return replace(plan, strategy=Strategy.MATRIX_FREE, has_slow_sweeps=True)
     return plan
 
 
-def _turns(plan: Plan) -> list[list[tuple[int, ...]]]:
-    """Two alternating passes that between them leave every mode whole; none if that cannot pay."""
+def _turns(plan: Plan, most: float) -> list[list[tuple[int, ...]]]:
+    """Two alternating passes that between them leave every mode whole; none if that cannot pay.
+
+    It cannot if the projections together hold the share `most` of the entries.
+    """
     shape, size = plan.shape, math.prod(plan.shape)
     budget = min(size // 4, tuning.PROJECTION_ENTRIES)
     shrinking = [k for k, rank in sorted(plan.oversampled_ranks.items()) if rank < shape[k]]
@@ -158,7 +161,7 @@ def _turns(plan: Plan) -> list[list[tuple[int, ...]]]:
                 whole.append(mode)
         chosen.append(compressed(whole))
         waiting = [mode for mode in waiting if mode not in whole]
-    if len(chosen) < 2 or sum(map(entries, chosen)) >= size:
+    if len(chosen) < 2 or sum(map(entries, chosen)) >= most * size:
         return []
     # Each pass leaves out one projection. The others then have a compressed mode in common, and
     # share the one large product that the pass needs.

@@ -12,6 +12,9 @@ from dataclasses import dataclass
 SMALL_ENTRIES = 1 << 17
 #: The most that a partial projection or a sketch holds, and that is loaded from disk: 67 MB.
 PROJECTION_ENTRIES = 1 << 23
+#: Where the data is at hand, projections must be well below its size to earn their many sweeps.
+#: At 0.96, Tucker of a 512 x 512 x 3 x 3 kernel took four times as long as in memory.
+PROJECTED_SHARE = 0.6
 #: A sketch with c columns raises the error by about rank / (2 c).
 SKETCH_COLUMNS_PER_RANK = 300
 #: Exact sweeps follow the sketch of sparse data, and it must not cost more than they do.
@@ -69,12 +72,19 @@ LONG_MODE = 2000
 RESTART_SWEEPS, EXCHANGE_SWEEPS = 6, 3
 #: The interpreter's cost for one mode of a sweep, in multiply-adds.
 SWEEP_OVERHEAD = 400_000
+#: That of its normal equations, over the cube of the rank. LAPACK is far slower than BLAS.
+SOLVE_COST = 10
 #: A search on a core may cost as much as this many sweeps on the data.
 SEARCH_BUDGET = 120
+#: The best run may go on to twice that budget, or for this many multiply-adds: about a second.
+CHEAP = 1e10
 #: A challenger runs only until it slows down, and the leader until it has converged.
 TRIAL_GAIN, FINAL_GAIN = 1e-4, 1e-5
 #: Extrapolated sweeps gain unevenly, so a run ends only after so many slow ones in a row.
 PATIENCE = 3
+#: For a sweep from a random start, which no search has brought past the plateaus on which nearly
+#: parallel components have yet to part. There a sweep can gain a tenth of `FINAL_GAIN`.
+PLATEAU_GAIN = 1e-7
 #: Errors within this share of each other count as the same minimum.
 SAME_MINIMUM = 2e-3
 #: A first run that converges this quickly has met few minima, so one confirmation is enough.

@@ -77,13 +77,13 @@ class Descent(ABC):
             self.step()
             stalled = stalled + 1 if self.convergence.has_stalled(before, self.loss, gain) else 0
 
-    def run_to_the_signal(self) -> None:
+    def run_to_the_signal(self, max_sweeps: int) -> None:
         """Step until the last third of the sweeps has gained little beside the signal error.
 
         A single sweep says little where convergence is slow: hundreds like it may follow.
         """
         losses, test = self._losses, self.convergence
-        while self.n_sweeps < tuning.CORE_SWEEPS and self.loss > test.resolution:
+        while self.n_sweeps < max_sweeps and self.loss > test.resolution:
             span = max(2, len(losses) // 3)
             enough = tuning.CP_SHORTFALL * test.squared_signal_error(self.loss) + test.resolution
             if len(losses) > span and losses[-span - 1] - self.loss <= enough:

@@ -27,6 +27,13 @@ class Penalty:
     def __bool__(self) -> bool:
         return bool(self.weights)
 
+    def can_be_evaded(self, free: Collection[int]) -> bool:
+        """Whether a free part has no weight, and so could take over the size of the others.
+
+        There is no minimum then. Each sweep shifts a little size, and many would undo the penalty.
+        """
+        return bool(self) and any(k not in self.weights for k in free)
+
     def of(self, parts: Sequence[Tensor]) -> float:
         """What these parts add to the loss."""
         return sum(float(self._by_column(parts, k).sum()) for k in self.weights)
@@ -45,11 +52,9 @@ class Penalty:
     def balanced(self, factors: Sequence[Tensor], free: Collection[int]) -> list[Tensor]:
         """The same CP model at the least penalty, to which every free factor then adds alike.
 
-        Sweeps would take long to get there. If a free factor has no weight, there is no least
-        penalty, and the factors stay as they are. See Cohen and Leplat (2025), "Efficient
-        algorithms for regularized nonnegative scale-invariant low-rank approximation models".
+        Sweeps would take long to get there. If it `can_be_evaded`, the factors stay as they are.
         """
-        if any(mode not in self.weights for mode in free):
+        if self.can_be_evaded(free):
             return list(factors)
         shares = {mode: self._by_column(factors, mode) for mode in free}
         mean = math.prod(share ** (1 / len(shares)) for share in shares.values())

@@ -40,6 +40,13 @@ def algebraic_starts(
     factors = {first: vectors}
     for axis, mode in enumerate(others, 1):
         fibres = np.moveaxis(components, axis, 1).reshape(rank, core.shape[axis], -1)
-        factors[mode] = np.linalg.eigh(fibres @ fibres.conj().swapaxes(1, 2))[1][..., -1].T
+        factors[mode] = _leading_vectors(fibres).T
     pairs = [(factors[mode], size) for mode, size in enumerate(tensor.shape)]
     return [[np.pad(factor, [(0, size - len(factor)), (0, 0)]) for factor, size in pairs]]
+
+
+def _leading_vectors(matrices: NDArray[Any]) -> NDArray[Any]:
+    """The first left singular vector of each matrix in a stack, at the cost of its short side."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return np.linalg.svd(matrices, full_matrices=False)[0][..., 0]
+    return np.linalg.eigh(matrices @ matrices.conj().swapaxes(1, 2))[1][..., -1]

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from ... import backend
-from ...backend import Tensor
+from ...backend import Context, Tensor
 from ...sources.dense import DenseSource
 from .. import _tuning as tuning
 from .._common.convergence import cp_parameters, tucker_parameters
@@ -54,10 +54,9 @@ def fit_core(
     singular = [
         np.hstack([context.eye(len(f), min(len(f), rank)), f[:, len(f) :]]) for f in random_start()
     ]
-    data_cost, core_cost = (
-        entries * rank + tuning.SWEEP_OVERHEAD
-        for entries in (passes.plan.n_stored, source.n_stored)
-    )
+    data_cost = _sweep_cost(passes.plan.n_stored, rank, passes.context)
+    core_cost = _sweep_cost(source.n_stored, rank, context)
+    budget = budget_share * tuning.SEARCH_BUDGET * data_cost / core_cost
     task, convergence = (
         replace(task, free_modes=range(len(bases))),
         passes.convergence.for_core(core),
@@ -72,14 +71,20 @@ def fit_core(
         generator,
         random_start=lambda: warm(task, random_start()),
         floor=floor,
-        budget=int(budget_share * tuning.SEARCH_BUDGET * data_cost) // core_cost,
+        budget=int(budget),
     )
     passes.note_misfit(best.loss, core)
     best.convergence = passes.convergence.for_core(core)
-    best.run_to_the_signal()
+    best.run_to_the_signal(int(min(tuning.CORE_SWEEPS, max(2 * budget, tuning.CHEAP / core_cost))))
     passes.note_misfit(best.loss, core)
     factors = map(passes.context.tensor, balance(best.parts))
     return [bases[mode] @ factor for mode, factor in enumerate(factors)], best.loss
+
+
+def _sweep_cost(entries: int, rank: int, context: Context) -> float:
+    """That of one mode of a sweep, in multiply-adds of eight bytes."""
+    arithmetic = entries * rank + tuning.SOLVE_COST * rank**3
+    return tuning.SWEEP_OVERHEAD + arithmetic * context.dtype.itemsize / 8
 
 
 def _floor(passes: Passes, core: Tensor, rank: int) -> float:

@@ -1,6 +1,7 @@
 """CP of a tensor that is used whole: compress it, search the core, and polish on the tensor."""
 
 from ...sources.dense import DenseSource
+from .. import _tuning as tuning
 from .._common.descent import DescentSolver
 from .._common.passes import Passes
 from .._common.solver import Solver
@@ -20,6 +21,9 @@ def start_in_memory(passes: Passes, task: CPTask) -> Solver:
         als.loss = loss
     else:
         factors = first_factors(passes, task)
-        als = Als(passes.source, passes.convergence, task, factors)
+        als = Als(passes.for_sweeps(), passes.convergence, task, factors)
         als.measure()
-    return DescentSolver(passes, als, task.model, lambda: DenseSource(passes.load()))
+    solver = DescentSolver(passes, als, task.model, lambda: DenseSource(passes.load()))
+    if task.is_start_random:
+        solver.gain = tuning.PLATEAU_GAIN
+    return solver

@@ -63,9 +63,7 @@ def orthogonalised(
 ) -> list[Tensor]:
     """After the task's sweeps that begin with orthonormal factors, or once those have settled.
 
-    They keep components from crowding onto the largest one. See Sharan and Valiant (2017),
-    "Orthogonalized ALS: a theoretically principled tensor decomposition algorithm for practical
-    use".
+    They keep components from crowding onto the largest one. This is known as orthogonalised ALS.
     """
     factors, loss = list(factors), math.inf
     als = Als(source, convergence, replace(task, penalty=NO_PENALTY), factors)

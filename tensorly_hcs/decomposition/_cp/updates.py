@@ -39,11 +39,13 @@ class LeastSquares(FactorUpdate):
         context, damped = backend.context(mttkrp), gram.copy()
         floor = float(np.finfo(context.dtype).tiny) ** 0.8
         np.fill_diagonal(damped, gram.diagonal() * (1 + context.epsilon**0.8) + floor)
+        # Damping only the correction keeps a singular system finite, and biases no solution.
+        if len(mttkrp) < len(gram):  # Solving for so few rows costs less than the inverse.
+            return factor + np.linalg.solve(damped.T, (mttkrp - factor @ gram).T).T
         inverse = np.linalg.inv(damped)
         is_long = len(mttkrp) > tuning.LONG_MODE
         if is_long and abs(np.eye(len(gram)) - gram @ inverse).max() < context.epsilon**0.6:
             return mttkrp @ inverse
-        # Damping only the correction keeps a singular system finite, and biases no solution.
         return factor + (mttkrp - factor @ gram) @ inverse
 
     def solve(self, mttkrp: Tensor, gram: Tensor) -> Tensor:

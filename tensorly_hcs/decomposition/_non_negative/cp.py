@@ -6,6 +6,7 @@ with the data go through the Tucker core, where a sweep costs its entries times 
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 from ...backend import Tensor
@@ -13,7 +14,9 @@ from ...sources import Source
 from ...sources.compressed import CompressedSource
 from .. import _tuning as tuning
 from .._common.descent import DescentSolver
+from .._common.linalg import squared_norm
 from .._common.passes import Passes
+from .._common.penalty import NO_PENALTY
 from .._common.solver import Solver
 from .._cp.als import Als, CPTask
 from .._cp.core import fit_core
@@ -36,10 +39,13 @@ def start_non_negative_cp(passes: Passes, task: CPTask) -> Solver:
 
     A task that asks for a random start gets one. Otherwise several compete.
     """
+    searched = task
+    if task.penalty.can_be_evaded(task.free_modes):
+        searched, task = replace(task, penalty=NO_PENALTY), replace(task, extrapolate=False)
     if task.start is not None:
         factors = first_factors(passes, task)
     else:
-        factors = _search_on_the_data(passes, task) or _search_on_a_core(passes, task)
+        factors = _search_on_the_data(passes, searched) or _search_on_a_core(passes, searched)
     als = Als(passes.for_sweeps(), passes.convergence, task, factors)
     als.measure()
     solver = DescentSolver(passes, als, task.model, passes.for_sweeps)
@@ -53,7 +59,20 @@ def _search_on_a_core(passes: Passes, task: CPTask) -> list[Tensor]:
     starts = [random_start(passes, task.rank)]
     if not task.is_start_random:
         starts += [random_start(passes, task.rank), signed_start(passes, compressed, task)]
-    return search_non_negative(passes, compressed, task, starts, tuning.NON_NEGATIVE_SEARCH)
+    return search_non_negative(
+        passes,
+        compressed,
+        task,
+        starts,
+        tuning.NON_NEGATIVE_SEARCH,
+        tucker_floor(passes, compressed, task.rank),
+    )
+
+
+def tucker_floor(passes: Passes, compressed: CompressedSource, rank: int) -> float:
+    """The loss of a Tucker model at this rank. A CP model that reaches it needs no challenger."""
+    ranks = {mode: min(rank, size) for mode, size in enumerate(compressed.core.shape)}
+    return passes.squared_norm - squared_norm(st_hosvd(compressed.core, ranks, passes.generator)[0])
 
 
 def _search_on_the_data(passes: Passes, task: CPTask) -> list[Tensor] | None:
@@ -77,11 +96,12 @@ def search_non_negative(
     task: CPTask,
     starts: Sequence[Sequence[Tensor]],
     effort: tuning.Effort,
+    floor: float = 0.0,
 ) -> list[Tensor]:
     """The best non-negative model of `source` that these starts lead to."""
     starts = [warmed_up(source, passes.convergence, task, start) for start in starts]
     solver = partial(Als, source, passes.convergence, task)
-    return task.balanced(search(solver, starts, effort, passes.generator).parts)
+    return task.balanced(search(solver, starts, effort, passes.generator, floor=floor).parts)
 
 
 def random_start(passes: Passes, rank: int) -> list[Tensor]:

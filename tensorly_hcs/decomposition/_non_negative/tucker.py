@@ -8,7 +8,7 @@ without the data, so a sweep costs one pass per mode. See Huang, Sidiropoulos an
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import mul
 
@@ -30,7 +30,7 @@ from .._common.solver import Solver
 from .._cp.als import CPTask
 from .._cp.factors import column_norms, gram
 from .._tucker.solvers import compress
-from .cp import random_start, search_non_negative, signed_start
+from .cp import random_start, search_non_negative, signed_start, tucker_floor
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,10 @@ class NonNegativeTuckerTask:
     #: The model to begin with, whose core may be None, and the modes that stay as it has them.
     start: TuckerModel | None = None
     fixed: Sequence[int] = ()
+
+    def can_evade_penalty(self) -> bool:
+        """Whether a free factor, or the core, goes without one."""
+        return self.penalty.can_be_evaded(set(range(len(self.ranks) + 1)) - set(self.fixed))
 
 
 def start_non_negative_tucker(passes: Passes, task: NonNegativeTuckerTask) -> Solver:
@@ -60,7 +64,9 @@ def _on_a_compression(passes: Passes, task: NonNegativeTuckerTask) -> list[Tenso
     compressed, modes = compress(passes, passes.plan.ranks), range(len(task.ranks))
     cp = CPTask(max(task.ranks), modes, non_negative=modes)
     starts = [random_start(passes, cp.rank), signed_start(passes, compressed, cp)]
-    factors = search_non_negative(passes, compressed, cp, starts, tuning.TUCKER_START_SEARCH)
+    floor = tucker_floor(passes, compressed, cp.rank)
+    factors = search_non_negative(passes, compressed, cp, starts, tuning.TUCKER_START_SEARCH, floor)
+    task = replace(task, penalty=NO_PENALTY) if task.can_evade_penalty() else task
     run = TuckerHals(compressed, passes.convergence, task, _from_cp(passes, factors, task.ranks))
     run.run(tuning.NON_NEGATIVE_TUCKER_SWEEPS, tuning.SWEEP_GAIN, tuning.PATIENCE)
     return run.parts
@@ -114,7 +120,7 @@ class TuckerHals(Descent):
     ) -> None:
         order = len(source.shape)
         penalty = task.penalty.scaled(convergence.scale, [order])
-        super().__init__(source, convergence, parts, penalty)
+        super().__init__(source, convergence, parts, penalty, not task.can_evade_penalty())
         self._core_weight, self._fixed = penalty.weights.get(order, 0.0), task.fixed
         # The shortest mode comes last, since its projection is formed and serves the core too.
         *others, last = sorted(range(order), key=lambda mode: -source.shape[mode])
