@@ -76,8 +76,8 @@ SWEEP_OVERHEAD = 400_000
 SOLVE_COST = 10
 #: A search on a core may cost as much as this many sweeps on the data.
 SEARCH_BUDGET = 120
-#: The best run may go on to twice that budget, or for this many multiply-adds: about a second.
-CHEAP = 1e10
+#: Its best run may go beyond that budget up to this many multiply-adds: about half a second.
+CHEAP = 2e9
 #: A challenger runs only until it slows down, and the leader until it has converged.
 TRIAL_GAIN, FINAL_GAIN = 1e-4, 1e-5
 #: Extrapolated sweeps gain unevenly, so a run ends only after so many slow ones in a row.

@@ -75,7 +75,7 @@ def fit_core(
     )
     passes.note_misfit(best.loss, core)
     best.convergence = passes.convergence.for_core(core)
-    best.run_to_the_signal(int(min(tuning.CORE_SWEEPS, max(2 * budget, tuning.CHEAP / core_cost))))
+    best.run_to_the_signal(int(min(tuning.CORE_SWEEPS, max(budget, tuning.CHEAP / core_cost))))
     passes.note_misfit(best.loss, core)
     factors = map(passes.context.tensor, balance(best.parts))
     return [bases[mode] @ factor for mode, factor in enumerate(factors)], best.loss
