@@ -2,6 +2,7 @@ import sys
 
 from . import (
     algebra,
+    completion,
     dense,
     product,
     resnet,
@@ -20,6 +21,7 @@ BENCHMARKS = (
     | shapes.BENCHMARKS
     | product.BENCHMARKS
     | workflows.BENCHMARKS
+    | completion.BENCHMARKS
     | resnet.BENCHMARKS
     | algebra.BENCHMARKS
     | streaming.BENCHMARKS

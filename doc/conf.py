@@ -30,7 +30,15 @@ plot_formats = [("png", 130)]
 plot_html_show_formats = plot_html_show_source_link = False
 FIRST_EXAMPLES = [
     *["tucker_indian_pines", "cp_kinetic", "choosing_a_rank", "warm_start", "switching_backends"],
-    *["stream", "dask", "sparse", "sketched_forms", "sketched_products", "sketched_layer"],
+    *[
+        "filling_gaps",
+        "stream",
+        "dask",
+        "sparse",
+        "sketched_forms",
+        "sketched_products",
+        "sketched_layer",
+    ],
 ]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",

@@ -5,6 +5,7 @@ from types import ModuleType as _ModuleType
 
 from . import decomposition, tenalg
 from ._patch import patch_tensorly, unpatch_tensorly
+from .decomposition._api.predict import predict
 from .decomposition._tucker.one_pass import estimate_error
 from .io.reading import read_tensor
 from .io.saving import load, save
@@ -28,6 +29,7 @@ __all__ = [
     "estimate_error",
     "load",
     "patch_tensorly",
+    "predict",
     "read_tensor",
     "required_sketch",
     "save",

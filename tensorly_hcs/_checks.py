@@ -123,13 +123,17 @@ def format_bytes(n_bytes: float) -> str:
     return f"{n_bytes:.3g} EB"
 
 
+def memory_bytes() -> float:
+    """The size of the machine's memory. Windows does not tell, and refuses by itself."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return math.inf
+
+
 def check_fits(shape: Sequence[int], itemsize: int, what: str, remedy: str) -> None:
     """Refuse a dense array larger than the machine's memory, before allocating it."""
-    needed = math.prod(shape) * itemsize
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf, and refuses by itself.
-        return
+    needed, memory = math.prod(shape) * itemsize, memory_bytes()
     if needed > memory:
         raise MemoryError(
             f"{what} of shape {tuple(shape)} needs {format_bytes(needed)} ({needed} bytes), "
@@ -143,8 +147,8 @@ def check_unmasked(array: Any) -> None:
         raise ValueError(
             "The tensor is a masked array with hidden cells; expected complete data. "
             "Fill them with numpy.ma.array(tensor[:]).filled(value), or without loading the data, "
-            "with dask.array.ma.filled(tensor, value). Only tucker, parafac and their non-negative "
-            "forms, at a given rank, take missing values. Give them a variable in a file as "
+            "with dask.array.ma.filled(tensor, value). Only the decompositions at a given rank, "
+            "rank_sweep and transform take missing values. Give them a variable in a file as "
             "dask.array.from_array(tensor, lock=True), or with mask=."
         )
 

@@ -74,7 +74,7 @@ def _stand_in(name: str) -> Callable[..., Any]:
         is_theirs_too = tl.is_tensor(next(iter(arguments.values())))
         try:
             if not (reason := is_theirs_too and _other_meaning(name, arguments)):
-                return ours(**_with_tensorlys_meaning(arguments, signature, callback))
+                return ours(**_with_tensorlys_meaning(name, arguments, callback))
         except (TypeError, ValueError) as refusal:
             if callback.was_called or not is_theirs_too:
                 raise
@@ -113,7 +113,7 @@ class _Callback:
 
 
 def _with_tensorlys_meaning(
-    arguments: dict[str, Any], signature: inspect.Signature, callback: _Callback
+    name: str, arguments: dict[str, Any], callback: _Callback
 ) -> dict[str, Any]:
     # TensorLy's classes pass linesearch=False unasked. Ours only ever takes steps that pay.
     ours = {key: value for key, value in arguments.items() if key != "linesearch"}
@@ -122,7 +122,9 @@ def _with_tensorlys_meaning(
         ours["random_state"] = 0  # From such a start, TensorLy's result is always the same.
     if "tol" not in ours and not (isinstance(init, str) and init == "svd"):
         # From their own starts, callers count on sweeps that outlast a plateau.
-        ours["tol"] = signature.parameters["tol"].default
+        ours["tol"] = inspect.signature(ORIGINALS[name]).parameters["tol"].default
+    if "parafac" in name:
+        ours.setdefault("l2_reg", 0)  # TensorLy does not restrain a model under a mask.
     if callback.function is not None:
         ours["callback"] = callback
     return ours

@@ -1,7 +1,6 @@
 import dask.array as da
 import numpy as np
 import pytest
-import sparse
 import tensorly.decomposition as reference
 from tensorly import datasets
 
@@ -12,7 +11,6 @@ from tensorly_hcs.decomposition import (
     non_negative_tucker,
     parafac,
     partial_tucker,
-    rank_sweep,
     tucker,
 )
 
@@ -146,8 +144,9 @@ def test_an_unobserved_slice_and_a_full_mask(decompose):
     data, mask = cp_data((20, 25, 30), 3), np.ones((20, 25, 30), bool)
     assert error_on(mask, data, decompose(data, 3, mask=mask, random_state=0)) < 1e-7
     mask[4] = False
-    assert error_on(mask, data, decompose(data, 3, mask=mask, random_state=0)) < 1e-4
-    assert not rebuild(decompose(np.where(mask, 0, np.nan), 3, mask=mask)).any()
+    with pytest.warns(UserWarning, match=r"no observed cell: 1 of mode 0 \(the first at index 4"):
+        assert error_on(mask, data, decompose(data, 3, mask=mask, random_state=0)) < 1e-4
+        assert not rebuild(decompose(np.where(mask, 0, np.nan), 3, mask=mask)).any()
 
 
 @both
@@ -157,19 +156,16 @@ def test_refusals(decompose):
     stream.update(data)
     for tensor, given, message in [
         (stream, mask, "mask is not supported for a StreamingSketch"),
-        (sparse.COO.from_numpy(data), mask, "mask is not supported for a sparse"),
         (data, mask[:, 0], r"mask has shape \(6, 8\); expected"),
-        (data, mask * 0.5, "other than 0 and 1"),
-        (Sliceable(data), mask * 2, "other than 0 and 1"),
-        (Sliceable(data), np.where(mask, 1, np.nan), "other than 0 and 1"),
+        (data, mask * -0.5, "outside 0 to 1"),
+        (Sliceable(data), mask * 2, "outside 0 to 1"),
+        (Sliceable(data), np.where(mask, 1, np.nan), "outside 0 to 1"),
         (data, np.zeros(data.shape), "Every cell is masked"),
         (np.where(mask, np.nan, data), mask, "NaN"),
         (data, True, "mask is a bool"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             decompose(tensor, 2, mask=given)
-    with pytest.raises(ValueError, match="rank_sweep is not supported with mask"):
-        rank_sweep(np.ma.array(data, mask=~mask), [1, 2])
 
 
 @both

@@ -222,9 +222,12 @@ class Backend:
         """Write `model`, plus `step` times its residual on the `observed` cells, to `out`.
 
         Returns the squared norm of `scale` times that residual. All tensors are packed.
+        `observed` holds booleans, or the weights of the cells.
         """
-        residual = self.tl.where(observed, data, model) - model
-        out[...] = model + step * residual
+        residual = self.tl.where(observed != 0, data, model) - model
+        roots = 1 if str(observed.dtype).endswith("bool") else observed**0.5
+        residual = residual * roots
+        out[...] = model + step * roots * residual
         return float(self.squared_norm(residual * scale))
 
     def hash_modes(

@@ -57,7 +57,8 @@ class NumpyBackend(Backend):
     def blend(
         self, data: Tensor, observed: Tensor, model: Tensor, step: float, scale: float, out: Tensor
     ) -> float:
-        if (blend := kernels.load("fit_kernels", "blend", data.dtype)) is None:
+        blend = observed.dtype == bool and kernels.load("fit_kernels", "blend", data.dtype)
+        if not blend:
             with np.errstate(all="ignore"):  # The caller finds overflow and NaN in the result.
                 return super().blend(data, observed, model, step, scale, out)
         flat = [item.reshape(-1) for item in (data, observed, model)]

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -20,8 +20,8 @@ from ._arguments import Options
 from ._common.convergence import relative_error
 from ._common.passes import Passes
 from ._common.solver import Solver, Start
-from ._inputs.problem import Problem
-from ._plan import Plan, make_plan, rests_blas
+from ._inputs.problem import ObservedProblem, Problem
+from ._plan import CellNeeds, Plan, make_plan, observed_plan, rests_blas
 
 _logger = logging.getLogger("tensorly_hcs")
 
@@ -43,11 +43,16 @@ class Method:
     fixed: Sequence[int] = ()
     #: Whether `start` may be called again, for a rival to the first solver.
     may_restart: bool = True
+    #: What takes the place of `start` on the observed cells alone, if the model has such a solver.
+    on_cells: tuple[Start, CellNeeds] | None = None
 
 
 @without_false_alarms
 def decompose(problem: Problem, method: Method, options: Options) -> tuple[Any, list[float]]:
     """Returns the result, and the error after each sweep or, without any, that of the start."""
+    problem = problem.for_model(method.on_cells and method.on_cells[1])
+    if method.on_cells and isinstance(problem, ObservedProblem):
+        method = replace(method, start=method.on_cells[0], plan=observed_plan)
     source = problem.prepare(method.ranks, method.fixed, method.given)
     plan = method.plan(source, method.ranks)
     while True:

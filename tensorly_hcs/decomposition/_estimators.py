@@ -4,10 +4,10 @@ import inspect
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar, Self
 
-from .._checks import RandomState
+from .._checks import RandomState, check_mode
 from ..sources.labelled import Labels, labels_of
 from ._api.cp import parafac
-from ._api.non_negative_cp import non_negative_parafac, non_negative_parafac_hals
+from ._api.non_negative_cp import constrained_modes, non_negative_parafac, non_negative_parafac_hals
 from ._api.samples import rows_of, samples_of
 from ._api.tucker import tucker
 
@@ -46,7 +46,7 @@ class _Estimator:
             return self.decomposition_, self.errors_
         return self.decomposition_
 
-    def transform(self, tensor: Any, mode: int = 0) -> Any:
+    def transform(self, tensor: Any, mode: int = 0, *, mask: Any = None) -> Any:
         """Map new samples onto the fitted model, by least squares.
 
         Parameters
@@ -56,13 +56,19 @@ class _Estimator:
             the fitted tensor are xarray ``DataArray`` objects, they are matched by name.
         mode : int
             The mode of the fitted tensor along which the samples lie.
+        mask : tensor, optional
+            1 where a cell of `tensor` is observed, and 0 where it is missing. Each sample is
+            fitted to its observed cells, which must fit in memory.
 
         Returns
         -------
         tensor of shape (n_samples, rank)
             One new row of that mode's factor per sample, with all else as it was fitted.
+            The rows of a non-negative model are non-negative.
         """
-        return rows_of(self._fitted(), tensor, mode, self._labels)
+        return rows_of(
+            self._fitted(), tensor, mode, self._labels, mask, self._is_non_negative(mode)
+        )
 
     def inverse_transform(self, rows: Any, mode: int = 0) -> Any:
         """Form the dense samples that rows of one factor stand for.
@@ -75,6 +81,9 @@ class _Estimator:
             The mode along which the samples lie.
         """
         return samples_of(self._fitted(), rows, mode)
+
+    def _is_non_negative(self, mode: int) -> bool:
+        return False
 
     def _fitted(self) -> Any:
         if not hasattr(self, "decomposition_"):
@@ -152,7 +161,7 @@ class CP(_Estimator):
         random_state: RandomState = None,
         verbose: bool | int = False,
         sparsity: float | None = None,
-        l2_reg: float = 0,
+        l2_reg: float | None = None,
         mask: Any = None,
         cvg_criterion: str = "abs_rec_error",
         fixed_modes: Sequence[int] | None = None,
@@ -173,6 +182,9 @@ class CP_NN(_Estimator):
 
     _function = non_negative_parafac
 
+    def _is_non_negative(self, mode: int) -> bool:
+        return True
+
     def __init__(
         self,
         rank: Any,
@@ -187,6 +199,7 @@ class CP_NN(_Estimator):
         cvg_criterion: str = "abs_rec_error",
         fixed_modes: Sequence[int] | None = None,
         *,
+        l2_reg: float | None = None,
         return_errors: bool = False,
         callback: Callable[[Any, float], Any] | None = None,
     ) -> None:
@@ -200,6 +213,10 @@ class CP_NN_HALS(_Estimator):
     """
 
     _function = non_negative_parafac_hals
+
+    def _is_non_negative(self, mode: int) -> bool:
+        order = len(self._fitted().factors)
+        return check_mode(mode, order) in constrained_modes(self._options()["nn_modes"], order)
 
     def __init__(
         self,
@@ -217,6 +234,7 @@ class CP_NN_HALS(_Estimator):
         cvg_criterion: str = "abs_rec_error",
         random_state: RandomState = None,
         *,
+        l2_reg: float | None = None,
         return_errors: bool = False,
         mask: Any = None,
         callback: Callable[[Any, float], Any] | None = None,

@@ -10,10 +10,13 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Protocol
 
+from .._checks import memory_bytes
 from ..backend import HOST
 from ..backend.cpu.products import outdoes_threaded_blas
 from ..sketching.sizes import share_buckets
 from ..sources import Source
+from ..sources.gaps import Survey
+from ..sources.observed import bytes_per_cell
 from . import _tuning as tuning
 
 
@@ -36,6 +39,8 @@ class Strategy(Enum):
     PROJECTED = "on partial projections"
     #: On products that the source computes, since it is sparse or too large to load.
     MATRIX_FREE = "matrix-free"
+    #: On a list of the cells that are not missing.
+    OBSERVED = "on the observed cells"
 
 
 @dataclass(frozen=True)
@@ -135,6 +140,38 @@ def make_plan(source: Traits, ranks: Mapping[int, int], may_project: bool = True
     if is_slow and size > tuning.PROJECTION_ENTRIES:
         return replace(plan, strategy=Strategy.MATRIX_FREE, has_slow_sweeps=True)
     return plan
+
+
+def observed_plan(source: Traits, ranks: Mapping[int, int]) -> Plan:
+    """That for a list of observed cells."""
+    return Plan(Strategy.OBSERVED, source.shape, ranks, ranks, source.n_stored)
+
+
+@dataclass(frozen=True)
+class CellNeeds:
+    """What a model's solver on the observed cells asks and offers, beside filling the gaps."""
+
+    #: With fewer cells than this, the model needs the restraint which that solver has.
+    enough_cells: float
+    #: The multiply-adds of a sweep for one observed cell, over those of filling for one of all.
+    relative_cost: float
+
+
+def prefers_cells(needs: CellNeeds, survey: Survey, is_resident: bool) -> bool:
+    """Whether to gather the observed cells, or else to fill the gaps."""
+    share, order = survey.n_cells / survey.size, len(survey.is_seen)
+    if survey.n_cells * bytes_per_cell(order) > tuning.CELL_MEMORY * memory_bytes():
+        return False
+    if share * needs.relative_cost > tuning.DEAREST_CELL:
+        return False
+    saves_passes = not is_resident and (share < 0.5 or survey.n_cells <= tuning.FEW_CELLS)
+    return saves_passes or needs_restraint(needs, survey)
+
+
+def needs_restraint(needs: CellNeeds, survey: Survey) -> bool:
+    """Whether the cells are so few, or lie so, that filling the gaps would give a poor model."""
+    is_scarce = survey.n_cells < max(needs.enough_cells, tuning.FILLED_SHARE * survey.size)
+    return is_scarce or bool(survey.fibre_modes())
 
 
 def _turns(plan: Plan, most: float) -> list[list[tuple[int, ...]]]:

@@ -139,12 +139,59 @@ ADMM_PENALTY = 15
 #: The default sweeps where each takes one slow pass per mode.
 SLOW_NON_NEGATIVE_SWEEPS = 2
 
-# Missing values
+# Observed cells. The strengths were chosen on six real tensors, with 3% to 70% of their cells or
+# fibres observed: the best one lay between 0.003 and 2.
+
+#: The strengths of the restraint among which held-out cells choose, and the share of those cells.
+STRENGTHS, VALIDATION_SHARE = (1, 0.5, 0.25, 0.1, 0.03, 0.01, 0.003), 0.1
+#: Few held-out cells choose by luck. So as many folds run as hold this many cells between them,
+#: and the most folds together hold out every cell.
+VALIDATED_CELLS, MOST_FOLDS = 100_000, 5
+#: Their squared errors count as equal within this share.
+VALIDATION_GAIN = 2e-3
+#: Where no cells can choose. Under white noise it adds at most 2% to the signal error.
+MILD_STRENGTH = 0.1
+#: The way down to that.
+ANNEALING = (1, 0.3)
+#: The most sweeps at one strength on the way, and the gain that each must make.
+STAGE_SWEEPS, STAGE_GAIN = 10, 1e-3
+#: For the fits of a rank sweep. Surplus components would go on fitting noise for long.
+SWEPT_GAIN = 5e-4
+#: So many slow sweeps in a row end a run.
+CELL_PATIENCE = 2
+#: An idle component is kept at this share of what the restraint takes off an active one.
+IDLE_SIZE = 0.01
+#: One that adds less than so many times that size to the others starts again.
+REVIVED_SIZE = 10
+#: Where on the path the weakest component is moved; the sweeps and the gain that must prove it.
+CHALLENGE_STRENGTH, CHALLENGE_SWEEPS, CHALLENGE_GAIN = 0.25, 4, 0.02
+#: For a sweep of Tucker, which costs several of CP and starts from a converged CP model.
+CELL_TUCKER_GAIN = 2e-3
+#: Steps of conjugate gradients for a Tucker core: in a sweep, and for given factors without one.
+CORE_STEPS, FIRST_CORE_STEPS = 2, 20
+#: Steps of subspace iteration for the first bases, and the further vectors that speed them.
+CELL_BASIS_STEPS, SPARE_VECTORS = 4, 4
+#: In units of epsilon, how far rounding moves a model's value at a cell.
+CELL_ROUNDING = 16
+#: Filling the gaps serves from this observed share on, if they are not whole fibres. It also needs
+#: so many cells for each parameter, or else the restraint matters. CP overfits sooner.
+FILLED_SHARE, CELLS_PER_PARAMETER, TUCKER_CELLS_PER_PARAMETER = 0.25, 100, 20
+#: A sweep on cells may take this many times the arithmetic of filling, for its better model.
+DEAREST_CELL = 15
+#: Where a pass is slow, so many cells are always gathered, and more if most are missing.
+FEW_CELLS = 1 << 20
+#: The share of the machine's memory that gathered cells may take.
+CELL_MEMORY = 0.25
+
+# Filling the gaps
 
 #: The first start saw crude guesses in the gaps. After these sweeps it is made again.
 FRESH_STARTS = (3, 15, 40)
 #: The share of the error that such a start must remove. Less is mostly fitted noise.
 FRESH_START_GAIN = 0.005
+
+#: The most updates of the rows of new samples, which only non-negative ones come near.
+ROW_UPDATES = 200
 
 # Ranks from an error bound
 

@@ -1,7 +1,7 @@
 """A Dask array: one task per chunk, and a tree that adds up their shares."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import dask
@@ -28,6 +28,12 @@ class _Job:
         self, requests: Sequence[Request], context: Context, scale: float, wrap: Wrap
     ) -> None:
         self.requests, self.context, self.scale, self.wrap = requests, context, scale, wrap
+
+
+def chunk_bounds(array: Any) -> Iterator[tuple[tuple[int, int], ...]]:
+    """The start and the stop of each chunk in every mode, in C order."""
+    edges = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in array.chunks)
+    return itertools.product(*edges)
 
 
 def _scan_chunk(job: _Job, chunk: Any, bounds: Sequence[Sequence[int]]) -> Shares:
@@ -75,10 +81,7 @@ class DaskSource(Source):
         array = self._array
         if uncut := uncut_modes(requests):
             array = array.rechunk({k: -1 if k in uncut else "auto" for k in range(array.ndim)})
-        edges = [
-            itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in array.chunks
-        ]
-        chunks = zip(array.to_delayed().flat, itertools.product(*edges), strict=True)
+        chunks = zip(array.to_delayed().flat, chunk_bounds(array), strict=True)
         scan_chunk, merge = dask.delayed(_scan_chunk), dask.delayed(_merge)
         level = [
             scan_chunk(job, chunk, bounds)

@@ -2,11 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from importlib import import_module
-from typing import Any
+from operator import add
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import backend
 from .._checks import check_unmasked, is_instance
@@ -20,16 +24,20 @@ from .base import Source
 from .blocks import windows
 from .chunked import chunk_shape, stored_blocks
 from .dense import DenseSource
+from .gaps import Survey, survey_block
 from .labelled import matched_mask
+from .observed import ObservedCells
 from .requests import SquaredNorm, Window, whole
-from .sparse.coo import is_sparse
+from .sparse.coo import CooTensor, is_sparse
+
+Result = TypeVar("Result")
 
 # On the CPU a block of the model stays in the cache. A device wants few, large steps.
 _CACHED_BLOCK, _LARGE_BLOCK = 1 << 17, 1 << 24
 
 
 class MaskedData(ABC):
-    """A tensor, and a mask of its shape that is true where a cell is observed."""
+    """A tensor, and a mask of its shape that holds the weight of each cell: 0 if it is missing."""
 
     def __init__(self, data: Any, mask: Any, source: Source) -> None:
         """`source` wraps `data`. It gives the shape and the contexts, and is never scanned."""
@@ -47,16 +55,31 @@ class MaskedData(ABC):
         """
 
     @abstractmethod
-    def count(self) -> float:
-        """The number of observed cells."""
+    def _map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
+        """One pass of ``function(window, mask)``, or of ``function(window, mask, data)``."""
+
+    def survey(self) -> Survey:
+        """One pass over the mask alone."""
+        return reduce(add, self._map_blocks(partial(_survey, self.shape), with_data=False))
+
+    def gather(self) -> ObservedCells:
+        """One pass, for the observed cells in C order, however the data is stored."""
+        coords, values, weights = map(
+            np.hstack, zip(*self._map_blocks(_observed_in, with_data=True), strict=True)
+        )
+        listed = CooTensor(self.shape, coords, np.arange(len(values))).merged()
+        entries = CooTensor(self.shape, listed.coords, values[listed.values])
+        return ObservedCells(
+            entries, None if weights.dtype == bool else weights[listed.values], self.results
+        )
 
 
 def _advised(filled: Source) -> Source:
-    filled.remedy = "They lie in cells that count as observed. Make mask 0 there too."
+    filled.remedy = ObservedCells.remedy
     return filled
 
 
-def _loaded(mask: Any) -> Tensor:
+def loaded(mask: Any) -> Tensor:
     """A mask, or a block of one, as a tensor. What a masked array hides counts as missing."""
     if is_instance(mask, "dask.array", "Array"):
         mask = mask.compute()
@@ -65,16 +88,39 @@ def _loaded(mask: Any) -> Tensor:
     return mask.filled(0) if isinstance(mask, np.ma.MaskedArray) else mask
 
 
-def _as_booleans(mask: Tensor) -> Tensor:
-    if str(mask.dtype).endswith("bool"):
+def as_weights(mask: NDArray[Any]) -> NDArray[Any]:
+    """Booleans, unless the mask holds fractions."""
+    if mask.dtype == bool:
         return mask
-    observed = mask != 0
-    if bool((observed * (mask != 1)).sum()):
+    observed = np.asarray(mask != 0)
+    if np.array_equal(observed, mask):
+        return observed
+    if mask.dtype.kind == "c" or not (mask.min() >= 0 and mask.max() <= 1):
         raise ValueError(
-            "mask holds values other than 0 and 1; expected 1 for an observed cell and 0 for a "
-            "missing one. Pass booleans: weights and NaN are not supported."
+            "mask holds NaN or values outside 0 to 1; expected 1 for an observed cell, 0 for a "
+            "missing one, or a weight in between. Divide weights by their largest."
         )
-    return observed
+    return np.asarray(mask, float)
+
+
+def _host_weights(mask: Any) -> NDArray[Any]:
+    return as_weights(backend.to_host(loaded(mask)))
+
+
+def _survey(shape: Sequence[int], window: Window, mask: Any) -> Survey:
+    return survey_block(shape, window, _host_weights(mask))
+
+
+def _observed_in(window: Window, mask: Any, data: Any) -> tuple[NDArray[Any], ...]:
+    """The coordinates, values and weights of the observed cells of a block."""
+    weights = _host_weights(mask)
+    cells = np.nonzero(weights)
+    values = (backend.to_host(data) if backend.is_tensor(data) and not np.ma.isMA(data) else data)[
+        cells
+    ]
+    check_unmasked(values)
+    corner = np.array([[span.start] for span in window])
+    return np.array(cells) + corner, np.asarray(values), weights[cells]
 
 
 class _InMemory(MaskedData):
@@ -84,23 +130,28 @@ class _InMemory(MaskedData):
     """
 
     def __init__(self, mask: Any, source: DenseSource) -> None:
-        context, owner = source.context, backend.of(source.data)
+        owner = backend.of(source.data)
         self._order = owner.storage_order(source.data)
-        mask = _as_booleans(_loaded(mask))
-        flags = context.with_dtype(bool)
-        mask = context.backend.tl.transpose(backend.move(mask, flags), self._order)
-        data = owner.tl.transpose(source.data, self._order)
-        super().__init__(data, context.backend.pack(mask, flags.dtype), source)
-        self._filled = context.zeros(self._data.shape)
+        self._whole = _host_weights(mask), source.data
+        super().__init__(owner.tl.transpose(source.data, self._order), None, source)
+        self._filled: Tensor = None
 
-    def count(self) -> float:
-        return float(np.count_nonzero(self._mask) if self._on_cpu else self._mask.sum())
+    def _map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
+        return [function(whole(self.shape), *self._whole[: 1 + with_data])]
+
+    def _allocate(self) -> None:
+        context, weights = self.context, self._whole[0].transpose(self._order)
+        dtype = weights.dtype if weights.dtype == bool else np.finfo(context.dtype).dtype
+        self._mask = backend.move(HOST.pack(weights, dtype), context.with_dtype(dtype))
+        self._filled = context.zeros(self._data.shape)
 
     @property
     def _on_cpu(self) -> bool:
         return self.context.backend is HOST
 
     def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
+        if self._filled is None:
+            self._allocate()
         context, model = self.context, model.moved(self.context).permuted(self._order)
         blocks = list(windows(self._data.shape, _CACHED_BLOCK if self._on_cpu else _LARGE_BLOCK))
 
@@ -130,12 +181,14 @@ class _Filling:
     @without_false_alarms
     def __call__(self, data: Any, mask: Any, window: Window) -> Tensor:
         dtype, fitted = self.model.context.dtype, self.model.at(window).to_tensor()
-        observed = _as_booleans(np.ascontiguousarray(backend.to_host(_loaded(mask))))
+        observed = np.ascontiguousarray(_host_weights(mask))
         # Some file readers give masked arrays, whose hidden cells must not count as observed.
         if np.ma.is_masked(data):
-            check_unmasked(data[observed])
+            check_unmasked(data[observed != 0])
         data, out = HOST.pack(np.asarray(data), dtype), np.empty(fitted.shape, dtype)
-        HOST.blend(data, observed, fitted, self.step, 1.0, out)
+        # The weights count once in a squared error, so the residual takes their roots.
+        weights = observed**0.5 if self.is_residual and observed.dtype != bool else observed
+        HOST.blend(data, weights, fitted, self.step, 1.0, out)
         return out - fitted if self.is_residual else out
 
 
@@ -145,10 +198,6 @@ class _Lazy(MaskedData):
     @abstractmethod
     def _mapped(self, filling: _Filling) -> Any:
         """The filled data, as something that `wrap` takes."""
-
-    def count(self) -> float:
-        parts = stored_blocks(self._mask)
-        return sum(float(_as_booleans(_loaded(self._mask[window])).sum()) for window in parts)
 
     def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
         filling = _Filling(model.moved(self.context.on_host()), step)
@@ -170,6 +219,11 @@ class _FilledArray:
 class _OnDisk(_Lazy):
     def _mapped(self, filling: _Filling) -> Any:
         return _FilledArray(self._data, self._mask, filling)
+
+    def _map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
+        arrays = [self._mask, self._data][: 1 + with_data]
+        parts = stored_blocks(arrays[-1])
+        return [function(window, *(array[window] for array in arrays)) for window in parts]
 
 
 def _fill_chunk(data: Any, mask: Any, filling: Any, block_info: Any = None) -> Tensor:
@@ -195,8 +249,18 @@ class _OnDask(_Lazy):
     def __init__(self, data: Any, mask: Any, source: Source) -> None:
         super().__init__(data, _chunked_like(data, mask), source)
 
-    def count(self) -> float:
-        return float((self._mask != 0).sum().compute())
+    def _map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
+        import dask
+
+        from .dask_array import chunk_bounds
+
+        arrays = [array.to_delayed().flat for array in [self._mask, self._data][: 1 + with_data]]
+        tasks = [
+            dask.delayed(function)(tuple(slice(*span) for span in bounds), *chunks)
+            for bounds, *chunks in zip(chunk_bounds(self._data), *arrays, strict=True)
+            if all(start < stop for start, stop in bounds)
+        ]
+        return list(dask.compute(*tasks))
 
     def _mapped(self, filling: _Filling) -> Any:
         import dask
@@ -222,19 +286,16 @@ def has_hidden_cells(tensor: Any) -> bool:
 def as_masked(tensor: Any, mask: Any) -> MaskedData:
     """Check a tensor and its mask. Cells that a masked array hides are missing too."""
     tensor, mask = as_array(tensor), matched_mask(mask, tensor)
-    if is_sparse(tensor) or is_sparse(getattr(tensor, "_meta", None)):
-        raise ValueError(
-            "mask is not supported for a sparse tensor, whose unstored cells count as zeros. "
-            "Drop it, or make the tensor dense."
-        )
     if mask is not None:
-        mask = _broadcast(_check_mask(mask, tuple(tensor.shape)), tensor)
+        mask = broadcast_mask(mask, tensor)
+        # A sparse mask comes here only if it lists the gaps, and the tensor is dense anyway.
+        mask = mask.todense() if is_sparse(mask) else mask
     is_dask = is_instance(tensor, "dask.array", "Array")
     if has_masked_chunks(tensor) or has_hidden_cells(tensor):
         masked: Any = import_module("dask.array").ma if is_dask else np.ma
         shown, tensor = ~masked.getmaskarray(tensor), masked.getdata(tensor)
         if mask is not None:
-            mask = _chunked_like(tensor, mask) if is_dask else backend.to_host(_loaded(mask))
+            mask = _chunked_like(tensor, mask) if is_dask else backend.to_host(loaded(mask))
         mask = shown if mask is None else shown * mask
     source = as_source(tensor)
     safe = in_safe_precision(tensor, source)
@@ -246,11 +307,14 @@ def as_masked(tensor: Any, mask: Any) -> MaskedData:
     return data
 
 
-def _broadcast(mask: Any, tensor: Any) -> Any:
-    """`mask` at the shape of `tensor`, without a copy of that size."""
+def broadcast_mask(mask: Any, tensor: Any) -> Any:
+    """`mask`, checked and at the shape of `tensor`, without a copy of that size."""
+    mask = check_mask(mask, tuple(tensor.shape))
     if tuple(mask.shape) == tuple(tensor.shape):
         return mask
-    mask = backend.to_host(_loaded(mask))
+    if is_instance(mask, "sparse", "SparseArray"):
+        return mask.asformat("coo").broadcast_to(tuple(tensor.shape))
+    mask = backend.to_host(loaded(mask))
     mask = mask.reshape((1,) * (len(tensor.shape) - mask.ndim) + mask.shape)
     if not is_instance(tensor, "dask.array", "Array"):
         return np.broadcast_to(mask, tensor.shape)
@@ -260,10 +324,9 @@ def _broadcast(mask: Any, tensor: Any) -> Any:
     return dask.array.broadcast_to(dask.array.from_array(mask, chunks), tensor.shape, tensor.chunks)
 
 
-def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+def check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+    """`mask` as an array that suits a tensor of this shape."""
     mask = as_array(mask, "mask")
-    if is_sparse(mask):
-        raise TypeError("mask is sparse; expected a dense array. Make it dense.")
     pairs = zip(reversed(mask.shape), reversed(shape), strict=False)
     if len(mask.shape) > len(shape) or any(size not in (1, full) for size, full in pairs):
         raise ValueError(
@@ -272,7 +335,7 @@ def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
         )
     if isinstance(mask.dtype, np.dtype) and mask.dtype.kind not in "biuf":
         raise TypeError(f"mask has dtype {mask.dtype}; expected booleans. Convert it to bool.")
-    if backend.is_tensor(mask):
+    if backend.is_tensor(mask) and not is_sparse(mask):
         backend.result_context(mask, "mask")
-        return _loaded(mask)
+        return loaded(mask)
     return import_module("dask.array").ma.filled(mask, 0) if has_masked_chunks(mask) else mask

@@ -4,6 +4,7 @@ A block of CSF fibres is a CSR matrix with one row per fibre, so the sparse prod
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,10 @@ from scipy.sparse import csc_array, csr_array
 
 #: A nonzero's code is ``flat bucket << SIGN_BITS``, plus the number of its negative signs.
 SIGN_BITS = 7
+#: Added to the diagonal of a row's normal equations, as a share of it, in case they are singular.
+DAMPING = 1e-12
+#: Passes over the entries of a non-negative row. They cost little beside its Gram matrix.
+ROW_SWEEPS = 10
 # Entries in the dense temporaries of one block of fibres, which then stay in the cache.
 _BLOCK_ENTRIES = 1 << 17
 
@@ -85,3 +90,37 @@ def project(
         by_leaf = values[nonzeros], leaves[nonzeros], starts
         source, target = (by_row, by_leaf) if is_adjoint else (by_leaf, by_row)
         _spread(out, _gather(given, *source), *target)
+
+
+def cp_values(indices: Any, stack: Any, out: Any, first: int, last: int) -> None:
+    step = max(1, _BLOCK_ENTRIES // stack.shape[1])
+    for start in range(first, last, step):
+        cells = slice(start, min(last, start + step))
+        out[cells] = stack[indices[cells].T].prod(0).sum(1)
+
+
+def fit_rows(
+    starts: Any, indices: Any, values: Any, roots: Any, stack: Any,
+    ridge: Any, shift: float, is_non_negative: bool, factor: Any, first: int, last: int,
+) -> None:  # fmt: skip
+    rank = factor.shape[1]
+    step = max(1, _BLOCK_ENTRIES // rank**2)
+    for top in range(first, last, step):
+        rows = factor[top : min(last, top + step)]
+        both = np.zeros((len(rows), rank, rank + 1), stack.dtype)
+        for row, (start, stop) in enumerate(pairwise(starts[top : top + len(rows) + 1])):
+            design = stack[indices[start:stop, 1:].T, :rank].prod(0)
+            design = np.column_stack([design, values[start:stop]])
+            design = design * roots[start:stop, None] if len(roots) else design
+            both[row] = design[:, :rank].conj().T @ design
+        grams, sides = both[..., :rank] + np.diag(ridge), both[..., rank] - shift
+        diagonals = grams.diagonal(axis1=1, axis2=2).real
+        if is_non_negative:
+            np.maximum(rows, 0, out=rows)
+            safe = np.where(diagonals > 0, diagonals, np.inf)
+            for k in list(range(rank)) * ROW_SWEEPS:
+                slopes = sides[:, k] - (grams[:, k] * rows).sum(1)
+                rows[:, k] = np.maximum(rows[:, k] + slopes / safe[:, k], 0)
+        else:
+            damped = grams + (DAMPING * diagonals + 1e-250)[:, None] * np.eye(rank)
+            rows += np.linalg.solve(damped, sides[..., None] - grams @ rows[..., None])[..., 0]

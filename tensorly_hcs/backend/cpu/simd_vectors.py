@@ -7,6 +7,7 @@ from typing import Any
 
 import numba
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import models, register_model
 
 from .emitter import CACHE_LINE, I32, I64, Emitter
@@ -20,7 +21,7 @@ class SimdVector(numba.types.Type):  # type: ignore[misc]
     """`SIMD_BYTES` of real or complex numbers."""
 
     def __init__(self, element: Any) -> None:
-        self.is_complex = isinstance(element, numba.types.Complex)
+        self.element, self.is_complex = element, isinstance(element, numba.types.Complex)
         #: The real type of the lanes, which alternate real and imaginary parts if complex.
         self.dtype = element.underlying_float if self.is_complex else element
         super().__init__(f"SimdVector({element})")
@@ -115,6 +116,21 @@ def multiply_add(typing_context: Any, factor: Any, simd: Any, total: Any) -> Any
         return emit.multiply_add(imaginary, times_i, emit.multiply_add(real, right, result))
 
     return simd(factor, simd, total), generate
+
+
+@intrinsic
+def lane_sum(typing_context: Any, simd: Any) -> Any:
+    """The sum of a vector's numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (vector,) = values
+        while (half := vector.type.count // 2) > simd.is_complex:
+            masks = (ir.VectorType(I32, half)(list(range(k, k + half))) for k in (0, half))
+            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, mask) for mask in masks))
+        parts = [builder.extract_element(vector, I32(k)) for k in range(vector.type.count)]
+        return cgutils.pack_struct(builder, parts) if simd.is_complex else parts[0]
+
+    return simd.element(simd), generate
 
 
 @intrinsic

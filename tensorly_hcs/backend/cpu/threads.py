@@ -7,7 +7,7 @@ which one is used is the application's choice, so the kernels are split here ins
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 # Entries per piece: long enough to hide a hand-over, short enough to balance the load.
@@ -128,12 +129,29 @@ def run_split(work: Callable[[int, int], Result], length: int, entries: int) -> 
     if n_pieces < 2:
         return [work(0, length)]
     n_pieces -= n_pieces % 2  # An odd one out would leave a thread idle.
+    spans = [(length * k // n_pieces, length * (k + 1) // n_pieces) for k in range(n_pieces)]
+    return _share_out(lambda span: work(*span), spans)
+
+
+def run_each(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
+    """Call `work` on whole jobs side by side, each of which keeps its kernels on one thread."""
+
+    def alone(job: Job) -> Result:
+        with single_threaded():
+            return work(job)
+
+    # The first loads the kernels and fills the caches that the others share.
+    return [*map(work, jobs[:1]), *_share_out(alone, jobs[1:])]
+
+
+def _share_out(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
+    n_pieces = len(jobs)
     results: list[Any] = [None] * n_pieces
     pending = iter(range(n_pieces))
 
     def drain() -> None:
         for piece in pending:
-            results[piece] = work(length * piece // n_pieces, length * (piece + 1) // n_pieces)
+            results[piece] = work(jobs[piece])
 
     try:
         # The context carries NumPy's error state to the helpers.
@@ -146,6 +164,8 @@ def run_split(work: Callable[[int, int], Result], length: int, entries: int) -> 
     try:
         drain()
     finally:
+        for _ in pending:  # After an error or Ctrl-C, the helpers must not go on to the end.
+            pass
         started = [helper for helper in helpers if not helper.cancel()]
         wait(started)
     for helper in started:

@@ -29,6 +29,7 @@ from .._cp.solvers import start_cp
 from .._driver import Method, decompose
 from .._handover import or_tensorlys
 from .._inputs.problem import Problem, as_problem
+from .._observed.cp import on_cells
 from .._plan import Plan, make_plan
 
 _LIMITS = Limits(n_iter_max=100, tol=1e-8)
@@ -48,7 +49,7 @@ def parafac(
     verbose: bool | int = False,
     return_errors: bool = False,
     sparsity: float | None = None,
-    l2_reg: float = 0,
+    l2_reg: float | None = None,
     mask: Any = None,
     cvg_criterion: str = "abs_rec_error",
     fixed_modes: Sequence[int] | None = None,
@@ -97,9 +98,10 @@ def parafac(
     sparsity : float or int, optional
         The share or number of cells in a sparse part that is returned beside the model.
         TensorLy's solver does that work, so the tensor must be dense and in memory.
-    l2_reg : float
+    l2_reg : float, optional
         A ridge term: this times the squared norms of the free factors is added to the squared
         error. It keeps components from growing and cancelling. Reported errors leave it out.
+        By default there is none, unless cells are missing: then one is chosen from the data.
     mask : tensor, optional
         1 where a cell is observed, and 0 where it is missing; it is broadcast to the tensor.
         What missing cells hold never matters, and errors are those on the observed ones. The
@@ -147,6 +149,7 @@ def parafac(
         rank,
         free,
         penalty=Penalty(dict.fromkeys(free if ridge else (), ridge), 2),
+        is_restrained=l2_reg is None,
         extrapolate=bool(linesearch),
         orthogonal_sweeps=_orthogonal_sweeps(orthogonalise, options.n_iter_max),
         is_start_random=is_random,
@@ -169,7 +172,8 @@ def parafac(
 
     result = partial(as_cp_tensor, problem, normalize=normalize_factors, may_reorder=not given)
     ranks = dict.fromkeys(range(order), rank)
-    method = Method("parafac", ranks, start, result, plan, given, fixed, may_restart=is_default)
+    cells = on_cells(replace(task, start=given.factors if given else None), problem.shape)
+    method = Method("parafac", ranks, start, result, plan, given, fixed, is_default, cells)
     model, errors = decompose(problem, method, options)
     return (model, errors) if return_errors else model
 

@@ -12,6 +12,7 @@ from .._arguments import (
     Limits,
     Options,
     check_options,
+    check_weight,
     cp_rank,
     free_cp_modes,
     given_cp,
@@ -24,6 +25,7 @@ from .._driver import Method, decompose
 from .._handover import or_tensorlys
 from .._inputs.problem import Problem, as_real_problem
 from .._non_negative.cp import compression_plan, signed_mode, start_non_negative_cp
+from .._observed.cp import on_cells
 from .cp import as_cp_tensor
 
 _LIMITS, _HALS_LIMITS = Limits(n_iter_max=100, tol=1e-6), Limits(n_iter_max=100, tol=1e-7)
@@ -45,6 +47,7 @@ def non_negative_parafac(
     cvg_criterion: str = "abs_rec_error",
     fixed_modes: Sequence[int] | None = None,
     *,
+    l2_reg: float | None = None,
     callback: Callable[[CPTensor, float], Any] | None = None,
 ) -> Any:
     """CP with non-negative factors, in place of TensorLy's function of this name.
@@ -90,6 +93,9 @@ def non_negative_parafac(
     fixed_modes : sequence of int, optional
         Modes whose factors stay as `init` gives them, unless `normalize_factors` scales
         their columns. If all are fixed, the last one takes in the weights.
+    l2_reg : float, optional
+        A ridge term, as in :func:`parafac`. By default there is none, unless cells are missing:
+        then one is chosen from the data.
     callback : callable, optional
         Called with the model and its relative error, for the start and after each sweep.
         Returning True, or 1, ends the run.
@@ -112,7 +118,9 @@ def non_negative_parafac(
     check_choice(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
     options = check_options(n_iter_max, tol, callback, verbose, random_state, _LIMITS)
     problem = as_real_problem(tensor, mask, init, "non_negative_parafac")
-    model, errors = _fit(problem, rank, init, fixed_modes, "all", None, normalize_factors, options)
+    model, errors = _fit(
+        problem, rank, init, fixed_modes, "all", None, l2_reg, normalize_factors, options
+    )
     return (model, errors) if return_errors else model
 
 
@@ -134,6 +142,7 @@ def non_negative_parafac_hals(
     return_errors: bool = False,
     cvg_criterion: str = "abs_rec_error",
     *,
+    l2_reg: float | None = None,
     mask: Any = None,
     callback: Callable[[CPTensor, float], Any] | None = None,
 ) -> Any:
@@ -180,6 +189,9 @@ def non_negative_parafac_hals(
         TensorLy's two tests against `tol`. They agree here, since the loss never rises.
     mask : tensor, optional
         1 where a cell is observed, and 0 where it is missing. See :doc:`models`.
+    l2_reg : float, optional
+        A ridge term, as in :func:`parafac`. By default there is none, unless cells are missing:
+        then one is chosen from the data.
     callback : callable, optional
         Called with the model and its relative error, for the start and after each sweep.
         Returning True, or 1, ends the run.
@@ -200,10 +212,17 @@ def non_negative_parafac_hals(
         fixed_modes,
         nn_modes,
         sparsity_coefficients,
+        l2_reg,
         normalize_factors,
         options,
     )
     return (model, errors) if return_errors else model
+
+
+def constrained_modes(nn_modes: Any, order: int) -> list[int]:
+    """The modes that ``nn_modes`` names."""
+    is_all = isinstance(nn_modes, str) and nn_modes == "all"
+    return list(range(order)) if is_all else mode_set(nn_modes, order, "nn_modes")
 
 
 def _fit(
@@ -213,24 +232,32 @@ def _fit(
     fixed_modes: Any,
     nn_modes: Any,
     sparsity_coefficients: Any,
+    l2_reg: Any,
     normalize: bool,
     options: Options,
 ) -> tuple[CPTensor, list[float]]:
     rank, order = cp_rank(rank, problem, init, non_negative=True), len(problem.shape)
     fixed, free = free_cp_modes(fixed_modes, order, init)
     given = given_cp(init, problem.shape, rank, free, problem.context)
-    is_all = isinstance(nn_modes, str) and nn_modes == "all"
-    constrained = list(range(order)) if is_all else mode_set(nn_modes, order, "nn_modes")
+    constrained = constrained_modes(nn_modes, order)
     if len(fixed) == order:
         constrained, options = [], replace(options, n_iter_max=0)
     weights = sparsity_weights(sparsity_coefficients, order, set(free) - set(fixed))
     if ignored := sorted(weights.keys() - set(constrained)):
         warn(f"sparsity_coefficients has no effect on modes {ignored}, which are not in nn_modes.")
+    penalty = Penalty({mode: weights[mode] for mode in weights if mode in constrained}, 1)
+    if ridge := check_weight(l2_reg, "l2_reg"):
+        if penalty:
+            raise ValueError(
+                f"l2_reg is {l2_reg} beside sparsity_coefficients; expected one penalty. Drop one."
+            )
+        penalty = Penalty(dict.fromkeys(free, ridge), 2)
     task = CPTask(
         rank,
         free,
         constrained,
-        Penalty({mode: weights[mode] for mode in weights if mode in constrained}, 1),
+        penalty,
+        is_restrained=l2_reg is None and not penalty,
         start=given.factors if given else None,
         is_start_random=given is None and init == "random",
     )
@@ -243,6 +270,14 @@ def _fit(
     )
     ranks, start = dict.fromkeys(range(order), rank), partial(start_non_negative_cp, task=task)
     method = Method(
-        "non_negative_parafac", ranks, start, result, compression_plan, given, fixed, not given
+        "non_negative_parafac",
+        ranks,
+        start,
+        result,
+        compression_plan,
+        given,
+        fixed,
+        not given,
+        on_cells(task, problem.shape),
     )
     return decompose(problem, method, options)

@@ -1,5 +1,7 @@
 """New samples as rows of one factor of a fitted model, and back."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from operator import mul
@@ -10,28 +12,45 @@ import numpy as np
 from ... import backend
 from ..._checks import check_fits, check_mode
 from ...backend import Tensor
+from ...backend.base import along
 from ...backend.cpu.false_alarms import without_false_alarms
-from ...multilinear.models import CPModel, as_model
+from ...backend.cpu.hals import hals_update
+from ...multilinear.models import CPModel, Model, TuckerModel, as_model
 from ...multilinear.products import inverse, multiply_modes
-from ...sources import as_array, as_source, in_safe_precision
+from ...sources import Source, as_array, as_source, in_safe_precision
+from ...sources.advice import how_to_mask
+from ...sources.completion import as_observed, is_completion
 from ...sources.gradients import warn_of_cut_gradients
-from ...sources.labelled import Labels, is_labelled, matched
+from ...sources.labelled import Labels, is_labelled, matched, matched_mask
+from ...sources.masked import as_masked, broadcast_mask, has_hidden_cells
+from ...sources.observed import ObservedCells, RowRule, stacked
+from ...sources.observed_tucker import ModeProducts
 from ...sources.requests import CoreProduct, Mttkrp
+from ...sources.sparse.coo import CooTensor
+from .. import _tuning as tuning
 from .._arguments import given_tensor
 from .._common.linalg import adjoint, pseudo_inverse
-from .._cp.factors import gram, normalise
+from .._cp.factors import column_norms, gram, normalise, unit_columns
 
 
 @without_false_alarms
-def rows_of(fitted: Any, samples: Any, mode: Any, labels: Labels | None) -> Tensor:
+def rows_of(
+    fitted: Any, samples: Any, mode: Any, labels: Labels | None, mask: Any, is_non_negative: bool
+) -> Tensor:
     """The rows for the factor of `mode` that fit `samples` best, from one pass over them.
 
     `labels` are those of the fitted data.
     """
     model = as_model(fitted)
     mode = check_mode(mode, len(model.shape))
+    if mask is not None and is_labelled(samples):
+        # The mask must follow the samples into the fitted order.
+        mask = broadcast_mask(matched_mask(mask, samples), as_array(samples))
+        with warnings.catch_warnings(action="ignore"):  # The samples give the same warning.
+            mask = matched(samples.copy(deep=False, data=mask), labels, mode)
     samples = matched(samples, labels, mode)
-    source = as_source(samples)
+    has_gaps = mask is not None or is_completion(samples, None) or has_hidden_cells(samples)
+    source = _observed_cells(samples, mask) if has_gaps else as_source(samples)
     expected = [-1 if k == mode else size for k, size in enumerate(model.shape)]
     if [-1 if k == mode else size for k, size in enumerate(source.shape)] != expected:
         layout = ", ".join("n_samples" if size < 0 else str(size) for size in expected)
@@ -40,29 +59,19 @@ def rows_of(fitted: Any, samples: Any, mode: Any, labels: Labels | None) -> Tens
             "Pass the mode along which they lie, and keep that axis even for one sample."
         )
     warn_of_cut_gradients(tensor=samples, decomposition_=fitted)
-    if model.context.dtype.kind == "c":
-        source = as_source(samples, dtype=np.result_type(source.context.dtype, 1j))
-    results, source = source.results, in_safe_precision(samples, source)
-    context = source.context.on_host()
-    model = model.moved(context)
-    if isinstance(model, CPModel):
-        factors = list(model.factors)
-        factors[mode] = model.weights[None]
-        sizes, units = normalise(factors)
-        phases, units[mode] = units[mode], context.zeros((source.shape[mode], len(sizes)))
-        product = backend.to_host(source.scan([Mttkrp(units, mode)])[0])
-        overlap = reduce(mul, (gram(unit) for k, unit in enumerate(units) if k != mode))
-        rows = product @ pseudo_inverse(overlap) * phases.conj() / (sizes + (sizes == 0))
+    dtype = source.results.dtype
+    dtype = np.result_type(dtype, 1j) if model.context.dtype.kind == "c" else dtype
+    results = source.results.with_dtype(dtype)
+    if isinstance(source, ObservedCells):
+        rows = _rows_on_cells(model, source, mode, is_non_negative)
     else:
-        # With orthonormal bases and rows, no condition number is squared.
-        pairs = {k: np.linalg.qr(factor) for k, factor in enumerate(model.factors) if k != mode}
-        core = multiply_modes(model.core, {k: pair[1] for k, pair in pairs.items()})
-        axes = [mode, *pairs]
-        core = context.backend.tl.transpose(core, axes)
-        dual = adjoint(pseudo_inverse(core.reshape(len(core), -1))).reshape(core.shape)
-        dual = context.backend.tl.transpose(dual, inverse(axes))
-        maps = [adjoint(pairs[k][0]) if k in pairs else None for k in range(len(axes))]
-        (rows,) = source.scan([CoreProduct(maps, mode, dual)])
+        source = in_safe_precision(samples, as_source(samples, dtype=dtype))
+        source.remedy += "" if source.is_sparse else f" {how_to_mask(samples)}"
+        model = model.moved(source.context.on_host())
+        if isinstance(model, CPModel):
+            rows = _cp_rows(model, source, mode, is_non_negative)
+        else:
+            rows = _tucker_rows(model, source, mode)
     with np.errstate(over="ignore"):
         rows = backend.move(np.ascontiguousarray(backend.to_host(rows)), results)
     if not results.backend.is_finite(rows):
@@ -70,6 +79,71 @@ def rows_of(fitted: Any, samples: Any, mode: Any, labels: Labels | None) -> Tens
             f"Samples with entries as large as {source.largest_magnitude():.3g} overflow "
             f"{results.dtype} on this model. Scale them as the fitted data was scaled."
         )
+    return rows
+
+
+def _cp_rows(model: CPModel, source: Source, mode: int, is_non_negative: bool) -> Tensor:
+    factors = list(model.factors)
+    factors[mode] = model.weights[None]
+    sizes, units = normalise(factors)
+    phases, units[mode] = units[mode], model.context.zeros((source.shape[mode], len(sizes)))
+    product = backend.to_host(source.scan([Mttkrp(units, mode)])[0])
+    overlap = reduce(mul, (gram(unit) for k, unit in enumerate(units) if k != mode))
+    rows = product @ pseudo_inverse(overlap)
+    if is_non_negative:
+        rows = _settled(lambda rows: hals_update(rows, product, overlap), rows)
+    return rows * phases.conj() / (sizes + (sizes == 0))
+
+
+def _tucker_rows(model: TuckerModel, source: Source, mode: int) -> Tensor:
+    # With orthonormal bases and rows, no condition number is squared.
+    pairs = {k: np.linalg.qr(factor) for k, factor in enumerate(model.factors) if k != mode}
+    core = multiply_modes(model.core, {k: pair[1] for k, pair in pairs.items()})
+    axes = [mode, *pairs]
+    core = core.transpose(axes)
+    dual = adjoint(pseudo_inverse(core.reshape(len(core), -1))).reshape(core.shape)
+    maps = [adjoint(pairs[k][0]) if k in pairs else None for k in range(len(axes))]
+    return source.scan([CoreProduct(maps, mode, dual.transpose(inverse(axes)))])[0]
+
+
+def _observed_cells(samples: Any, mask: Any) -> ObservedCells:
+    if is_completion(samples, mask):
+        return as_observed(samples, mask)
+    return as_masked(samples, mask).gather()
+
+
+def _rows_on_cells(model: Model, cells: ObservedCells, mode: int, is_non_negative: bool) -> Tensor:
+    cells.check_finite()
+    dtype = np.result_type(cells.context.dtype, model.context.dtype)
+    entries = CooTensor(cells.shape, cells.coords, cells.values.astype(dtype, copy=False))
+    cells = ObservedCells(entries, cells.weights, cells.results)
+    replace(
+        cells.survey, is_seen=[seen | (k != mode) for k, seen in enumerate(cells.survey.is_seen)]
+    ).check()
+    model = model.moved(cells.context)
+    # Of columns with unit length, the normal equations cannot overflow.
+    factors = [unit_columns(factor) for factor in model.factors]
+    norms = [column_norms(factor) for factor in model.factors]
+    rank = len(norms[mode])
+    factors[mode], norms[mode] = cells.context.zeros((cells.shape[mode], rank)), np.ones(rank)
+    if isinstance(model, CPModel):
+        sizes = model.weights * reduce(mul, norms)
+        layout, stack = cells.layout(mode), stacked(factors)
+    else:
+        core = model.core * reduce(mul, (along(n, k, len(norms)) for k, n in enumerate(norms)))
+        sizes, products = abs(core).max(), ModeProducts(cells, core.shape, mode)
+        layout, stack = products.layout(), products.design(core / (sizes or 1), factors)
+    rule = RowRule(np.zeros(rank), 0.0, is_non_negative)
+    rows = _settled(lambda rows: layout.fit_rows(stack, rows, rule), factors[mode])
+    return rows / (sizes + (sizes == 0))
+
+
+def _settled(improve: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    """Repeat an inexact update until it changes next to nothing."""
+    for _ in range(tuning.ROW_UPDATES):
+        before, rows = rows, improve(rows)
+        if not abs(rows - before).max() > np.finfo(rows.dtype).eps ** 0.6 * abs(rows).max():
+            break
     return rows
 
 

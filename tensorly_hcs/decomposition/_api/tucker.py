@@ -30,6 +30,8 @@ from .._common.solver import Finished, Solver
 from .._driver import Method, decompose
 from .._handover import or_tensorlys
 from .._inputs.problem import Problem, StreamProblem, as_problem
+from .._observed.tucker import on_cells
+from .._plan import make_plan
 from .._tucker.adaptive_rank import ErrorBound, first_plan, start_adaptive
 from .._tucker.hooi import TuckerTask
 from .._tucker.solvers import start_tucker
@@ -213,7 +215,7 @@ def _at_ranks(
             f"fixed_factors is {fixed}, but init={init!r} has no factors to keep. "
             "Pass a TuckerTensor as init."
         )
-    if isinstance(init, str) and init == "random":
+    if is_random := isinstance(init, str) and init == "random":
         generator = np.random.default_rng([options.seed, 1])
         init = [problem.context.normal(generator, (problem.shape[k], r)) for k, r in ranks.items()]
     given = given_tucker(init, problem.shape, ranks, problem.context)
@@ -232,7 +234,8 @@ def _at_ranks(
         found = {mode: factors[mode] if mode in fixed else bases[mode] for mode in ranks}
         return result_type(problem.deliver(multiply_modes(core, changes), found))
 
-    method = Method("tucker", ranks, start, result, given=given, fixed=fixed, may_restart=not given)
+    cells = on_cells(TuckerTask(ranks, fixed=fixed), problem.shape, None if is_random else given)
+    method = Method("tucker", ranks, start, result, make_plan, given, fixed, not given, cells)
     return decompose(problem, method, options)
 
 

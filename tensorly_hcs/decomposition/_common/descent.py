@@ -48,8 +48,12 @@ class Descent(ABC):
     def adopt(self, parts: Sequence[Tensor], loss: float) -> None:
         """Go on from another model, if it is better."""
         if loss < self.loss:
-            self._previous = self.parts = list(parts)
+            self.restart_from(parts)
             self.loss = loss
+
+    def restart_from(self, parts: Sequence[Tensor]) -> None:
+        """Go on from another model, without the momentum of the old one. `loss` is left to set."""
+        self._previous = self.parts = list(parts)
 
     def step(self) -> None:
         """One sweep from an extrapolated point; if that does not pay, one from the model."""

@@ -45,9 +45,13 @@ class Penalty:
         """The sides of ``factor @ gram = product`` for part `k`, with its penalty taken in."""
         if k not in self.weights:
             return product, gram
-        if self.power == 1:
-            return product - self.weights[k] / 2, gram
-        return product, gram + self.weights[k] * np.eye(len(gram), dtype=gram.dtype)
+        ridge, shift = self.ridge_and_shift(k)
+        return product - shift, gram + ridge * np.eye(len(gram), dtype=gram.dtype)
+
+    def ridge_and_shift(self, k: int) -> tuple[float, float]:
+        """What that adds to the diagonal of the left side, and takes off the right one."""
+        weight = self.weights.get(k, 0.0)
+        return (0.0, weight / 2) if self.power == 1 else (weight, 0.0)
 
     def balanced(self, factors: Sequence[Tensor], free: Collection[int]) -> list[Tensor]:
         """The same CP model at the least penalty, to which every free factor then adds alike.

@@ -39,6 +39,8 @@ class CPTask:
     #: The modes whose factors may have no negative entry.
     non_negative: Collection[int] = ()
     penalty: Penalty = NO_PENALTY
+    #: Whether a model of observed cells alone gets a restraint, in place of a penalty.
+    is_restrained: bool = False
     extrapolate: bool = True
     #: How many of the first sweeps begin with orthonormal factors.
     orthogonal_sweeps: int = 0

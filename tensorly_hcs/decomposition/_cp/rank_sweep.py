@@ -17,11 +17,10 @@ from .multistart import search
 
 
 def independent_fits(
-    passes: Passes, compressed: CompressedSource, rank: int, count: int
+    passes: Passes, compressed: CompressedSource, task: CPTask, count: int
 ) -> list[tuple[CPModel, float]]:
-    """`count` models of the data at `rank`, each from a start of its own, with their losses."""
-    shape, generator = compressed.core.shape, passes.generator
-    task = CPTask(rank, range(len(shape)))
+    """`count` models of the data, each from a start of its own, with their losses."""
+    shape, rank, generator = compressed.core.shape, task.rank, passes.generator
     corner = leading_corner(compressed.core, padded(shape, dict.fromkeys(task.free_modes, rank)))
     core, size = in_double_precision(corner), passes.squared_norm ** (0.5 / len(shape))
     solver = partial(Als, core, passes.convergence.for_core(core.data), task)

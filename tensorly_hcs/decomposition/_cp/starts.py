@@ -18,8 +18,8 @@ from .als import Als, CPTask
 from .factors import gram
 
 
-def first_factors(passes: Passes, task: CPTask) -> list[Tensor]:
-    """The task's start, fit for ALS on the source."""
+def sized_start(passes: Passes, task: CPTask) -> list[Tensor]:
+    """The task's start, within its constraints and scaled to suit the source."""
     assert task.start is not None
     passes.measure()
     n_free, updates = len(task.free_modes), task.updates()
@@ -28,9 +28,12 @@ def first_factors(passes: Passes, task: CPTask) -> list[Tensor]:
         unit = (mean_square / task.rank) ** (0.5 / n_free)
     else:
         unit = passes.start_scale(task.start, n_free)
-    factors = [
-        updates[k].allowed(f) * unit if k in updates else f for k, f in enumerate(task.start)
-    ]
+    return [updates[k].allowed(f) * unit if k in updates else f for k, f in enumerate(task.start)]
+
+
+def first_factors(passes: Passes, task: CPTask) -> list[Tensor]:
+    """The task's start, fit for ALS on the source."""
+    factors, updates = sized_start(passes, task), task.updates()
     # A sweep that began elsewhere would lose the other factors to one that is all zeros.
     for mode in [mode for mode in updates if not factors[mode].any()][:1]:
         mttkrp = to_host(next(passes.source.mttkrps(factors, [mode]))[1])

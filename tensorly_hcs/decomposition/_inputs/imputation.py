@@ -8,7 +8,6 @@ A sweep costs one of the inner solver, and forming the model once. See Tomasi an
 "PARAFAC and missing values".
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,6 +16,7 @@ import numpy as np
 from ...backend import Context, to_host
 from ...multilinear.models import CPModel, Model
 from ...sources import Source
+from ...sources.gaps import Survey
 from ...sources.masked import MaskedData
 from ...sources.requests import Projection
 from .. import _tuning as tuning
@@ -48,17 +48,16 @@ class Gaps:
         return self.data.fill(self.mean)[0]
 
 
-def measure_gaps(data: MaskedData) -> Gaps:
-    """Count the observed cells, check them for NaN and inf, and take their norm and mean."""
-    context, shape, count = data.context.on_host(), data.shape, data.count()
-    if not count:
-        raise ValueError(
-            "Every cell is masked; expected some observed ones. "
-            "Pass a mask that is 1 where the tensor is observed."
-        )
-    share = count / math.prod(shape)
+def measure_gaps(data: MaskedData, survey: Survey) -> Gaps:
+    """Check the observed cells for NaN and inf, and take their norm and mean."""
+    context, shape, share = data.context.on_host(), data.shape, survey.weight / survey.size
     means = Projection([context.tensor(np.full((1, size), 1 / size)) for size in shape])
-    source, norm, (mean,) = data.fill(_constant(0, shape, context))[0].first_scan([means])
+    zero = _constant(0, shape, context)
+    source, norm, (mean,) = data.fill(zero)[0].first_scan([means])
+    if (
+        survey.weight < survey.n_cells
+    ):  # The filled data holds the weights, and its norm their squares.
+        norm = data.fill(zero, 1.0, source.scale)[1]
     mean = to_host(mean).reshape(1) / source.scale / share
     return Gaps(data, share, _constant(mean, shape, context), norm, source.scale)
 

@@ -15,15 +15,19 @@ from ...sketching.sketched import SketchedTensor
 from ...sketching.streaming import StreamingSketch
 from ...sources import Source, as_array, as_source, in_safe_precision
 from ...sources.advice import how_to_add_modes, how_to_mask
+from ...sources.completion import as_observed, is_completion
 from ...sources.compressed import CompressedSource
 from ...sources.dense import DenseSource
+from ...sources.gaps import Survey
 from ...sources.gradients import warn_of_cut_gradients
 from ...sources.masked import MaskedData, as_masked, has_hidden_cells, has_masked_chunks
+from ...sources.observed import ObservedCells, bytes_per_cell
 from ...sources.sparse.source import SparseSource
 from .._common.linalg import adjoint
 from .._common.passes import Passes
 from .._common.second_start import WithSecondStart
 from .._common.solver import Solver, Start
+from .._plan import CellNeeds, prefers_cells
 from .._tucker.one_pass import check_not_empty, estimate, recover
 from .imputation import measure_gaps, start_imputing
 
@@ -39,6 +43,8 @@ def _is_used_in_place(source: Source) -> bool:
 
 class Problem:
     """A tensor whose source is decomposed as it is."""
+
+    may_have_gaps = False
 
     def __init__(self, source: Source, dtype: DType) -> None:
         self._source = source
@@ -70,6 +76,17 @@ class Problem:
         return (
             self.shape if is_whole or _is_used_in_place(self._source) else self._source.block_shape
         )
+
+    def gathered(self, even_if_complete: bool = False) -> ObservedCells | None:
+        """The observed cells, whatever their number; None if no cell is missing."""
+        return None
+
+    def for_model(self, needs: CellNeeds | None) -> "Problem":
+        """This problem, or that of its observed cells alone if a solver with such `needs` gains.
+
+        It may read a mask, so it is called once all arguments have been checked.
+        """
+        return self
 
     def prepare(
         self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None
@@ -105,47 +122,75 @@ class Problem:
         return found
 
 
+class ObservedProblem(Problem):
+    """The cells that are observed, as a list."""
+
+    may_have_gaps = True
+
+    def __init__(self, cells: ObservedCells, dtype: DType) -> None:
+        super().__init__(cells, dtype)
+        self._cells = cells
+
+    def gathered(self, even_if_complete: bool = False) -> ObservedCells:
+        return self._cells
+
+    def for_model(self, needs: CellNeeds | None) -> Problem:
+        if needs is None:
+            raise ValueError(
+                "This model fills the gaps, so it expects a dense tensor and a dense mask; found "
+                "a sparse list of observed cells. Make both dense, or use tucker or CP."
+            )
+        return self
+
+    def begin(self, passes: Passes, start: Start, may_restart: bool) -> Solver:
+        return start(passes)
+
+
 class MaskedProblem(Problem):
-    """A tensor with missing cells: the solver sees them filled in by its own last model."""
+    """A dense tensor that may have missing cells. Only a pass over its mask tells what suits it."""
+
+    may_have_gaps = True
 
     def __init__(self, data: MaskedData) -> None:
         super().__init__(data.unfilled, data.dtype)
         self._data = data
 
+    def gathered(self, even_if_complete: bool = False) -> ObservedCells | None:
+        survey = self._data.survey()
+        survey.check()
+        if survey.weight == survey.size and not even_if_complete:
+            return None
+        what, size = "A list of the observed cells", bytes_per_cell(len(self.shape))
+        check_fits((survey.n_cells,), size, what, "Mask more cells, or use a part of the tensor.")
+        return self._data.gather()
+
+    def for_model(self, needs: CellNeeds | None) -> Problem:
+        survey = self._data.survey()
+        survey.check()
+        if survey.weight == survey.size:
+            self._source.remedy = ObservedCells.remedy
+            return Problem(self._source, self.dtype)
+        if needs is not None and prefers_cells(needs, survey, self.is_resident):
+            return ObservedProblem(self._data.gather(), self.dtype)
+        return FilledProblem(self._data, survey)
+
+
+class FilledProblem(Problem):
+    """A tensor with missing cells: the solver sees them filled in by its own last model."""
+
+    def __init__(self, data: MaskedData, survey: Survey) -> None:
+        super().__init__(data.unfilled, data.dtype)
+        self._data, self._survey = data, survey
+
     def prepare(
         self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None
     ) -> Source:
-        self._gaps = measure_gaps(self._data)
-        if self._gaps.observed_share == 1:
-            return self._source
+        self._gaps = measure_gaps(self._data, self._survey)
         is_whole = not (isinstance(start, TuckerModel) and start.core is None)
         return self._gaps.first_source(start if is_whole else None)
 
     def begin(self, passes: Passes, start: Start, may_restart: bool) -> Solver:
-        if self._gaps.observed_share == 1:
-            return super().begin(passes, start, may_restart)
         return start_imputing(passes, self._gaps, start, may_restart)
-
-
-class MaskedChunksProblem(Problem):
-    """A Dask array of masked arrays, as netCDF4 gives even where no cell is missing.
-
-    It takes a pass to tell, so that waits until all arguments have been checked.
-    """
-
-    def __init__(self, tensor: Any, data: MaskedData) -> None:
-        super().__init__(data.unfilled, data.dtype)
-        self._tensor, self._data = tensor, data
-
-    def prepare(
-        self, ranks: Mapping[int, int], fixed: Sequence[int], start: Model | None
-    ) -> Source:
-        has_gaps = has_hidden_cells(self._tensor)
-        self._actual = MaskedProblem(self._data) if has_gaps else Problem(self._source, self.dtype)
-        return self._actual.prepare(ranks, fixed, start)
-
-    def begin(self, passes: Passes, start: Start, may_restart: bool) -> Solver:
-        return self._actual.begin(passes, start, may_restart)
 
 
 class SparseProblem(Problem):
@@ -254,11 +299,13 @@ def as_problem(
     `refuse_mask_for` names a feature that takes complete data only.
     """
     tensor = as_array(tensor) if isinstance(tensor, list | tuple) else tensor
-    is_masked = mask is not None or (not has_masked_chunks(tensor) and has_hidden_cells(tensor))
+    is_listed = is_completion(tensor, mask)
+    hides_cells = not has_masked_chunks(tensor) and has_hidden_cells(tensor)
+    is_masked = mask is not None or is_listed or hides_cells
     if is_masked and refuse_mask_for:
         raise ValueError(
-            f"{refuse_mask_for} is not supported with mask= or a masked array: the error on the "
-            "observed cells falls with every rank. Fit each rank, and compare on held-out cells."
+            f"{refuse_mask_for} is not supported with mask= or other missing cells: the error on "
+            "the observed ones falls with every rank. Fit each rank, and compare on held-out cells."
         )
     warn_of_cut_gradients(tensor=tensor, mask=mask, init=init)
     if isinstance(tensor, StreamingSketch):
@@ -275,10 +322,13 @@ def as_problem(
             "Pass the data itself, or a StreamingSketch of it."
         )
     problem: Problem
-    if is_masked:
+    if is_listed:
+        cells = as_observed(tensor, mask)
+        cells.survey.check()
+        problem = ObservedProblem(cells, cells.results.dtype)
+    # netCDF4 gives Dask masked arrays even where no cell is missing.
+    elif is_masked or (has_masked_chunks(tensor) and not refuse_mask_for):
         problem = MaskedProblem(as_masked(tensor, mask))
-    elif has_masked_chunks(tensor) and not refuse_mask_for:
-        problem = MaskedChunksProblem(tensor, as_masked(tensor, None))
     else:
         # A source refuses any hidden cell that it meets.
         source = as_source(tensor)

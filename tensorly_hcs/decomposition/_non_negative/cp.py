@@ -9,9 +9,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-from ...backend import Tensor
+import numpy as np
+
+from ...backend import Tensor, to_host
+from ...multilinear.models import CPModel
 from ...sources import Source
 from ...sources.compressed import CompressedSource
+from ...sources.requests import Mttkrp
 from .. import _tuning as tuning
 from .._common.descent import DescentSolver
 from .._common.linalg import squared_norm
@@ -20,7 +24,7 @@ from .._common.penalty import NO_PENALTY
 from .._common.solver import Solver
 from .._cp.als import Als, CPTask
 from .._cp.core import fit_core
-from .._cp.factors import with_signs_in
+from .._cp.factors import gram, with_signs_in
 from .._cp.matrix_free import is_compressible, start_matrix_free
 from .._cp.multistart import search
 from .._cp.starts import first_factors, warmed_up
@@ -102,6 +106,27 @@ def search_non_negative(
     starts = [warmed_up(source, passes.convergence, task, start) for start in starts]
     solver = partial(Als, source, passes.convergence, task)
     return task.balanced(search(solver, starts, effort, passes.generator, floor=floor).parts)
+
+
+def independent_fits(
+    passes: Passes, compressed: CompressedSource, task: CPTask, count: int
+) -> list[tuple[CPModel, float]]:
+    """For a rank sweep: `count` models, each from a random start of its own, with their losses."""
+    solver = partial(Als, compressed, passes.convergence, task)
+    starts = [random_start(passes, task.rank) for _ in range(count)]
+    runs = [search(solver, [start], tuning.ONE_RUN, passes.generator) for start in starts]
+    # The factors have left the span of the compression, so it takes a pass to know their losses.
+    products = passes.scan([Mttkrp(run.parts, 0) for run in runs])
+    fits = []
+    for run, product in zip(runs, products, strict=True):
+        overlap, size = (
+            (run.parts[0] * to_host(product)).sum(),
+            np.prod(list(map(gram, run.parts)), axis=0).sum(),
+        )
+        fits.append(
+            (task.model(passes, run.parts), passes.squared_norm + float(size - 2 * overlap))
+        )
+    return fits
 
 
 def random_start(passes: Passes, rank: int) -> list[Tensor]:

@@ -47,14 +47,19 @@ class CooTensor:
     @classmethod
     def of(cls, tensor: Any, dtype: np.dtype[Any]) -> "CooTensor":
         """A sparse array in COO format, checked, and copied only if its types require it."""
+        if (fill := getattr(tensor, "fill_value", 0)) != 0:
+            raise ValueError(
+                f"The sparse tensor has fill value {fill}; expected 0, since only the stored "
+                "entries are read. Pass tensor.todense(), or build it with fill_value=0."
+            )
+        return cls.stored(tensor, dtype)
+
+    @classmethod
+    def stored(cls, tensor: Any, dtype: np.dtype[Any]) -> "CooTensor":
+        """The same for the stored entries alone, whatever the others stand for."""
         if is_instance(tensor, "torch", "Tensor"):
             coords, values = _from_torch(tensor)
         else:
-            if (fill := getattr(tensor, "fill_value", 0)) != 0:
-                raise ValueError(
-                    f"The sparse tensor has fill value {fill}; expected 0, since only the stored "
-                    "entries are read. Pass tensor.todense(), or build it with fill_value=0."
-                )
             listed = tensor.asformat("coo")
             coords, values = listed.coords, listed.data
         shape = tuple(map(int, tensor.shape))

@@ -21,7 +21,7 @@ _CACHE_LINE = 64
 _BLOCK_ENTRIES = 1 << 16
 
 
-def _aligned_zeros(shape: Sequence[int], dtype: np.dtype[Any]) -> Array:
+def aligned_zeros(shape: Sequence[int], dtype: np.dtype[Any]) -> Array:
     """Zeros that start on a cache line, so that a row of a factor straddles as few as it can."""
     n_bytes = math.prod(shape) * dtype.itemsize
     raw = np.zeros(n_bytes + _CACHE_LINE, np.uint8)
@@ -38,7 +38,7 @@ def in_copies(
     """Split ``range(length)`` among threads that add to private copies, and sum the copies."""
 
     def work(first: int, last: int) -> Array:
-        out = _aligned_zeros(shape, dtype)
+        out = aligned_zeros(shape, dtype)
         run(out, length * first // COPIES, length * last // COPIES)
         return out
 
@@ -46,6 +46,17 @@ def in_copies(
     for other in others:
         first += other
     return first
+
+
+def stack_of_middles(factors: Sequence[Array], dtype: np.dtype[Any]) -> tuple[Array, Array]:
+    """The middle modes' factors in one matrix, and their shapes, as the kernel takes them."""
+    shapes = np.array([factor.shape for factor in factors], np.int64).reshape(-1, 2)
+    if len(factors) == 1:
+        return np.ascontiguousarray(factors[0]), shapes
+    stack = np.empty((shapes[:, 0].sum(), shapes[:, 1].max(initial=0)), dtype)
+    for factor, stop in zip(factors, shapes[:, 0].cumsum(), strict=True):
+        stack[stop - len(factor) : stop, : factor.shape[1]] = factor
+    return stack, shapes
 
 
 class CsfTensor:
@@ -91,7 +102,7 @@ class CsfTensor:
         ones = np.ones((1, shape[1]), self._dtype)
         leaf = ones if target == last else factors[self._modes[last]].conj()
         if leaf.size < self._count:
-            leaf, unaligned = _aligned_zeros(leaf.shape, self._dtype), leaf
+            leaf, unaligned = aligned_zeros(leaf.shape, self._dtype), leaf
             leaf[:] = unaligned
         compiled = kernels.load("sparse_kernels", "mttkrp", self._dtype)
         addresses = np.array([item.ctypes.data for item in packed], np.int64)
@@ -102,7 +113,7 @@ class CsfTensor:
         )  # fmt: skip
         if target > 0:
             return self._in_copies(shape, self._coords.shape[1], run)
-        out, starts = _aligned_zeros(shape, self._dtype), self._group(1)[1]
+        out, starts = aligned_zeros(shape, self._dtype), self._group(1)[1]
         self._by_rows(1, lambda first, stop: run(out, starts[first], starts[stop]), 4)
         return out
 
@@ -112,13 +123,7 @@ class CsfTensor:
         """The projection, or its adjoint, as a function of a range of the rows of `_group`."""
         kernel = kernels.load("sparse_kernels", "project", self._dtype) or portable.project
         n_kept = len(self._coords) - len(middle)
-        shapes = np.array([factor.shape for factor in middle], np.int64).reshape(-1, 2)
-        if len(middle) == 1:
-            stacked = np.ascontiguousarray(middle[0])
-        else:
-            stacked = np.empty((shapes[:, 0].sum(), shapes[:, 1].max(initial=0)), self._dtype)
-            for factor, stop in zip(middle, shapes[:, 0].cumsum(), strict=True):
-                stacked[stop - len(factor) : stop, : factor.shape[1]] = factor
+        stacked, shapes = stack_of_middles(middle, self._dtype)
         starts = self._group(n_kept)[1]
         shared = self._coords[n_kept:], self._starts, *self._nonzeros, stacked, shapes
 

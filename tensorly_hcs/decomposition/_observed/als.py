@@ -1,0 +1,108 @@
+"""CP of the observed cells alone, with or without non-negative factors.
+
+Each row of a factor meets cells of its own, and so has normal equations of its own. A sweep costs
+the number of cells times the order times the rank squared. The size of a model, which the
+restraint charges for, is the sum of its components' norms.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...backend import Tensor
+from ...sources.observed import ObservedCells, RowRule, stacked
+from .. import _tuning as tuning
+from .._common.convergence import cp_parameters
+from .._common.linalg import Generator
+from .._common.penalty import NO_PENALTY
+from .._cp.als import CPTask
+from .._cp.factors import balance, column_norms
+from .._cp.restart import dead_components, importances
+from .bases import cell_bases, random_columns
+from .restraint import (
+    RestrainedDescent,
+)
+
+
+class ObservedAls(RestrainedDescent):
+    """Its parts are the factors. Components start again within the spans of `bases`."""
+
+    def __init__(
+        self, cells: ObservedCells, task: CPTask, factors: Sequence[Tensor], bases: Sequence[Tensor]
+    ) -> None:
+        penalty = task.penalty.scaled(cells.scale, task.free_modes)
+        n_parameters = cp_parameters(cells.shape, task.rank)
+        super().__init__(cells, factors, n_parameters, penalty, task.extrapolate)
+        self._task, self._bases = task, bases
+        # A factor of zeros must be fitted first, or the others would become zeros too.
+        self._modes = sorted(task.free_modes, key=lambda k: (factors[k].any(), -cells.shape[k]))
+
+    def error_on(self, cells: ObservedCells) -> float:
+        return cells.cp_error(stacked(self.parts))
+
+    def size(self, parts: Sequence[Tensor]) -> float:
+        return self.smoothed(np.prod(list(map(column_norms, parts)), axis=0))
+
+    def sweep_from(self, parts: list[Tensor]) -> tuple[list[Tensor], float]:
+        cells, stack = self.cells, stacked(parts)
+        norms = np.array(list(map(column_norms, parts)))
+        for mode in self._modes:
+            factor = cells.layout(mode).fit_rows(stack, parts[mode], self._rule(mode, norms))
+            norms[mode] = column_norms(factor)
+            if self.weight and not norms[mode].all():
+                # The constraint has emptied a column. In the other modes it may yet find a use.
+                factor += (norms[mode] == 0) * abs(parts[mode]) * tuning.IDLE_SIZE
+                norms[mode] = column_norms(factor)
+            parts[mode] = factor
+            stack[cells.offsets[mode] : cells.offsets[mode + 1], : factor.shape[1]] = factor
+        task = replace(self._task, penalty=NO_PENALTY if self.weight else self.penalty)
+        parts = task.balanced(parts)
+        return parts, cells.cp_error(stack) + self.charge(parts)
+
+    def _rule(self, mode: int, norms: Tensor) -> RowRule:
+        is_non_negative = mode in self._task.non_negative
+        if self.weight:
+            others = norms[:mode].prod(0) * norms[mode + 1 :].prod(0)
+            sizes = others * norms[mode] if norms[mode].any() else np.inf
+            ridge = self.weight * others**2 / np.maximum(sizes, self.floor)
+            return RowRule(ridge, 0.0, is_non_negative)
+        ridge, shift = self.penalty.ridge_and_shift(mode)
+        return RowRule(np.full(self._task.rank, ridge), shift, is_non_negative)
+
+    def move_to(self, strength: float, generator: Generator) -> None:
+        """A few sweeps at another strength."""
+        self._revive(generator)
+        self.settle_at(strength)
+        self.run_until_stalled(tuning.STAGE_SWEEPS, tuning.STAGE_GAIN)
+
+    def _revive(self, generator: Generator) -> None:
+        """Idle components, and those that copy another, start again at random."""
+        if not self.weight:
+            return
+        if idle := dead_components(self.parts, (tuning.REVIVED_SIZE * self.floor) ** 2):
+            draws = [random_columns(basis, len(idle), generator) for basis in self._bases]
+            self._replace(idle, draws)
+
+    def _replace(self, components: Sequence[int], columns: Sequence[Tensor]) -> None:
+        parts, unit = balance(self.parts), self.floor ** (1 / len(self.parts))
+        for mode, update in self._task.updates().items():
+            parts[mode][:, components] = update.allowed(columns[mode]) * unit
+        self.restart_from(parts)
+
+    def challenge(self, generator: Generator) -> None:
+        """Move the weakest component to the residual's leading direction, for as long as it pays.
+
+        Two components may share one part of the data while another part has none.
+        """
+        while self._task.rank > 1 and self.error > self.convergence.resolution:
+            parts, before = self.parts, self.error
+            residual = self.cells.cp_residual(stacked(parts))
+            self._replace([int(importances(parts).argmin())], cell_bases(residual, 1, generator))
+            self.measure()
+            for _ in range(tuning.CHALLENGE_SWEEPS):
+                self.step()
+            if before - self.error <= self.convergence.negligible(before, tuning.CHALLENGE_GAIN):
+                self.restart_from(parts)
+                break
+        self.settle_at(self.strength)

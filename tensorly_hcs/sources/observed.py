@@ -1,0 +1,199 @@
+"""The observed cells of a tensor, without the missing ones. All work follows their number."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._checks import check_fits
+from ..backend import HOST, Context
+from ..backend.cpu import kernels, portable
+from ..backend.cpu.threads import run_split
+from ..backend.hashing import Indices
+from .base import Progress, Source
+from .gaps import Survey, fibre_keys, survey_cells
+from .requests import LargestMagnitude, Request, SquaredNorm
+from .sparse.coo import CooTensor
+from .sparse.csf import Array, aligned_zeros
+
+
+def bytes_per_cell(order: int) -> int:
+    """For the list, a split of it, and a copy that is sorted by each mode."""
+    return 2 * (8 * order + 8) + order * (4 * order + 8)
+
+
+def stacked(factors: Sequence[Array]) -> Array:
+    """The factors below one another, with each row on cache lines of its own."""
+    rank, dtype = factors[0].shape[1], factors[0].dtype
+    stack = aligned_zeros((sum(map(len, factors)), -(-rank // 8) * 8), dtype)
+    np.concatenate(factors, out=stack[:, :rank])
+    return stack
+
+
+def cp_values(indices: Array, stack: Array) -> Array:
+    """A CP model at the cells whose rows of `stack` these are."""
+    kernel = kernels.load("cell_kernels", "cp_values", stack.dtype) or portable.cp_values
+    out = np.empty(len(indices), stack.dtype)
+    run_split(partial(kernel, indices, stack, out), len(out), len(out) * stack.shape[1] // 2)
+    return out
+
+
+class RowRule(NamedTuple):
+    """How the rows of a factor are fitted."""
+
+    #: Added to the diagonal of their normal equations, and taken off the right side.
+    ridge: Array
+    shift: float = 0.0
+    is_non_negative: bool = False
+
+
+class RowLayout(NamedTuple):
+    """The cells in the order of one mode's index, so that those of a factor's row are together."""
+
+    starts: Indices
+    #: Each cell's rows of a stack of matrices, with that of this mode first.
+    indices: Array
+    values: Array
+    #: The square roots of the weights, or none.
+    roots: Array
+
+    def fit_rows(self, stack: Array, factor: Array, rule: RowRule) -> Array:
+        """This mode's `factor`, with each row refitted to its cells."""
+        kernel = kernels.load("cell_kernels", "fit_rows", stack.dtype) or portable.fit_rows
+        factor, count = np.array(factor, order="C"), len(self.values)
+        run = partial(kernel, *self, stack, rule.ridge.astype(stack.dtype), *rule[1:], factor)
+        # Pieces of equally many cells. One more than there are takes in the last rows, if empty.
+        cost = count * (factor.shape[1] + 8) ** 2 // 32
+        run_split(lambda *span: run(*self.starts[:-1].searchsorted(span)), count + 1, cost)
+        return factor
+
+
+class ObservedCells(Source):
+    """Distinct cells in C order, with their values and weights, on the host in double precision.
+
+    Its solvers fit rows of factors to the cells. Of the requests, it answers those for its size.
+    """
+
+    is_sparse = True
+    remedy = "They lie in cells that count as observed. Make mask 0 there too."
+
+    def __init__(self, entries: CooTensor, weights: Array | None, results: Context) -> None:
+        """Without `weights`, all are one."""
+        dtype = np.result_type(entries.values.dtype, np.float64)
+        super().__init__(entries.shape, results, results.on_host().with_dtype(dtype))
+        check_fits((sum(self.shape), 8), dtype.itemsize, "A factor", "Drop unused indices.")
+        self.coords, self.values = entries.coords, np.asarray(entries.values, dtype)
+        self.weights, self.n_stored = weights, len(self.values)
+        self.offsets = np.cumsum([0, *self.shape])
+        self._layouts: dict[int, RowLayout] = {}
+
+    def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
+        assert all(isinstance(request, SquaredNorm | LargestMagnitude) for request in requests)
+        with np.errstate(all="ignore"):
+            return [
+                self.squared_norm
+                if isinstance(request, SquaredNorm)
+                else float(abs(self.values).max(initial=0))
+                for request in requests
+            ]
+
+    def scaled(self, factor: float) -> Self:
+        entries = CooTensor(self.shape, self.coords, self.values * factor)
+        cells = type(self)(entries, self.weights, self.results)
+        cells.scale = self.scale * factor
+        return cells
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """The weighted sum of the squared values."""
+        return self.weighted_squares(self.values)
+
+    def weighted_squares(self, values: Array) -> float:
+        """That of any numbers, one for each cell."""
+        return float(
+            HOST.squared_norm(values if self.weights is None else values * self.weights**0.5)
+        )
+
+    @cached_property
+    def share(self) -> float:
+        """The mean weight over the whole tensor: without weights, the share that is observed."""
+        total = self.n_stored if self.weights is None else float(self.weights.sum())
+        return total / math.prod(self.shape)
+
+    @cached_property
+    def survey(self) -> Survey:
+        """How the cells lie."""
+        return survey_cells(self.shape, self.coords)
+
+    def splits(
+        self, share: float, count: int, generator: np.random.Generator
+    ) -> list[tuple[Self, Self]]:
+        """Pairs of cells to fit and cells to hold out. The latter are about `share` of all, and
+        differ from pair to pair. They are whole fibres if the gaps are, to be as hard to predict.
+        """
+        others = [k for k in range(len(self.shape)) if k not in self.survey.fibre_modes()]
+        groups = np.arange(self.n_stored)
+        if len(others) < len(self.shape):
+            sizes = [self.shape[mode] for mode in others]
+            groups = np.unique(fibre_keys(sizes, self.coords[others]), return_inverse=True)[1]
+        n_groups = int(groups.max()) + 1
+        n_held = max(1, min(round(share * n_groups), n_groups - 1))
+        folds = (generator.permutation(n_groups) // n_held)[groups]
+        return [(self._subset(folds != k), self._subset(folds == k)) for k in range(count)]
+
+    def _subset(self, chosen: Array) -> Self:
+        entries = CooTensor(self.shape, self.coords.compress(chosen, axis=1), self.values[chosen])
+        cells = type(self)(
+            entries, None if self.weights is None else self.weights[chosen], self.results
+        )
+        cells.scale = self.scale
+        return cells
+
+    def to_dense(self) -> tuple[Array, Array]:
+        """The tensor with zeros in its gaps, and its mask."""
+        values = self.context.zeros(self.shape)
+        mask = np.zeros(self.shape, bool if self.weights is None else float)
+        values[*self.coords], mask[*self.coords] = (
+            self.values,
+            True if self.weights is None else self.weights,
+        )
+        return values, mask
+
+    def order_by(self, mode: int) -> tuple[Indices, Indices, Indices]:
+        """Where each index of `mode` starts, the sorted coordinates, and the cells' positions."""
+        ordered = CooTensor(self.shape, self.coords, np.arange(self.n_stored)).sorted_by([mode])
+        starts = ordered.coords[mode].searchsorted(np.arange(self.shape[mode] + 1))
+        return starts, ordered.coords, ordered.values
+
+    def layout(self, mode: int) -> RowLayout:
+        """For a CP model, whose factors are `stacked`."""
+        if mode not in self._layouts:
+            starts, coords, positions = self.order_by(mode)
+            indices = np.empty(coords.shape[::-1], np.int32)
+            for column, k in enumerate(sorted(range(len(coords)), key=lambda k: k != mode)):
+                indices[:, column] = coords[k] + self.offsets[k]
+            self._layouts[mode] = self.layout_of(starts, indices, positions)
+        return self._layouts[mode]
+
+    def layout_of(self, starts: Indices, indices: Array, positions: Indices) -> RowLayout:
+        """That of the cells at these `positions`."""
+        roots = () if self.weights is None else self.weights[positions] ** 0.5
+        return RowLayout(
+            starts, indices, self.values[positions], np.asarray(roots, self.values.dtype)
+        )
+
+    def _cp_misfit(self, stack: Array) -> Array:
+        misfit = cp_values(self.layout(0).indices, stack)  # That layout keeps the C order.
+        misfit -= self.values
+        return misfit
+
+    def cp_error(self, stack: Array) -> float:
+        """The weighted squared error of the CP model with these `stacked` factors."""
+        return self.weighted_squares(self._cp_misfit(stack))
+
+    def cp_residual(self, stack: Array) -> Self:
+        """The same cells, with that model taken off."""
+        entries = CooTensor(self.shape, self.coords, -self._cp_misfit(stack))
+        return type(self)(entries, self.weights, self.results)
