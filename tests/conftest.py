@@ -8,6 +8,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from tensorly_hcs.backend.torch_backend import TorchBackend
+from tensorly_hcs.decomposition import _tuning
 
 from . import cupy_double
 
@@ -61,3 +62,9 @@ def torch_backend():
     tl.set_backend("pytorch")
     yield
     tl.set_backend("numpy")
+
+
+@pytest.fixture
+def filling(monkeypatch):
+    """Small data on disk or on Dask has its gaps filled, as large data does."""
+    monkeypatch.setattr(_tuning, "FEW_CELLS", 0)

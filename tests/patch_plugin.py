@@ -8,14 +8,16 @@ import torch
 
 import tensorly_hcs as hcs
 
-# Before the tests are collected, since they import the solvers by name.
-hcs.patch_tensorly()
-
 # These tests of tensorly-torch fail without the patch too.
 FAILING_ANYWAY = {
     "test_trl[": "it passes ReduceLROnPlateau a keyword that PyTorch has removed",
     "test_single_conv[Tucker-": "TensorLy's Tucker is wrong at ranks above the tensor's sizes",
 }
+
+
+def pytest_configure():
+    # Before the tests are collected, since they import the solvers by name.
+    hcs.patch_tensorly()
 
 
 def pytest_collection_modifyitems(items):

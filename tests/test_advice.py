@@ -122,8 +122,6 @@ def streamed(block):
 
 
 WITHOUT_MASK = {
-    "transform": lambda x: CP(2, random_state=0).fit(xarray.DataArray(MATRIX)).transform(x),
-    "rank_sweep": lambda x: rank_sweep(x, [1], random_state=0).errors,
     "max_error": lambda x: rebuild(tucker(x, max_error=0.01, random_state=0)),
     "sketch": lambda x: hcs.sketch(x, 3, random_state=0).values,
     "entry_variance": lambda x: hcs.entry_variance(x, 3),
@@ -154,6 +152,9 @@ def test_nan_where_there_is_a_mask(spoilt):
     assert error(MATRIX, parafac(spoilt, 2, mask=mask, random_state=0)) < 0.01
     message = refusal(lambda x: tucker(x, 2, mask=np.ones(MATRIX.shape)), spoilt)
     assert "count as observed" in message
+    fitted = CP(2, random_state=0).fit(xarray.DataArray(MATRIX))
+    for call in fitted.transform, lambda x: rank_sweep(x, [1]):
+        assert refusal(call, spoilt).endswith(f"mask={code}.")
 
 
 @pytest.mark.parametrize("spoilt", SPARSE, indirect=True)

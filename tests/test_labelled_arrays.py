@@ -78,6 +78,7 @@ def test_every_solver_matches_a_mask_by_name(fit):
 
 @pytest.mark.parametrize("data_in", STORES)
 @pytest.mark.parametrize("mask_in", STORES)
+@pytest.mark.filterwarnings("ignore:Some slices have no observed cell")
 def test_masks_are_reordered_and_broadcast_wherever_they_lie(store, data_in, mask_in):
     land = SEEN.isel(t=0, drop=True)
     for mask, cells in [
@@ -134,6 +135,7 @@ def test_masks_that_do_not_match_are_refused(mask, message):
         tucker(DATA, 2, mask=mask)
 
 
+@pytest.mark.filterwarnings("ignore:Some slices have no observed cell")
 def test_the_remedies_for_other_coordinates():
     assert_marks(SEEN.assign_coords(x=SEEN.x + 5).drop_vars("x"), SEEN.data)
     assert_marks(SEEN[1:].reindex_like(DATA, fill_value=False), (SEEN & (SEEN.t > 0)).data)

@@ -64,7 +64,7 @@ def test_what_hidden_cells_hold_and_how_they_are_marked_changes_nothing(decompos
 
 @both
 @each_dense_kind
-def test_masks_on_every_dense_source(decompose, kind):
+def test_masks_on_every_dense_source(decompose, kind, filling):
     data, mask = cp_data((60, 50, 55), 3, 0.05), observed((60, 50, 55))
     holed = kind(np.where(mask, data, np.nan))
     model, errors = decompose(holed, 3, mask=kind(mask), random_state=0, return_errors=True)

@@ -64,7 +64,7 @@ def assert_whole_chunks(windows, chunks):
 
 @pytest.mark.parametrize("mask", [None, SEEN], ids=["complete", "masked"])
 @pytest.mark.parametrize("reader", ["file", "dataset"])
-def test_blocks_follow_the_chunks(request, windows, reader, mask):
+def test_blocks_follow_the_chunks(request, windows, reader, mask, filling):
     variable = request.getfixturevalue(reader)["full"]
     assert error(DATA, tucker(variable, 3, mask=mask, n_iter_max=3, random_state=0)) < 0.051
     assert_whole_chunks(windows, CHUNKS)
@@ -104,7 +104,6 @@ def test_hidden_cells_are_never_data(file, kind):
     holed = kind(file["holed"])
     for call in (
         lambda: tucker(holed, max_error=0.1),
-        lambda: rank_sweep(holed, [2]),
         lambda: hcs.sketch(holed, 3),
     ):
         with pytest.raises(ValueError, match="hidden cells"):
@@ -122,7 +121,7 @@ def test_the_remedies_for_hidden_cells(file):
     assert error(DATA, tucker(lazy, 3, n_iter_max=3, random_state=0)) < 0.051
 
 
-def test_dask_data_with_hidden_cells_and_a_mask_in_a_file(dataset):
+def test_dask_data_with_hidden_cells_and_a_mask_in_a_file(dataset, filling):
     data = da.ma.masked_array(on_dask(DATA), on_dask(DATA > 5))
     found = tucker(data, 3, mask=dataset["seen"], n_iter_max=1, random_state=0)
     expected = tucker(DATA, 3, mask=SEEN & (DATA <= 5), n_iter_max=1, random_state=0)

@@ -68,7 +68,7 @@ def test_refusals(estimator):
         (lambda: fitted.transform(data[:2], mode=1), r"expected \(5, n_samples, 7\)"),
         (lambda: fitted.transform(data, mode=3), "has 3 modes"),
         (lambda: fitted.transform(data * np.nan), "NaN"),
-        (lambda: fitted.transform(np.ma.masked_less(data, 0)), "masked"),
+        (lambda: fitted.transform(data * np.nan, mask=data > 0), "count as observed"),
         (lambda: fitted.inverse_transform(np.ones((4, 3))), r"expected \(n_samples, 2\)"),
     ]:
         with pytest.raises(ValueError, match=message):

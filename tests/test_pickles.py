@@ -31,7 +31,8 @@ def test_operators_sketches_and_streams(unpickled, name):
 @pytest.mark.parametrize("name", ["fitted_cp", "fitted_tucker"])
 def test_fitted_estimators(unpickled, name):
     fitted = unpickled(name)
-    assert repr(fitted) == repr(PICKLED[name]())
+    # The default of l2_reg was 0, and an old estimator keeps that meaning.
+    assert repr(fitted).replace(", l2_reg=0", "") == repr(PICKLED[name]())
     assert error(STREAM_DATA, fitted.decomposition_) < 1e-6
     assert_close(fitted.inverse_transform(fitted.transform(STREAM_DATA[:5])), STREAM_DATA[:5], 1e-6)
     assert error(2 * STREAM_DATA, fitted.fit_transform(2 * STREAM_DATA)) < 1e-6

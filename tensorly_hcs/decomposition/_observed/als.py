@@ -17,7 +17,7 @@ from .._common.convergence import cp_parameters
 from .._common.linalg import Generator
 from .._common.penalty import NO_PENALTY
 from .._cp.als import CPTask
-from .._cp.factors import balance, column_norms
+from .._cp.factors import column_norms
 from .._cp.restart import dead_components, importances
 from .bases import cell_bases, random_columns
 from .restraint import (
@@ -85,10 +85,26 @@ class ObservedAls(RestrainedDescent):
             self._replace(idle, draws)
 
     def _replace(self, components: Sequence[int], columns: Sequence[Tensor]) -> None:
-        parts, unit = balance(self.parts), self.floor ** (1 / len(self.parts))
-        for mode, update in self._task.updates().items():
+        parts, updates = [factor.copy() for factor in self.parts], self._task.updates()
+        fixed = [column_norms(f[:, components]) for k, f in enumerate(parts) if k not in updates]
+        held = np.prod(fixed, axis=0)
+        unit = (self.floor / (held + (held == 0))) ** (1 / len(updates))
+        for mode, update in updates.items():
             parts[mode][:, components] = update.allowed(columns[mode]) * unit
         self.restart_from(parts)
+
+    def restart_dead(self, generator: Generator) -> bool:
+        """Give the components that add nothing a new start, and return whether there were any."""
+        test, strength = self.convergence, self.strength
+        negligible = test.negligible(self.error, tuning.SWEEP_GAIN / 10) / self.cells.share
+        if self.error <= test.resolution or not dead_components(self.parts, negligible):
+            return False
+        residual = self.cells.cp_residual(stacked(self.parts))
+        self._bases = cell_bases(residual, self._task.rank, generator)
+        self.settle_at(tuning.MILD_STRENGTH)
+        self.move_to(tuning.MILD_STRENGTH, generator)
+        self.settle_at(strength)
+        return True
 
     def challenge(self, generator: Generator) -> None:
         """Move the weakest component to the residual's leading direction, for as long as it pays.

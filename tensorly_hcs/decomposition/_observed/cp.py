@@ -38,7 +38,19 @@ def start_observed(passes: Passes, task: CPTask) -> Solver:
         descent.settle_at(tuning.MILD_STRENGTH)
     if not task.is_restrained:
         descent.settle_at(0.0)
-    return RestrainedSolver(passes, descent, partial(as_cp_model, task))
+    kind = RestrainedSolver if start is None else FromGiven
+    return kind(passes, descent, partial(as_cp_model, task))
+
+
+class FromGiven(RestrainedSolver):
+    """No path has gone before it, so components of zeros, and copies, get one restart here."""
+
+    _descent: ObservedAls
+    _has_looked = False
+
+    def escape(self) -> bool:
+        has_looked, self._has_looked = self._has_looked, True
+        return not has_looked and self._descent.restart_dead(self.passes.generator)
 
 
 def as_cp_model(task: CPTask, passes: Passes, factors: Sequence[Tensor]) -> CPModel:
