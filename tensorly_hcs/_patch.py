@@ -14,6 +14,7 @@ import tensorly.decomposition
 from . import decomposition
 from .decomposition._arguments import clips_a_rank
 from .decomposition._handover import ORIGINALS, log_handover
+from .decomposition._observed.cp import mild_restraint
 from .sources.gradients import is_recorded
 
 _is_patched = False
@@ -74,7 +75,9 @@ def _stand_in(name: str) -> Callable[..., Any]:
         is_theirs_too = tl.is_tensor(next(iter(arguments.values())))
         try:
             if not (reason := is_theirs_too and _other_meaning(name, arguments)):
-                return ours(**_with_tensorlys_meaning(name, arguments, callback))
+                # TensorLy's callers expect a close fit. Its slow filling restrains a model a little.
+                with mild_restraint():
+                    return ours(**_with_tensorlys_meaning(name, arguments, callback))
         except (TypeError, ValueError) as refusal:
             if callback.was_called or not is_theirs_too:
                 raise
@@ -123,8 +126,8 @@ def _with_tensorlys_meaning(
     if "tol" not in ours and not (isinstance(init, str) and init == "svd"):
         # From their own starts, callers count on sweeps that outlast a plateau.
         ours["tol"] = inspect.signature(ORIGINALS[name]).parameters["tol"].default
-    if "parafac" in name:
-        ours.setdefault("l2_reg", 0)  # TensorLy does not restrain a model under a mask.
+    if not ours.get("l2_reg"):  # TensorLy's class passes 0 unasked.
+        ours.pop("l2_reg", None)
     if callback.function is not None:
         ours["callback"] = callback
     return ours

@@ -209,3 +209,27 @@ def test_a_start_of_any_size_converges(name, unit, is_masked):
     init = centre, [generator.random((size, 2)) for size in shape]
     mask = generator.random(shape) < 0.8 if is_masked else None
     assert error(data, getattr(decomposition, name)(data, 2, init=init, mask=mask)) < 0.01
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex64])
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((300, 6), (100, 3)), ((200, 6, 5), None), ((30, 20, 3, 3), (5, 4, 3, 3))]
+)
+def test_modes_that_lose_nothing_get_orthonormal_factors(backend, dtype, shape, rank):
+    data = random(shape, dtype=dtype)
+    model, errors = tucker(native(data), rank, random_state=0, return_errors=True)
+    assert model.rank == (rank or shape)
+    assert errors[-1] == pytest.approx(error(data, model), abs=1e-3)
+    for factor in map(host, model.factors):
+        assert_close(factor.conj().T @ factor, np.eye(factor.shape[1], dtype=dtype))
+
+
+def test_late_sweeps_under_a_numeric_tol_share_their_passes():
+    data = cp_data((70, 60, 50), 6, 0.1)
+    stored = Sliceable(data)
+    options = {"init": "random", "n_iter_max": 60, "tol": 0, "random_state": 0}
+    model, errors = parafac(stored, 3, return_errors=True, **options)
+    assert len(errors) == 60
+    assert stored.n_read < 15 * data.size
+    assert errors[-1] == pytest.approx(error(data, model))
+    assert errors[-1] < 1.001 * error(data, reference.parafac(data, 3, init=model))

@@ -90,3 +90,14 @@ def test_refusals():
     ):
         with pytest.raises(ValueError, match="holdout"):
             rank_sweep(tensor, [1], holdout=holdout)
+    with pytest.warns(UserWarning, match="no observed"), pytest.raises(ValueError, match="nothing"):
+        rank_sweep(sparse.COO([[0], [0]], [1.0], (2, 2), fill_value=np.nan), [1], holdout=0.1)
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1e160])
+def test_the_scale_of_complete_data_changes_no_error(unit):
+    data = add_noise(positive_data((40, 40, 40), 2), 0.1)
+    found, expected = (
+        rank_sweep(x, [1, 2], holdout=0.1, random_state=0) for x in (data * unit, data)
+    )
+    np.testing.assert_allclose(found.holdout_errors[:, 0], expected.holdout_errors[:, 0], 1e-3)

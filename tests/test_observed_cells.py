@@ -305,3 +305,50 @@ def test_transform_takes_a_labelled_mask_along():
     shuffled = data.where(mask).transpose("c", "a", "b").isel(b=slice(None, None, -1))
     for given in mask, np.isfinite(shuffled.values):
         assert_close(fitted.transform(shuffled, mask=given), fitted.decomposition_.factors[0], 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_mean_takes_one_component(seed):
+    clean, mask = 300 + cp_data((20, 20, 20), 3, seed=seed), observed((20, 20, 20))
+    model = parafac(clean + 0.02 * random(clean.shape, 99), 4, mask=mask, random_state=seed)
+    assert (rebuild(model) - clean)[~mask].std() < 0.01
+
+
+@pytest.mark.parametrize("decompose", [tucker, parafac])
+def test_skewed_weights_leave_exact_data_exact(decompose):
+    data, weights = cp_data((30, 30, 30), 2), np.exp(2 * random((30, 30, 30), 5))
+    assert_close(
+        rebuild(decompose(data, 2, mask=weights / weights.max(), random_state=0)), data, 1e-6
+    )
+
+
+@pytest.mark.parametrize("kind", [np.asarray, Sliceable])
+def test_filling_does_not_depend_on_the_size_of_the_weights(kind):
+    data, mask = positive_data((12, 11, 10), 2), observed((12, 11, 10))
+    assert (
+        error_on(~mask, data, non_negative_tucker(kind(data), 2, mask=1e-5 * mask, random_state=0))
+        < 0.01
+    )
+
+
+@both
+def test_a_nearly_complete_tensor_is_fitted_without_restraint(decompose):
+    data, mask = random((10, 10, 10)), np.ones((10, 10, 10), bool)
+    mask[0, 0, 0] = False
+    complete = error_on(mask, data, decompose(data, 5, random_state=0))
+    assert error_on(mask, data, decompose(data, 5, mask=mask, random_state=0)) < 1.02 * complete
+
+
+def test_a_mask_of_no_modes_broadcasts_to_sparse_data():
+    data, mask = cp_data(SHAPE, 2), observed(SHAPE)
+    assert error_on(~mask, data, parafac(listed(data, mask), 2, mask=np.array(1.0))) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["parafac", "non_negative_parafac"])
+def test_under_the_patch_scarce_data_does_not_run_away(name):
+    shape = (12, 60, 10, 10)
+    clean, mask = positive_data(shape, 6), observed(shape, 0.95)
+    with hcs.patch_tensorly():
+        solve = getattr(reference, name)
+        model = solve(add_noise(clean, 0.2) * mask, 10, mask=mask, init="random", random_state=0)
+    assert error_on(~mask, clean, model) < 0.7

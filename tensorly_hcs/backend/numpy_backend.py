@@ -52,7 +52,16 @@ class NumpyBackend(Backend):
     def mode_product(self, tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
         if products.serves(tensor.dtype, len(matrix), tensor.size) and tensor.flags.c_contiguous:
             return products.mode_product(tensor, matrix, mode)
+        if products.is_shared(tensor.size, len(matrix)) and tensor.flags.c_contiguous:
+            return products.shared_mode_product(tensor, matrix, mode)
         return super().mode_product(tensor, matrix, mode)
+
+    def contract_others(self, left: Tensor, right: Tensor, mode: int) -> Tensor:
+        if right is left and products.is_shared(left.size, left.shape[mode] // 2):
+            order = self.storage_order(left)
+            if (stored := left.transpose(order)).flags.c_contiguous:
+                return products.shared_gram(stored, order.index(mode))
+        return super().contract_others(left, right, mode)
 
     def blend(
         self, data: Tensor, observed: Tensor, model: Tensor, step: float, scale: float, out: Tensor

@@ -98,6 +98,11 @@ def _iterate(
 def _sweep(solver: Solver, options: Options) -> bool:
     """One sweep. Returns whether it meets ``tol``."""
     before, had_overshot = relative_error(solver.loss, solver.squared_norm), solver.has_overshot
+    # Only a sweep with a pass can show convergence. Our own test alone ends a run before the
+    # cheap ones would pay.
+    if options.tol < math.inf and solver.sweep_cheaply():
+        if before - relative_error(solver.loss, solver.squared_norm) >= options.tol:
+            return False
     solver.sweep()
     is_met = before - relative_error(solver.loss, solver.squared_norm) < options.tol
     if options.is_auto:

@@ -12,12 +12,13 @@ from typing import Protocol
 
 from .._checks import memory_bytes
 from ..backend import HOST
-from ..backend.cpu.products import outdoes_threaded_blas
 from ..sketching.sizes import share_buckets
 from ..sources import Source
 from ..sources.gaps import Survey
 from ..sources.observed import bytes_per_cell
 from . import _tuning as tuning
+
+Turns = list[list[tuple[int, ...]]]
 
 
 class Traits(Protocol):
@@ -135,8 +136,13 @@ def make_plan(source: Traits, ranks: Mapping[int, int], may_project: bool = True
             probe_sweeps=tuning.PROBE_SWEEPS,
         )
     is_slow = not source.is_resident
-    if may_project and (turns := _turns(plan, 1 if is_slow else tuning.PROJECTED_SHARE)):
-        return replace(plan, strategy=Strategy.PROJECTED, turns=turns, has_slow_sweeps=is_slow)
+    if may_project:
+        budget = tuning.PROJECTED_SHARE * size
+        turns = _turns(plan, min(budget, tuning.PROJECTION_ENTRIES))
+        if not is_slow:
+            turns = _turns_in_memory(plan, turns)
+        if turns:
+            return replace(plan, strategy=Strategy.PROJECTED, turns=turns, has_slow_sweeps=is_slow)
     if is_slow and size > tuning.PROJECTION_ENTRIES:
         return replace(plan, strategy=Strategy.MATRIX_FREE, has_slow_sweeps=True)
     return plan
@@ -164,23 +170,38 @@ def prefers_cells(needs: CellNeeds, survey: Survey, is_resident: bool) -> bool:
         return False
     if share * needs.relative_cost > tuning.DEAREST_CELL:
         return False
-    saves_passes = not is_resident and (share < 0.5 or survey.n_cells <= tuning.FEW_CELLS)
+    are_few = survey.n_cells <= tuning.FEW_CELLS and share < tuning.NEARLY_COMPLETE
+    saves_passes = not is_resident and (share < 0.5 or are_few)
     return saves_passes or needs_restraint(needs, survey)
 
 
 def needs_restraint(needs: CellNeeds, survey: Survey) -> bool:
     """Whether the cells are so few, or lie so, that filling the gaps would give a poor model."""
+    if survey.weight < survey.n_cells:  # Filling treats a light cell as nearly missing.
+        return True
+    if survey.n_cells >= tuning.NEARLY_COMPLETE * survey.size:
+        return False
     is_scarce = survey.n_cells < max(needs.enough_cells, tuning.FILLED_SHARE * survey.size)
     return is_scarce or bool(survey.fibre_modes())
 
 
-def _turns(plan: Plan, most: float) -> list[list[tuple[int, ...]]]:
+def _turns_in_memory(plan: Plan, thrifty: Turns) -> Turns:
+    """Larger projections, if a pass then needs only one. None may come near the data's size."""
+    largest = tuning.LARGEST_SHARE * math.prod(plan.shape)
+    roomy = _turns(plan, largest)
+    turns = (
+        roomy if roomy and len(roomy[0]) == 1 and (not thrifty or len(thrifty[0]) > 1) else thrifty
+    )
+    sizes = [math.prod(plan.projected_shape(modes)) for turn in turns for modes in turn]
+    return turns if max(sizes, default=0) <= largest else []
+
+
+def _turns(plan: Plan, budget: float) -> Turns:
     """Two alternating passes that between them leave every mode whole; none if that cannot pay.
 
-    It cannot if the projections together hold the share `most` of the entries.
+    Each projection has at most `budget` entries, unless a single whole mode takes more.
     """
     shape, size = plan.shape, math.prod(plan.shape)
-    budget = min(size // 4, tuning.PROJECTION_ENTRIES)
     shrinking = [k for k, rank in sorted(plan.oversampled_ranks.items()) if rank < shape[k]]
 
     def compressed(whole: Sequence[int]) -> tuple[int, ...]:
@@ -198,7 +219,7 @@ def _turns(plan: Plan, most: float) -> list[list[tuple[int, ...]]]:
                 whole.append(mode)
         chosen.append(compressed(whole))
         waiting = [mode for mode in waiting if mode not in whole]
-    if len(chosen) < 2 or sum(map(entries, chosen)) >= most * size:
+    if len(chosen) < 2 or sum(map(entries, chosen)) >= size:
         return []
     # Each pass leaves out one projection. The others then have a compressed mode in common, and
     # share the one large product that the pass needs.
@@ -206,12 +227,12 @@ def _turns(plan: Plan, most: float) -> list[list[tuple[int, ...]]]:
 
 
 def rests_blas(source: Source, plan: Plan) -> bool:
-    """Whether the kernels do the large products, so that BLAS's threads would be in the way."""
+    """Whether our threads do the large products, so that BLAS's own would be in the way."""
     size, rank = math.prod(plan.shape), max(plan.oversampled_ranks.values())
     return (
         source.context.backend is HOST
         and size > tuning.UNTHREADED_ENTRIES
-        and (source.is_sparse or outdoes_threaded_blas(source.context.dtype, rank, size))
+        and (source.is_sparse or rank <= tuning.THREADED_RANK)
     )
 
 

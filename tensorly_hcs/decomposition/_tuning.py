@@ -12,9 +12,9 @@ from dataclasses import dataclass
 SMALL_ENTRIES = 1 << 17
 #: The most that a partial projection or a sketch holds, and that is loaded from disk: 67 MB.
 PROJECTION_ENTRIES = 1 << 23
-#: Where the data is at hand, projections must be well below its size to earn their many sweeps.
-#: At 0.96, Tucker of a 512 x 512 x 3 x 3 kernel took four times as long as in memory.
-PROJECTED_SHARE = 0.6
+#: A partial projection holds at most this share of the data. In memory it may hold the second, if
+#: a pass then needs only one: an MRI scan at ranks of a third of its sides takes half the time.
+PROJECTED_SHARE, LARGEST_SHARE = 1 / 4, 0.45
 #: A sketch with c columns raises the error by about rank / (2 c).
 SKETCH_COLUMNS_PER_RANK = 300
 #: Exact sweeps follow the sketch of sparse data, and it must not cost more than they do.
@@ -30,11 +30,17 @@ PROJECTION_PER_ENTRY, SMALL_PROJECTION = 16, 1 << 22
 SMALL_CORE = 1 << 13
 #: BLAS starts no threads for a tensor this small, and holding them adds a fifth at 8 x 8.
 UNTHREADED_ENTRIES = 1 << 10
+#: Above this rank, the work on the factors alone is large enough to gain from BLAS's threads.
+THREADED_RANK = 256
 
 # Singular vectors
 
 #: With no more rows or columns than this, `eigh` is faster than subspace iteration.
 EXACT_SIZE = 64
+#: `eigh` takes as long as this many multiply-adds of BLAS, times the cube of its size.
+EIGH_COST = 8
+#: Exact vectors may cost this many times as much, since subspace iteration then needs more sweeps.
+EXACT_WORTH = 2
 #: The eigenvectors of a longer mode's Gram matrix take about a second or more.
 GRAM_SIZE = 1500
 #: From a guess, a larger matrix gets one step of subspace iteration, not two: more sweeps follow.
@@ -51,7 +57,12 @@ SIGNAL_WEIGHT = 25
 #: The most sweeps on one partial projection. By then its stale modes limit the fit.
 PROJECTION_SWEEPS = 20
 #: A pass holds many such sweeps, so it must gain more than one of them to earn another.
-TUCKER_PASS_GAIN, CP_PASS_GAIN = 3e-4, 2.5e-3
+CP_PASS_GAIN = 2.5e-3
+#: HOOI ends when all further sweeps are expected to gain this much: a third of the 0.1% by which
+#: the error may exceed a converged one.
+HOOI_REMAINDER = 3e-4
+#: On real data the gains of HOOI soon fall by no less than this factor a sweep, and by no more.
+HOOI_RATES = (0.35, 0.9)
 #: Tucker also stops if it expects at most this share of the squared signal error from another
 #: pass. That is 1% of the signal error, which leaves the estimate room to be five times too low.
 TUCKER_SHORTFALL = 0.02
@@ -66,6 +77,8 @@ CORE_SWEEPS = 2000
 PLAIN_SWEEPS = 3
 #: Sweeps without the penalty, in which the components of a blind start take on their sizes.
 UNPENALISED_SWEEPS = 2
+#: Under a numeric ``tol``, once a pass gains less than this, so many sweeps share each projection.
+POLISH_GAIN, POLISH_SWEEPS = 0.02, 12
 #: On a longer mode, two further passes over the factor cost more than checking that they can go.
 LONG_MODE = 2000
 #: Sweeps on the residual for a restarted component, and for the many that an exchange tries.
@@ -165,6 +178,8 @@ IDLE_SIZE = 0.01
 REVIVED_SIZE = 10
 #: Where on the path the weakest component is moved; the sweeps and the gain that must prove it.
 CHALLENGE_STRENGTH, CHALLENGE_SWEEPS, CHALLENGE_GAIN = 0.25, 4, 0.02
+#: Two components whose cosine is above this are tried as one.
+TWIN_COSINE = 0.9
 #: For a sweep of Tucker, which costs several of CP and starts from a converged CP model.
 CELL_TUCKER_GAIN = 2e-3
 #: Steps of conjugate gradients for a Tucker core: in a sweep, and for given factors without one.
@@ -176,6 +191,8 @@ CELL_ROUNDING = 16
 #: Filling the gaps serves from this observed share on, if they are not whole fibres. It also needs
 #: so many cells for each parameter, or else the restraint matters. CP overfits sooner.
 FILLED_SHARE, CELLS_PER_PARAMETER, TUCKER_CELLS_PER_PARAMETER = 0.25, 100, 20
+#: With this share observed, the user wants a model of the data more than guesses at its gaps.
+NEARLY_COMPLETE = 0.95
 #: A sweep on cells may take this many times the arithmetic of filling, for its better model.
 DEAREST_CELL = 15
 #: Where a pass is slow, so many cells are always gathered, and more if most are missing.

@@ -51,6 +51,7 @@ def as_observed(tensor: Any, mask: Any) -> ObservedCells:
             else backend.host_context(tensor.dtype)
         )
     mask = None if mask is None else check_mask(mask, shape)
+    mask = mask if mask is None or mask.shape else mask.reshape(1)
     if is_dense or not np.isnan(_fill_value(tensor)):
         coords, weights = _cells_of(mask, shape)
         values = _values_at(tensor, coords, results.dtype)

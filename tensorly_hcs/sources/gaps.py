@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class Survey:
     #: that would be if the cells were missing at random.
     covered: NDArray[np.float64]
     covered_by_chance: NDArray[np.float64]
+    largest_weight: float = 1.0
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
@@ -34,6 +35,7 @@ class Survey:
             [first | second for first, second in zip(self.is_seen, other.is_seen, strict=True)],
             self.covered + other.covered,
             self.covered_by_chance + other.covered_by_chance,
+            max(self.largest_weight, other.largest_weight),
         )
 
     @property
@@ -89,7 +91,8 @@ def survey_block(shape: Sequence[int], window: Window, mask: NDArray[Any]) -> Su
     for mode in modes:
         is_seen[mode][window[mode]] = fibres[mode - 1].any(tuple(set(modes) - {mode}))
     weight = n_cells if mask.dtype == bool else float(mask.sum(dtype=float))
-    return _survey(n_cells, weight, is_seen, list(map(np.count_nonzero, fibres)))
+    survey = _survey(n_cells, weight, is_seen, list(map(np.count_nonzero, fibres)))
+    return replace(survey, largest_weight=float(mask.max()))
 
 
 def fibre_keys(sizes: Sequence[int], coords: Indices) -> NDArray[np.uint64]:

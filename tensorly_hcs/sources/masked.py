@@ -45,6 +45,8 @@ class MaskedData(ABC):
         self.shape, self.results, self.context = source.shape, source.results, source.context
         #: The type of the user's data, which may be narrower than that of the work.
         self.dtype = source.context.dtype
+        #: What weights are divided by for `fill`, where one of 1 stands for a full step.
+        self.largest_weight = 1.0
 
     @abstractmethod
     def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
@@ -141,6 +143,7 @@ class _InMemory(MaskedData):
 
     def _allocate(self) -> None:
         context, weights = self.context, self._whole[0].transpose(self._order)
+        weights = weights if self.largest_weight == 1 else weights / self.largest_weight
         dtype = weights.dtype if weights.dtype == bool else np.finfo(context.dtype).dtype
         self._mask = backend.move(HOST.pack(weights, dtype), context.with_dtype(dtype))
         self._filled = context.zeros(self._data.shape)
@@ -176,12 +179,14 @@ class _Filling:
 
     model: Model
     step: float
+    largest_weight: float
     is_residual: bool = False
 
     @without_false_alarms
     def __call__(self, data: Any, mask: Any, window: Window) -> Tensor:
         dtype, fitted = self.model.context.dtype, self.model.at(window).to_tensor()
         observed = np.ascontiguousarray(_host_weights(mask))
+        observed = observed if self.largest_weight == 1 else observed / self.largest_weight
         # Some file readers give masked arrays, whose hidden cells must not count as observed.
         if np.ma.is_masked(data):
             check_unmasked(data[observed != 0])
@@ -200,7 +205,7 @@ class _Lazy(MaskedData):
         """The filled data, as something that `wrap` takes."""
 
     def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
-        filling = _Filling(model.moved(self.context.on_host()), step)
+        filling = _Filling(model.moved(self.context.on_host()), step, self.largest_weight)
         residual = wrap(self._mapped(replace(filling, step=1.0, is_residual=True)), self.results)
         loss = residual.scaled(scale).scan([SquaredNorm()])[0]
         return _advised(wrap(self._mapped(filling), self.results)), loss

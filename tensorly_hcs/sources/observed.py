@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
@@ -125,7 +126,8 @@ class ObservedCells(Source):
     @cached_property
     def survey(self) -> Survey:
         """How the cells lie."""
-        return survey_cells(self.shape, self.coords)
+        survey = survey_cells(self.shape, self.coords)
+        return survey if self.weights is None else replace(survey, weight=float(self.weights.sum()))
 
     def splits(
         self, share: float, count: int, generator: np.random.Generator

@@ -1,5 +1,6 @@
 """Matrix products that BLAS alone does slowly: thin ones, and stacks of small ones."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..base import around
 from . import kernels
-from .threads import blas_at_rest, run_split
+from .threads import blas_at_rest, is_blas_at_rest, run_split
 
 # Below this, BLAS is as fast and Numba need not be loaded.
 _MIN_ENTRIES = 1 << 19
@@ -24,6 +25,10 @@ _LONG_MODE = 512
 _SMALL_PRODUCT = 100**3
 # Columns of a long row handled at a time: their share of the result stays in the cache.
 _PANEL = 768
+# BLAS does so many multiply-adds in the time that a kernel takes for one entry.
+_WORK_PER_ENTRY = 32
+# The entries of a block whose Gram matrix is taken while it is in the cache.
+_GRAM_BLOCK = 1 << 17
 
 
 def stacked_matmul(left: NDArray[Any], right: NDArray[Any], out: Any = None) -> Any:
@@ -52,9 +57,9 @@ def serves(dtype: np.dtype[Any], rows: int, entries: int) -> bool:
     return kernels.load("product_kernel", "add_products", dtype) is not None
 
 
-def outdoes_threaded_blas(dtype: np.dtype[Any], rows: int, entries: int) -> bool:
-    """Whether BLAS needs no threads for this work: it is small, or our own threads take it."""
-    return (entries < _MIN_ENTRIES and rows <= _MAX_ROWS) or serves(dtype, rows, entries)
+def is_shared(entries: int, rows: int) -> bool:
+    """Whether a product that the kernel does not serve must be shared out among our threads."""
+    return is_blas_at_rest() and entries * rows >= _MIN_ENTRIES * _WORK_PER_ENTRY
 
 
 def mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> Any:
@@ -123,3 +128,44 @@ def thin_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> N
         else:
             run_split(multiply_panels, before * n_panels, cost)
     return out.reshape(*array.shape[:mode], rows, *array.shape[mode + 1 :])
+
+
+@np.errstate(all="ignore")
+def shared_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> NDArray[Any]:
+    """`mode_product` for a matrix of many rows, by BLAS on a piece of the array for each thread."""
+    before, size, after = around(array.shape, mode)
+    data, cost = array.reshape(before, size, after), array.size * len(matrix) // _WORK_PER_ENTRY
+    out = np.empty((before, len(matrix), after), array.dtype)
+
+    def multiply(first: int, last: int) -> None:
+        span = slice(first, last)
+        if after == 1:
+            np.matmul(data[span, :, 0], matrix.T, out=out[span, :, 0])
+        elif before == 1:
+            np.matmul(matrix, data[0, :, span], out=out[0, :, span])
+        else:
+            np.matmul(matrix, data[span], out=out[span])
+
+    run_split(multiply, before if before > 1 or after == 1 else after, cost)
+    return out.reshape(*array.shape[:mode], len(matrix), *array.shape[mode + 1 :])
+
+
+@np.errstate(all="ignore")
+def shared_gram(array: NDArray[Any], mode: int) -> NDArray[Any]:
+    """That of an unfolding of a C-contiguous array. Only a block at a time is ever copied."""
+    before, size, after = around(array.shape, mode)
+    data, columns = array.reshape(before, size, after), max(_GRAM_BLOCK // size, size)
+    slabs = max(1, columns // after)
+    blocks = list(itertools.product(range(0, before, slabs), range(0, after, columns)))
+
+    def add_blocks(first: int, last: int) -> Any:
+        total = np.zeros((size, size), array.dtype)
+        for slab, column in blocks[first:last]:
+            block = data[slab : slab + slabs, :, column : column + columns]
+            rows = block.transpose(1, 0, 2).reshape(size, -1)
+            total += rows @ rows.conj().T
+        return total
+
+    # Each piece holds a Gram matrix of its own, so there are few.
+    cost = min(array.size * size // _WORK_PER_ENTRY, 1 << 21)
+    return np.asarray(sum(run_split(add_blocks, len(blocks), cost)))

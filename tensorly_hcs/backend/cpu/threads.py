@@ -95,6 +95,11 @@ def blas_at_rest() -> Iterator[None]:
         _resting.release(paths)
 
 
+def is_blas_at_rest() -> bool:
+    """Whether BLAS is held at one thread, so that large products must be shared out by hand."""
+    return bool(_resting.limits)
+
+
 def thread_limit() -> int:
     """The tightest limit among the usable cores and the BLAS and OpenMP pools."""
     if _serial.get():

@@ -159,6 +159,11 @@ def _with_gaps(
     parts: Sequence[ObservedCells] = [cells]
     if holdout is not None:
         (parts,) = cells.splits(float(holdout), 1, np.random.default_rng([options.seed, 1]))
+    if not parts[0].n_stored:
+        raise ValueError(
+            "holdout leaves nothing to fit: the tensor has one observed cell or fibre; expected "
+            "several. Drop holdout."
+        )
     fitted, highest = parts[0], max(task.rank for task in tasks)
     ranks = dict.fromkeys(tasks[0].free_modes, highest)
     if needs_restraint(cell_needs(cells.shape, highest), fitted.survey):
@@ -183,9 +188,10 @@ def _compression(cells: ObservedCells, ranks: dict[int, int], seed: int) -> Comp
     model = as_model(tucker(values, list(ranks.values()), mask=mask, random_state=seed))
     model = model.moved(cells.context)
     assert isinstance(model, TuckerModel)
-    core, turns = st_hosvd(model.core, ranks, np.random.default_rng(seed))
+    unit = abs(model.core).max() or 1.0  # Squares of the core must neither overflow nor vanish.
+    core, turns = st_hosvd(model.core / unit, ranks, np.random.default_rng(seed))
     bases = [factor @ turns[mode] for mode, factor in enumerate(model.factors)]
-    return CompressedSource(np.ascontiguousarray(core), bases, cells.context)
+    return CompressedSource(np.ascontiguousarray(core * unit), bases, cells.context)
 
 
 def _error(model: CPModel, cells: ObservedCells) -> float:

@@ -34,6 +34,7 @@ from .._observed.tucker import on_cells
 from .._plan import make_plan
 from .._tucker.adaptive_rank import ErrorBound, first_plan, start_adaptive
 from .._tucker.hooi import TuckerTask
+from .._tucker.lossless import lossy_ranks, with_lossless_modes
 from .._tucker.solvers import start_tucker
 from .._tucker.truncation import shrink_recovered
 
@@ -223,19 +224,21 @@ def _at_ranks(
     for mode in fixed:
         _check_independent(factors[mode], mode)
 
+    solved = lossy_ranks(problem.shape, ranks) if problem.is_plain_array and not fixed else ranks
+
     def start(passes: Passes) -> Solver:
-        bases = {k: np.linalg.qr(problem.lower(factor, k))[0] for k, factor in factors.items()}
-        return start_tucker(passes, TuckerTask(ranks, bases or None, fixed))
+        bases = {k: np.linalg.qr(problem.lower(factors[k], k))[0] for k in solved if k in factors}
+        return start_tucker(passes, TuckerTask(solved, bases or None, fixed))
 
     def result(model: TuckerModel) -> Any:
-        core, bases = _with_tensorlys_signs(model)
+        core, bases = _with_tensorlys_signs(with_lossless_modes(model, ranks, options.seed))
         # A fixed factor need not be orthonormal: the core makes up for the difference.
         changes = {k: np.linalg.inv(adjoint(bases[k]) @ factors[k]) for k in fixed}
         found = {mode: factors[mode] if mode in fixed else bases[mode] for mode in ranks}
         return result_type(problem.deliver(multiply_modes(core, changes), found))
 
     cells = on_cells(TuckerTask(ranks, fixed=fixed), problem.shape, None if is_random else given)
-    method = Method("tucker", ranks, start, result, make_plan, given, fixed, not given, cells)
+    method = Method("tucker", solved, start, result, make_plan, given, fixed, not given, cells)
     return decompose(problem, method, options)
 
 

@@ -105,6 +105,18 @@ class ConvergenceTest:
         """Whether going from one loss to the next took less than `gain` off the error."""
         return before - after <= self.negligible(after, gain) or after <= self.resolution
 
+    def has_settled(self, losses: Sequence[float], remainder: float) -> bool:
+        """Whether all further steps should gain less than `remainder`, if gains fall steadily."""
+        if len(losses) < 2:
+            return False
+        gain = losses[-2] - losses[-1]
+        earlier = losses[-3] - losses[-2] if len(losses) > 2 else math.inf
+        slowest = tuning.HOOI_RATES[1]
+        rate = max(
+            tuning.HOOI_RATES[0], gain / earlier if 0 < gain < slowest * earlier else slowest
+        )
+        return self.has_stalled(losses[-1] + gain * rate / (1 - rate), losses[-1], remainder)
+
     def is_no_worse(self, loss: float, other: float) -> bool:
         """Whether `loss` is at most `other`, within rounding."""
         return loss <= other + 16 * self.resolution

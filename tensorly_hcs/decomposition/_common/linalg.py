@@ -110,7 +110,7 @@ def _by_deflation(wide: Tensor, count: int, generator: Generator) -> Tensor:
     found: list[Tensor] = []
     span, missing, floor = None, count, None
     while missing:
-        values, vectors = eigenpairs(wide @ adjoint(wide))
+        values, vectors = eigenpairs(backend.of(wide).contract_others(wide, wide, 0))
         largest = float(values[0])
         floor = (30 * context.epsilon) ** 2 * largest if floor is None else floor
         if not largest > floor:
@@ -129,7 +129,9 @@ def _by_deflation(wide: Tensor, count: int, generator: Generator) -> Tensor:
 def _times_right_vectors(matrix: Tensor, guess: Tensor, generator: Generator) -> Tensor:
     """`matrix` times an orthonormal basis of the rows that `guess` mixes from it."""
     rows, count = multiply_modes(matrix, {0: adjoint(guess)}), guess.shape[1]
-    values, vectors, accurate = _top_eigenpairs(rows @ adjoint(rows), count)
+    values, vectors, accurate = _top_eigenpairs(
+        backend.of(rows).contract_others(rows, rows, 0), count
+    )
     if accurate:  # The long basis then need not be formed.
         return to_host(multiply_modes(matrix, {1: rows.conj()})) @ (vectors / values**0.5)
     return multiply_modes(matrix, {1: left_vectors(adjoint(rows), count, generator).T})
@@ -148,12 +150,14 @@ def leading_vectors(
     else from a random start. A side of up to `gram_size` never counts as large.
     """
     rows, columns = matrix.shape
-    small = max(tuning.EXACT_SIZE, gram_size, 3 * count)
-    if columns <= min(rows, small):
-        return extend(left_vectors(matrix, count, generator), count, guess, generator)
-    if rows <= small:
+    short, long = sorted(matrix.shape)
+    steps = 1 if guess is not None and rows * columns > tuning.ONE_STEP_ENTRIES else 2
+    exact_cost = short**2 * long / 2 + tuning.EIGH_COST * short**3
+    is_cheap = exact_cost <= tuning.EXACT_WORTH * steps * 2 * rows * columns * count
+    if is_cheap or short <= max(tuning.EXACT_SIZE, gram_size, 3 * count):
+        if columns <= rows:
+            return extend(left_vectors(matrix, count, generator), count, guess, generator)
         return _by_deflation(matrix, count, generator)
-    steps = 1 if guess is not None and math.prod(matrix.shape) > tuning.ONE_STEP_ENTRIES else 2
     if guess is None:
         guess = backend.context(matrix).on_host().normal(generator, (rows, count))
     for _ in range(steps):

@@ -51,6 +51,10 @@ class Solver(ABC):
         self.previous_loss = self.loss
         self.improve()
 
+    def sweep_cheaply(self) -> bool:
+        """Make a sweep that needs no pass, if one is about as good. Returns whether it was made."""
+        return False
+
     def has_converged(self) -> bool:
         """Whether the last sweep shows that another one would gain next to nothing."""
         return self.passes.convergence.has_stalled(self.previous_loss, self.loss, self.gain)
@@ -103,6 +107,10 @@ class Delegating(Solver):
     def improve(self) -> None:
         self.inner.sweep()
         self.loss = self.inner.loss
+
+    def sweep_cheaply(self) -> bool:
+        is_made, self.loss = self.inner.sweep_cheaply(), self.inner.loss
+        return is_made
 
     def model(self) -> Model:
         return self.inner.model()

@@ -35,7 +35,6 @@ def start_projected(passes: Passes, task: CPTask) -> Solver:
     solver = ProjectedCP(passes, task, {})
     solver.factors = task.balanced(first_factors(passes, task))
     solver.loss = Als(passes.source, passes.convergence, task, solver.factors).measure()
-    solver.renew_bases(dict(enumerate(solver.factors)))
     return solver
 
 
@@ -48,6 +47,12 @@ class ProjectedCP(Solver):
         super().__init__(passes)
         self._task, self._bases, self._turn = task, bases, 0
         self.factors: list[Tensor] = []
+        #: The factors that the last pass has moved freely, even if the model did not take them.
+        self._moved: Bases = {}
+        #: The run on the last partial projection, and the modes that are compressed in that.
+        self._als: Als | None = None
+        self._compressed: Sequence[int] = ()
+        self._is_polishing = False
 
     @property
     def penalty(self) -> float:
@@ -56,20 +61,37 @@ class ProjectedCP(Solver):
 
     def improve(self) -> None:
         """One pass, and ALS on each of its partial projections."""
-        passes, renewed = self.passes, Bases()
+        passes = self.passes
+        self._renew_bases()
         for compressed, projection in passes.partial_projections(self._turn, self._bases):
             factors, loss = self._start_on(projection, compressed)
             als = Als(DenseSource(projection), passes.convergence, self._task, factors)
             # An earlier projection of this pass has moved factors out of their bases.
-            als.loss = math.inf if renewed else loss
-            als.run(passes.plan.projection_sweeps, tuning.SWEEP_GAIN)
-            pairs = enumerate(als.parts)
-            factors = balance([self._bases[k] @ f if k in compressed else f for k, f in pairs])
-            renewed |= {k: factor for k, factor in enumerate(factors) if k not in compressed}
-            if passes.convergence.is_no_worse(als.loss, self.loss):
-                self.factors, self.loss = factors, als.loss
-        self.renew_bases(dict(enumerate(self.factors)) | renewed)
+            als.loss = math.inf if self._moved else loss
+            als.run(1 if self._is_polishing else passes.plan.projection_sweeps, tuning.SWEEP_GAIN)
+            self._als, self._compressed = als, compressed
+            self._keep()
         self._turn += 1
+
+    def sweep_cheaply(self) -> bool:
+        """Once passes gain little, single sweeps on the last projection gain as much."""
+        test, before = self.passes.convergence, self.loss
+        self._is_polishing |= test.has_stalled(self.previous_loss, before, tuning.POLISH_GAIN)
+        if not (self._is_polishing and self._als and self._als.n_sweeps < tuning.POLISH_SWEEPS):
+            return False
+        self._als.step()
+        self._keep()
+        self.previous_loss = before
+        return True
+
+    def _keep(self) -> None:
+        """Take the model of the run on a projection, unless it is worse."""
+        assert self._als is not None
+        parts, compressed = enumerate(self._als.parts), self._compressed
+        factors = [self._bases[k] @ part if k in compressed else part for k, part in parts]
+        self._moved |= {k: factor for k, factor in enumerate(factors) if k not in compressed}
+        if self.passes.convergence.is_no_worse(self._als.loss, self.loss):
+            self.factors, self.loss = factors, self._als.loss
 
     def _start_on(
         self, projection: Tensor, compressed: Sequence[int]
@@ -84,12 +106,17 @@ class ProjectedCP(Solver):
         self._bases = bases | self._bases  # The new ones supply spare vectors for their modes.
         return fit_core(passes, self._task, core, bases)
 
-    def renew_bases(self, factors: Bases) -> None:
+    def _renew_bases(self) -> None:
         """Span each factor, and fill up with what the old basis holds beyond it."""
+        self.factors = balance(self.factors) if self.factors else []
+        factors, self._moved, self._als = dict(enumerate(self.factors)) | self._moved, {}, None
         generator, ranks = self.passes.generator, self.passes.plan.oversampled_ranks
         for mode, factor in factors.items():
             span = left_vectors(unit_columns(factor), self._task.rank, generator)
             self._bases[mode] = extend(span, ranks[mode], self._bases.get(mode), generator)
+
+    def resume(self, loss: float) -> None:
+        self.loss, self._als = loss, None
 
     def has_noise_component(self) -> bool:
         weakest = float(importances(self.factors).min())

@@ -50,7 +50,8 @@ class Gaps:
 
 def measure_gaps(data: MaskedData, survey: Survey) -> Gaps:
     """Check the observed cells for NaN and inf, and take their norm and mean."""
-    context, shape, share = data.context.on_host(), data.shape, survey.weight / survey.size
+    context, shape, data.largest_weight = data.context.on_host(), data.shape, survey.largest_weight
+    share = survey.weight / survey.largest_weight / survey.size
     means = Projection([context.tensor(np.full((1, size), 1 / size)) for size in shape])
     zero = _constant(0, shape, context)
     source, norm, (mean,) = data.fill(zero)[0].first_scan([means])

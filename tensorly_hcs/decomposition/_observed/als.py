@@ -5,7 +5,7 @@ the number of cells times the order times the rank squared. The size of a model,
 restraint charges for, is the sum of its components' norms.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from .._common.convergence import cp_parameters
 from .._common.linalg import Generator
 from .._common.penalty import NO_PENALTY
 from .._cp.als import CPTask
-from .._cp.factors import column_norms
+from .._cp.factors import column_norms, gram, normalise
 from .._cp.restart import dead_components, importances
 from .bases import cell_bases, random_columns
 from .restraint import (
@@ -107,18 +107,47 @@ class ObservedAls(RestrainedDescent):
         return True
 
     def challenge(self, generator: Generator) -> None:
-        """Move the weakest component to the residual's leading direction, for as long as it pays.
+        """Move components to the residual's leading direction, for as long as that pays.
 
-        Two components may share one part of the data while another part has none.
+        Two may share one part of the data while another part has none. Then one of them is the
+        weakest; or, if that part is a large mean, they are nearly parallel.
         """
         while self._task.rank > 1 and self.error > self.convergence.resolution:
-            parts, before = self.parts, self.error
-            residual = self.cells.cp_residual(stacked(parts))
-            self._replace([int(importances(parts).argmin())], cell_bases(residual, 1, generator))
-            self.measure()
-            for _ in range(tuning.CHALLENGE_SWEEPS):
-                self.step()
-            if before - self.error <= self.convergence.negligible(before, tuning.CHALLENGE_GAIN):
-                self.restart_from(parts)
+            if not any(self._move(free, generator) for free in (self._weakest, self._merge_twins)):
                 break
         self.settle_at(self.strength)
+
+    def _move(self, free: Callable[[], int | None], generator: Generator) -> bool:
+        parts, before = self.parts, self.error
+        if (component := free()) is None:
+            return False
+        residual = self.cells.cp_residual(stacked(self.parts))
+        self._replace([component], cell_bases(residual, 1, generator))
+        self.measure()
+        for _ in range(tuning.CHALLENGE_SWEEPS):
+            self.step()
+        if before - self.error > self.convergence.negligible(before, tuning.CHALLENGE_GAIN):
+            return True
+        self.restart_from(parts)
+        self.measure()
+        return False
+
+    def _weakest(self) -> int:
+        return int(importances(self.parts).argmin())
+
+    def _merge_twins(self) -> int | None:
+        """Make one component of the two that are most alike, and return the one that is left."""
+        weights, units = normalise(self.parts)
+        cosines = np.array([gram(unit) for unit in units])
+        likeness = np.triu(cosines.prod(0).real, 1)
+        kept, freed = np.unravel_index(likeness.argmax(), likeness.shape)
+        if likeness[kept, freed] < tuning.TWIN_COSINE:
+            return None
+        share = weights[freed] / (weights[kept] + weights[freed])
+        for unit, phase in zip(units, np.sign(cosines[:, kept, freed]), strict=True):
+            unit[:, kept] += share * (phase * unit[:, freed] - unit[:, kept])
+        weights[kept], weights[freed] = weights[kept] + weights[freed], 0
+        self.restart_from([unit * weights ** (1 / len(units)) for unit in units])
+        self.measure()
+        self.step()
+        return int(freed)

@@ -1,6 +1,8 @@
 """The CP solver for observed cells."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 
 from ...backend import Tensor
@@ -20,6 +22,18 @@ from .restraint import (
     cells_of,
     with_mean_rows,
 )
+
+_is_mild = ContextVar("is_mild", default=False)
+
+
+@contextmanager
+def mild_restraint() -> Iterator[None]:
+    """Restrain models only so far that they cannot run away, whatever held-out cells would say."""
+    token = _is_mild.set(True)
+    try:
+        yield
+    finally:
+        _is_mild.reset(token)
 
 
 def start_observed(passes: Passes, task: CPTask) -> Solver:
@@ -66,7 +80,9 @@ def fit_cp(passes: Passes, task: CPTask) -> ObservedAls:
     """A descent at the strength that held-out cells favour, if the task is restrained."""
     cells, generator = cells_of(passes), passes.generator
     make = maker(task, cell_bases(cells, task.rank, generator), generator)
-    return (validated if task.is_restrained else annealed)(make, cells, generator)
+    return (validated if task.is_restrained and not _is_mild.get() else annealed)(
+        make, cells, generator
+    )
 
 
 def cell_needs(shape: Sequence[int], rank: int) -> CellNeeds:

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from ...backend import Tensor, to_host
 from ...multilinear.models import TuckerModel
 from ...multilinear.products import multiply_modes, unfolding
+from .. import _tuning as tuning
 from .._common.linalg import Bases, Generator, adjoint, leading_vectors, squared_norm
 from .._common.passes import Passes
 from .._common.solver import Solver
@@ -69,6 +70,15 @@ class TuckerSolver(Solver):
     def __init__(self, passes: Passes, task: TuckerTask) -> None:
         super().__init__(passes)
         self.task = task
+        self._earlier_losses: list[float] = []
+
+    def sweep(self) -> None:
+        self._earlier_losses.append(self.loss)
+        super().sweep()
+
+    def has_converged(self) -> bool:
+        losses = [*self._earlier_losses, self.loss]
+        return self.passes.convergence.has_settled(losses, tuning.HOOI_REMAINDER)
 
     def keep(self, core: Tensor, bases: Bases) -> bool:
         """Take this model unless it is worse, and return whether it was taken."""

@@ -75,6 +75,10 @@ class MatrixFreeTucker(TuckerSolver):
             self.update(mode)
         self.measure()
 
+    def has_converged(self) -> bool:
+        # Steps through the core gain unevenly, so no rate can be read off them.
+        return self.passes.convergence.has_stalled(self.previous_loss, self.loss, self.gain)
+
     def update(self, mode: int) -> None:
         """Renew the factor of `mode`."""
         passes, ranks = self.passes, self.task.ranks

@@ -18,7 +18,7 @@ from .._common.linalg import Bases, adjoint, extend, slab_energy, squared_norm
 from .._common.passes import Passes
 from .._common.range_finder import first_bases
 from .hooi import TuckerSolver, TuckerTask, hooi_sweep
-from .hosvd import leading_corner, st_hosvd
+from .hosvd import st_hosvd
 
 
 def start_projected(passes: Passes, task: TuckerTask) -> TuckerSolver:
@@ -39,8 +39,6 @@ def start_projected(passes: Passes, task: TuckerTask) -> TuckerSolver:
 class ProjectedTucker(TuckerSolver):
     """The best model so far, and the bases for the next pass."""
 
-    gain = tuning.TUCKER_PASS_GAIN
-
     def __init__(self, passes: Passes, task: TuckerTask, bases: Bases) -> None:
         super().__init__(passes, task)
         self._bases, self._turn = bases, 0
@@ -55,7 +53,7 @@ class ProjectedTucker(TuckerSolver):
         for compressed, projection in self.passes.partial_projections(self._turn, self._bases):
             core, found = self._iterate(projection, compressed)
             bases = {k: self._bases[k] @ b if k in compressed else b for k, b in found.items()}
-            if self.keep(core, bases):
+            if self.keep(core, bases) and self.previous_loss < math.inf:
                 self._estimate_remaining_gain(projection, compressed, found)
             for mode, basis in bases.items():
                 (rotated if mode in compressed else renewed)[mode] = basis
@@ -66,18 +64,20 @@ class ProjectedTucker(TuckerSolver):
         passes, plan, loss = self.passes, self.passes.plan, self.previous_loss
         # Sketches find the subspaces, but order the directions within them poorly.
         if loss == math.inf or self._lacks_columns(compressed):
-            core, bases = st_hosvd(
+            spare, bases = st_hosvd(
                 projection, plan.oversampled_ranks, passes.generator, plan.gram_size
             )
-            loss = passes.squared_norm - squared_norm(leading_corner(core, self.task.ranks))
-            passes.note_misfit(loss, core)
-        else:
-            identities = {k: passes.context.eye(plan.oversampled_ranks[k]) for k in compressed}
-            bases = self._bases | identities
-        for _ in range(plan.projection_sweeps):
             core, bases = hooi_sweep(projection, self.task, bases, passes.generator)
-            before, loss = loss, passes.squared_norm - squared_norm(core)
-            if passes.convergence.has_stalled(before, loss, tuning.SWEEP_GAIN / 2):
+            passes.note_misfit(passes.squared_norm - squared_norm(core), spare)
+            return core, bases  # The sketched bases limit this fit, so more sweeps would be lost.
+        identities = {k: passes.context.eye(plan.oversampled_ranks[k]) for k in compressed}
+        bases, losses = self._bases | identities, [loss]
+        # On a large projection a second sweep costs as much as a new pass, and gains less.
+        is_large = math.prod(projection.shape) > tuning.PROJECTED_SHARE * math.prod(plan.shape)
+        for _ in range(1 if is_large else plan.projection_sweeps):
+            core, bases = hooi_sweep(projection, self.task, bases, passes.generator)
+            losses.append(passes.squared_norm - squared_norm(core))
+            if passes.convergence.has_settled(losses, tuning.HOOI_REMAINDER):
                 break
         return core, bases
 
@@ -108,10 +108,8 @@ class ProjectedTucker(TuckerSolver):
 
     def has_converged(self) -> bool:
         squared_signal_error = self.passes.convergence.squared_signal_error(self.loss)
-        return (
-            self._expected_gain <= tuning.TUCKER_SHORTFALL * squared_signal_error
-            or super().has_converged()
-        )
+        enough = tuning.TUCKER_SHORTFALL * squared_signal_error
+        return self._expected_gain <= enough or super().has_converged()
 
     def has_noise_component(self) -> bool:
         shape, entries = self.passes.plan.shape, math.prod(self.core.shape)
