@@ -72,7 +72,8 @@ def spikes():
 
 
 def error_estimate():
-    print("\nestimate_error over 20 seeds: within 15%, worst deviation; error over in-memory error")
+    print("\nestimate_error over 20 seeds: within 15%, worst deviation;")
+    print("error over in-memory error: worst, median")
     for name, tensor, rank, _ in real_tensors():
         truths, deviations = [], []
         for seed in range(20):
@@ -80,8 +81,11 @@ def error_estimate():
             model = tucker(stream, rank)
             truths.append(relative_error(tensor, model))
             deviations.append(abs(hcs.estimate_error(stream, model) / truths[-1] - 1))
-        ratio = np.median(truths) / relative_error(tensor, tucker(tensor, rank, random_state=0))
-        print(f"{name:36}{sum(d <= 0.15 for d in deviations):4}{max(deviations):9.1%}{ratio:9.2f}")
+        ratios = np.divide(truths, relative_error(tensor, tucker(tensor, rank, random_state=0)))
+        print(
+            f"{name:36}{sum(d <= 0.15 for d in deviations):4}{max(deviations):9.1%}"
+            f"{max(ratios):9.2f}{np.median(ratios):9.2f}"
+        )
 
 
 BENCHMARKS = {"one-pass": one_pass, "capped": capped, "spikes": spikes, "estimate": error_estimate}

@@ -81,6 +81,53 @@ def test_noisy_data_is_recovered_nearly_as_well_as_in_memory(shape, rank):
     assert error(data, tucker(streamed(data, rank), rank)) < (0.125 if len(shape) == 2 else 0.106)
 
 
+@pytest.mark.parametrize(
+    ("load", "rank", "dtype", "bound"),
+    [
+        (datasets.load_indian_pines, 20, "float64", 1.10),
+        (datasets.load_indian_pines, 10, "float32", 1.13),
+        (datasets.load_kinetic, 4, "float64", 1.13),
+        (datasets.load_kinetic, 4, "complex128", 1.13),
+        (datasets.load_covid19_serology, 4, "float64", 1.03),
+    ],
+)
+def test_real_data_is_recovered_nearly_as_well_as_in_memory(load, rank, dtype, bound):
+    # A core from its own sketch alone gives over 1.2, and 1.07 on the serology data.
+    data = load().tensor.astype(dtype)
+    if dtype == "complex128":
+        data *= np.exp(1j * np.arange(data.shape[-1]))
+    errors = [error(data, tucker(streamed(data, rank, s, dtype=dtype), rank)) for s in range(3)]
+    assert np.median(errors) < bound * error(data, tucker(data, rank, random_state=0))
+
+
+@pytest.mark.parametrize(
+    ("shape", "ranks", "max_bytes"),
+    [
+        ((90, 80), (7, 3), None),
+        ((3000, 3, 4), (9, 2, 2), None),
+        ((14, 13, 12, 11, 10), (2, 3, 2, 1, 2), None),
+        (SHAPE, (5, 5, 5), 40_000),
+    ],
+)
+def test_exact_data_stays_exact_at_uneven_ranks_and_small_sizes(shape, ranks, max_bytes):
+    data = tucker_data(shape, ranks)
+    assert error(data, tucker(streamed(data, ranks, max_bytes=max_bytes), ranks)) < 1e-10
+
+
+def test_the_smallest_sketch_of_a_matrix_is_not_overfitted():
+    # Its factor sketches have ten columns, too few for the joint fit.
+    data = tucker_data((700, 600), (5, 5), 0.1)
+    errors = [error(data, tucker(streamed(data, 5, s, max_bytes=118_000), 5)) for s in range(8)]
+    assert np.median(errors) < 0.195
+
+
+def test_the_fit_never_sees_the_spare_sketch():
+    stream = streamed(tucker_data(SHAPE, (3, 3, 3), 0.1), 3)
+    before = rebuild(tucker(stream, 3))
+    stream._parts[-1] *= 1.05
+    assert_close(rebuild(tucker(stream, 3)), before)
+
+
 def test_spikes_are_recovered_exactly():
     for seed in range(40):
         data = spikes((120,) * 3, 10, seed)

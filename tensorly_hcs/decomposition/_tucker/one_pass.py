@@ -1,14 +1,19 @@
 r"""One-pass Tucker: a model from a `StreamingSketch`, and its error, without the data.
 
-Each factor :math:`U_k` holds the leading left singular vectors of the sketch that leaves mode
-:math:`k` out. An independent sketch :math:`Z = X \times_k S_k` of all modes gives the core by least
-squares, :math:`G = Z \times_k (S_k U_k)^+`. The cost follows the sketches' size, not the data's.
+The first factor :math:`U_k` holds the leading left singular vectors of the sketch that leaves mode
+:math:`k` out. An independent sketch :math:`Z = X \times_k S_k` of all modes gives the first core by
+least squares, :math:`G = Z \times_k (S_k U_k)^+`. That is the scheme of Haselby, Iwen, Needell,
+Rebrova and Swartworth, here with count sketches.
 
-The scheme is that of Haselby, Iwen, Needell, Rebrova and Swartworth, here with count sketches.
+What the model misses acts as noise in that solve, and on real data it misses much. So the bases
+carry spare vectors, the core and then each factor are fitted again to several sketches at once
+(`joint_fit`), and the result is truncated. The cost follows the sketches' size, not the data's.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,12 +25,21 @@ from ...backend.cpu.false_alarms import without_false_alarms
 from ...multilinear.models import Model, TuckerModel, as_model, is_model
 from ...multilinear.products import multiply_modes, unfolding
 from ...sketching.operator import HigherOrderCountSketch
-from ...sketching.sizes import FACTOR_LAYERS
+from ...sketching.sizes import FACTOR_LAYERS, sketch_shape
 from ...sketching.sketched import SketchedTensor, magnitude
 from ...sketching.streaming import StreamingSketch
 from ...sources.dense import DenseSource
 from .. import _tuning as tuning
-from .._common.linalg import adjoint, leading_vectors, pseudo_inverse, squared_norm
+from .._common.linalg import (
+    Bases,
+    Generator,
+    adjoint,
+    leading_vectors,
+    pseudo_inverse,
+    squared_norm,
+)
+from .hosvd import st_hosvd
+from .joint_fit import Sketch, WeightedHash, refit_core, refit_factor, weighted
 
 _REMEDY = "Sketch again with another random_state, a higher rank or a larger max_bytes."
 
@@ -43,22 +57,20 @@ def check_not_empty(stream: StreamingSketch) -> None:
 def recover(stream: StreamingSketch) -> TuckerModel:
     """The Tucker model at the stream's own rank, with orthonormal factors."""
     context, generator = stream._context.on_host(), np.random.default_rng(0)
-    *sketches, core, _ = map(backend.to_host, stream._sketches())
-    unit = float(magnitude(core))
-    factors, inverses, missed = [], {}, 0.0
-    for mode, sketch in enumerate(sketches):
-        matrix, size = unfolding(sketch, mode) / unit, stream.shape[mode]
-        n_vectors = min(size, stream.rank[mode] + 8)
-        rough = leading_vectors(matrix, n_vectors, generator)
-        factor = leading_vectors(matrix, n_vectors, generator, rough)[:, : stream.rank[mode]]
-        factors.append(factor)
-        layers = FACTOR_LAYERS ** sum(map(bool, stream._sizes.factors[mode]))
-        missed += squared_norm(matrix - factor @ (adjoint(factor) @ matrix)) / layers
-        inverses[mode] = _pseudo_inverse(_hashed(factor, stream._core_hashes[mode]), mode)
-    core = multiply_modes(core / unit, inverses)
-    model = TuckerModel(core * unit, factors, context)
+    sketches, unit = _weighted_sketches(stream)
+    *factor_sketches, core_sketch = sketches
+    capacities = [_capacity(stream, mode) for mode in range(len(stream.shape))]
+    bases, missed = _first_bases(stream, factor_sketches, capacities, generator)
+    core = _first_core(core_sketch, bases, stream.rank)
+    if all(capacity >= rank for capacity, rank in zip(capacities, stream.rank, strict=True)):
+        core = refit_core(sketches, core, bases)
+        for mode, own in enumerate(factor_sketches):
+            core, bases[mode] = refit_factor(own, core_sketch, core, bases, mode, generator)
+    ranks = dict(enumerate(map(min, stream.rank, stream.shape)))
+    core, rotations = st_hosvd(core, ranks, generator)
+    model = TuckerModel(core * unit, [bases[mode] @ rotations[mode] for mode in ranks], context)
     # The factor sketches show how much of the data lies beyond this rank.
-    excess = min(10, stream._sizes.excess(stream.shape, [factor.shape[1] for factor in factors]))
+    excess = min(10, stream._sizes.excess(stream.shape, core.shape))
     expected = math.sqrt(missed * (1 + excess) / (squared_norm(core) + missed or 1))
     found = estimate(stream, model)
     if found > tuning.FAR_WORSE * expected + context.epsilon**0.5:
@@ -67,6 +79,60 @@ def recover(stream: StreamingSketch) -> TuckerModel:
             f"{expected:.2g} that this sketch should give. {_REMEDY}"
         )
     return model
+
+
+def _weighted_sketches(stream: StreamingSketch) -> tuple[list[Sketch], float]:
+    """All sketches but the spare, in a unit that keeps their squares finite, and that unit."""
+    parts = [backend.to_host(part) for part in stream._sketches()[:-1]]
+    unit, dtype = float(magnitude(parts[-1])), np.finfo(parts[-1].dtype).dtype
+
+    @cache  # The factor sketches share most of their hashes.
+    def weigh(mode: int, item: Any) -> WeightedHash:
+        # A factor's step overshoots unless the core sketch's weights are exact.
+        is_exact = item in stream._core_hashes or item.n_buckets <= tuning.MAX_WHITENED_BUCKETS
+        return weighted(item, stream.shape[mode], dtype, is_exact)
+
+    return [
+        Sketch(part / unit, {k: weigh(k, item) for k, item in enumerate(request.maps) if item})
+        for part, request in zip(parts, stream._requests, strict=False)
+    ], unit
+
+
+def _capacity(stream: StreamingSketch, mode: int) -> float:
+    """The most basis vectors that a mode's own sketch determines well enough for the joint fit."""
+    buckets = stream._sizes.factors[mode]
+    n_columns = math.prod(sketch_shape(stream.shape, buckets)) // stream.shape[mode]
+    return n_columns / tuning.MIN_COLUMNS_PER_VECTOR if any(buckets) else math.inf
+
+
+def _first_bases(
+    stream: StreamingSketch,
+    sketches: Sequence[Sketch],
+    capacities: Sequence[float],
+    generator: Generator,
+) -> tuple[Bases, float]:
+    """Oversampled bases, and the squared norm of the data that lies beyond the stream's rank."""
+    bases, missed = {}, 0.0
+    for mode, sketch in enumerate(sketches):
+        matrix, rank = unfolding(sketch.buckets, mode), stream.rank[mode]
+        # The core's least squares needs buckets to spare, of which a small max_bytes leaves few.
+        room = min(capacities[mode], (stream._sizes.core[mode] or math.inf) / 2)
+        width = max(rank, int(min(2 * rank, rank + tuning.MAX_SPARE_VECTORS, room)))
+        vectors = leading_vectors(matrix, min(len(matrix), max(width, rank + 8)), generator)
+        bases[mode], factor = vectors[:, :width], vectors[:, :rank]
+        layers = FACTOR_LAYERS ** len(sketch.hashes)
+        missed += squared_norm(matrix - factor @ (adjoint(factor) @ matrix)) / layers
+    return bases, missed
+
+
+def _first_core(sketch: Sketch, bases: Bases, ranks: Sequence[int]) -> Tensor:
+    """The core from its own sketch, which is exact for exact data. Spare vectors start at zero."""
+    inverses = {
+        mode: _pseudo_inverse(sketch.hashed(basis[:, : ranks[mode]], mode), mode)
+        for mode, basis in bases.items()
+    }
+    core = multiply_modes(sketch.buckets, inverses)
+    return np.pad(core, [(0, basis.shape[1] - core.shape[mode]) for mode, basis in bases.items()])
 
 
 def _pseudo_inverse(matrix: Tensor, mode: int) -> Tensor:
