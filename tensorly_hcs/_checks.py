@@ -21,6 +21,8 @@ def _as_scalar(value: Any) -> Any:
 
 def is_integer(value: Any) -> bool:
     """Whether `value` is an integer, or a tensor of no modes that holds one, and not a boolean."""
+    if type(value) in (int, tuple, list):  # The usual arguments, for which `Integral` is slow.
+        return type(value) is int
     value = _as_scalar(value)
     return isinstance(value, Integral) and not isinstance(value, bool)
 

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tensorly_hcs as hcs
+from tensorly_hcs.backend.hashing import mix, mix_one
 
 from .helpers import DTYPES, assert_close, host, multiply, native, oracle_sketch, peak_bytes, random
 
@@ -112,6 +113,25 @@ def test_hashes_never_change():
         expected[(bits >> 1) % 5, index] = 1 - 2 * (bits & 1)
     operator = hcs.HigherOrderCountSketch((4, 30), (2, 5), n_repeats=3, random_state=seed)
     np.testing.assert_array_equal(operator.matrix(mode, repeat), expected)
+
+
+@given(key=st.integers(0, 2**64 - 1), counter=st.integers(0, 2**63 - 1))
+def test_one_word_is_mixed_as_an_array_is(key, counter):
+    assert mix_one(key, counter) == mix_one(np.uint64(key), np.int64(counter))
+    assert mix_one(key, counter) == int(mix(key, counter)[0])
+
+
+@pytest.mark.parametrize(("dtype", "large"), [(np.float32, 1e30), (np.float64, 1e300)])
+def test_a_single_repeat_is_refused_only_if_its_sums_are_not_finite(dtype, large):
+    operator = hcs.HigherOrderCountSketch((9, 9, 9), 1, random_state=0)
+    signs = np.einsum("i,j,k", *(operator.matrix(mode)[0] for mode in range(3))).astype(dtype)
+    assert operator(signs * large).values.item() == pytest.approx(729 * large, rel=1e-4)
+    with pytest.raises(ValueError, match="overflow"):
+        operator(signs * (np.finfo(dtype).max / 2))
+    for value in (np.nan, np.inf):
+        signs[4, 5, 6] = value
+        with pytest.raises(ValueError, match="expected finite"):
+            operator(signs)
 
 
 @pytest.mark.parametrize("make", [int, np.int32, np.random.RandomState, np.random.default_rng])

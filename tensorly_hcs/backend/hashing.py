@@ -1,7 +1,7 @@
 """Hash functions of an index. They are part of the compatibility promise: never change them."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,40 +11,50 @@ Indices = NDArray[np.int64]
 Words = NDArray[np.uint64]
 
 # The constants of SplitMix64 (Steele, Lea and Flood, 2014).
-_STEP = np.uint64(0x9E3779B97F4A7C15)
-_FIRST = np.uint64(0xBF58476D1CE4E5B9)
-_SECOND = np.uint64(0x94D049BB133111EB)
+_CONSTANTS = 0x9E3779B97F4A7C15, 30, 0xBF58476D1CE4E5B9, 27, 0x94D049BB133111EB, 31
+# NumPy converts a scalar operand at every use, which takes longer than to mix a short array.
+_CONSTANT_ARRAYS = tuple(np.array(constant, np.uint64) for constant in _CONSTANTS)
+_ONE, _INT8_ONE = np.array(1, np.uint64), np.array(1, np.int8)
+_LOW_64_BITS = (1 << 64) - 1
 
 
 def mix(keys: Any, counters: Any) -> Words:
     """A well-mixed 64-bit word for each pair of key and counter, with broadcasting."""
-    steps = (np.array(counters, np.uint64, ndmin=1) + np.uint64(1)) * _STEP
+    step, first_shift, first_factor, second_shift, second_factor, last_shift = _CONSTANT_ARRAYS
+    steps = (np.array(counters, np.uint64, ndmin=1) + _ONE) * step
     words: Words = np.asarray(keys, np.uint64) + steps
-    words ^= words >> 30
-    words *= _FIRST
-    words ^= words >> 27
-    words *= _SECOND
-    words ^= words >> 31
+    words ^= words >> first_shift
+    words *= first_factor
+    words ^= words >> second_shift
+    words *= second_factor
+    words ^= words >> last_shift
     return words
+
+
+def mix_one(key: int, counter: int) -> int:
+    """`mix` of one pair. Python's integers do that many times faster than arrays."""
+    step, first_shift, first_factor, second_shift, second_factor, last_shift = _CONSTANTS
+    word = (int(key) + (int(counter) + 1) * step) & _LOW_64_BITS
+    word = ((word ^ word >> first_shift) * first_factor) & _LOW_64_BITS
+    word = ((word ^ word >> second_shift) * second_factor) & _LOW_64_BITS
+    return word ^ word >> last_shift
 
 
 @lru_cache(maxsize=1024)
 def derive_key(seed: int, *labels: int) -> int:
     """The key of an independent stream of words, named by `labels`."""
-    key = int(mix(seed, 0)[0])
-    for label in labels:
-        key = int(mix(key, label)[0])
-    return key
+    return reduce(mix_one, labels, mix_one(seed, 0))
 
 
 def buckets_of(words: Words, n_buckets: int) -> Indices:
     """A uniform bucket from the upper 63 bits."""
-    return (words >> 1).astype(np.int64) % n_buckets
+    return (words >> _ONE).view(np.int64) % n_buckets
 
 
 def signs_of(words: Words) -> NDArray[np.int8]:
-    """A sign from the lowest bit."""
-    return (1 - 2 * (words & 1).astype(np.int8)).astype(np.int8, copy=False)
+    """A sign from the lowest bit: 1 for an even word, and -1 for an odd one."""
+    odd = words.astype(np.int8) & _INT8_ONE
+    return -odd | _INT8_ONE
 
 
 class HashTable(NamedTuple):

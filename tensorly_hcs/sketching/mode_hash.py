@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import check_count, check_fits, check_mode
-from ..backend.hashing import HashTable, Indices, buckets_of, mix, signs_of
+from ..backend.hashing import HashTable, Indices, Words, buckets_of, mix, mix_one, signs_of
 
 
 class Digit(NamedTuple):
@@ -18,6 +18,12 @@ class Digit(NamedTuple):
 
     size: int
     key: int
+
+    def repeat_keys(self, repeats: range) -> Words:
+        """The key of each repeat, as a column."""
+        if len(repeats) == 1:
+            return np.array([[mix_one(self.key, repeats.start)]], np.uint64)
+        return mix(self.key, np.arange(repeats.start, repeats.stop))[:, None]
 
 
 @dataclass(frozen=True)
@@ -35,12 +41,12 @@ class ModeHash:
     def size(self) -> int:
         return math.prod(digit.size for digit in self.digits)
 
-    def lookup(self, indices: Indices, repeats: Indices) -> tuple[Indices, NDArray[np.int8]]:
+    def lookup(self, indices: Indices, repeats: range) -> tuple[Indices, NDArray[np.int8]]:
         """Buckets and signs, each of shape (len(repeats), len(indices))."""
         *slower, fastest = self.digits
         if slower:
             indices, contexts = np.divmod(indices, fastest.size)
-        words = mix(mix(fastest.key, repeats)[:, None], contexts if slower else indices)
+        words = mix(fastest.repeat_keys(repeats), contexts if slower else indices)
         buckets, signs = buckets_of(words, self.n_buckets), signs_of(words)
         if not slower:
             return buckets, signs
@@ -60,7 +66,8 @@ class RepeatHash:
         return self.mode_hash.n_buckets
 
     def lookup(self, indices: Indices) -> HashTable:
-        return HashTable(*self.mode_hash.lookup(indices, np.array([self.repeat])), self.n_buckets)
+        repeats = range(self.repeat, self.repeat + 1)
+        return HashTable(*self.mode_hash.lookup(indices, repeats), self.n_buckets)
 
 
 class TensorHash(ABC):
@@ -109,7 +116,7 @@ class TensorHash(ABC):
     def matrix(self, mode: int, repeat: int = 0) -> NDArray[np.float64]:
         """:math:`S_k` of one repeat, as a dense NumPy array of shape (buckets, size)."""
         mode = check_mode(mode, len(self._shape))
-        if check_count(repeat, "repeat", minimum=0) >= self._n_repeats:
+        if (number := check_count(repeat, "repeat", minimum=0)) >= self._n_repeats:
             raise ValueError(
                 f"repeat is {repeat}, but there are {self._n_repeats} repeats. "
                 f"Pass one of 0 to {self._n_repeats - 1}."
@@ -118,7 +125,7 @@ class TensorHash(ABC):
         check_fits((self.sketch_shape[mode], size), 8, "The matrix", "Apply the operator instead.")
         if item is None:
             return np.eye(size)
-        return RepeatHash(item, repeat).lookup(np.arange(size)).matrix(np.float64)
+        return RepeatHash(item, number).lookup(np.arange(size)).matrix(np.float64)
 
     @abstractmethod
     def __call__(self, tensor: Any) -> Any:
@@ -133,7 +140,7 @@ class TensorHash(ABC):
         item, count = self._hashes[mode], self._n_repeats
         if item is None:
             return np.tile(indices, (count, 1)), np.ones((count, len(indices)), np.int8)
-        return item.lookup(indices, np.arange(count))
+        return item.lookup(indices, range(count))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, TensorHash) and self._identity() == other._identity()

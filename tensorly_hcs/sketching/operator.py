@@ -13,6 +13,7 @@ from ..backend.hashing import HashTable, derive_key
 from ..multilinear.models import CPModel, Model, as_model, is_model
 from ..multilinear.products import inverse
 from ..sources import Source, as_source, wrap
+from ..sources.dense import DenseSource
 from ..sources.requests import Projection
 from .factorised import SketchedCPTensor, SketchedTuckerTensor
 from .mode_hash import Digit, ModeHash, RepeatHash, TensorHash
@@ -25,6 +26,14 @@ _SMALL_TENSOR, _SMALL_TABLE = 1 << 17, 1 << 13
 def prepare(tensor: Any) -> Source | Model:
     """A checked model for a Tucker or CP tensor, or else a source that keeps gradients."""
     return as_model(tensor) if is_model(tensor) else as_source(tensor, keep_grad=True)
+
+
+def _is_one_block(source: Source) -> bool:
+    """Whether the data is small, and in memory just as the kernels take it."""
+    if not isinstance(source, DenseSource) or source.n_stored > _SMALL_TENSOR:
+        return False
+    library, dtype = source.context.backend, source.context.dtype
+    return backend.of(source.data) is library and library.is_packed(source.data, dtype)
 
 
 class HigherOrderCountSketch(TensorHash):
@@ -87,13 +96,28 @@ class HigherOrderCountSketch(TensorHash):
             return self._hash_factors(source)
         shape = (self._n_repeats, *self.sketch_shape)
         source.context.check_fits(shape, "The sketch", "Hash more modes, to fewer buckets.")
-        values = self._by_one_table(source) if self._is_small() else self._by_scan(source)
-        source.check_sums(values)
+        if self._n_repeats == 1 and any(self._hashes) and _is_one_block(source):
+            values = self._by_one_call(source)
+        else:
+            values = self._by_one_table(source) if self._is_small() else self._by_scan(source)
+            source.check_sums(values)
         return SketchedTensor(backend.keep(values, source.results), self)
 
     def _is_small(self) -> bool:
         rows, size = math.prod(item.size for item in self._hashes if item), math.prod(self._shape)
         return self._n_repeats > 1 and rows <= _SMALL_TABLE and size <= _SMALL_TENSOR
+
+    def _by_one_call(self, source: Source) -> Tensor:
+        """A single repeat, by the kernel call that a scan would end in, without its planning."""
+        tables = [
+            None if item is None else RepeatHash(item, 0).lookup(np.arange(size))
+            for size, item in zip(self._shape, self._hashes, strict=True)
+        ]
+        values, squared_norm = source.context.backend.hash_modes(source.to_tensor(), tables)
+        # Entries whose squares are finite are too small for their sums to overflow.
+        if squared_norm is None or not math.isfinite(squared_norm):
+            source.check_sums(values)
+        return values[None]
 
     def _by_one_table(self, source: Source) -> Tensor:
         """All repeats in one kernel call, as stacked count sketches of the merged hashed modes."""

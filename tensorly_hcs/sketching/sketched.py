@@ -299,6 +299,8 @@ def check_same_hashes(first: SketchedTensor, second: SketchedTensor) -> None:
 def common_context(sketches: Sequence[SketchedTensor]) -> Context:
     """The one library and device of some sketches, with the type that holds them all."""
     contexts = [sketch._context for sketch in sketches]
+    if all(context == contexts[0] for context in contexts[1:]):
+        return contexts[0]
     # Beside a tracer, sketches that were kept on the host become constants.
     is_traced = any(context.backend.via_host for context in contexts)
     places = [item for item in contexts if not (is_traced and item.backend is backend.HOST)]

@@ -40,6 +40,8 @@ def _is_sliceable(value: Any) -> bool:
 
 def as_array(value: Any, name: str = "The tensor") -> Any:
     """Something with a shape, a type and slicing, or a sparse tensor."""
+    if type(value) is np.ndarray:
+        return value
     if is_labelled(value):
         value = unlabelled(value)
     if not is_sparse(value):
@@ -99,6 +101,8 @@ def in_safe_precision(tensor: Any, source: Source) -> Source:
 
 def wrap(tensor: Any, results: Context, keep_grad: bool = False) -> Source:
     """The source for a checked tensor, whose results belong at `results`."""
+    if type(tensor) is np.ndarray:  # It has no mask, no gradient and no file.
+        return DenseSource(tensor, results)
     needs_grad = keep_grad and backend.is_tensor(tensor) and backend.of(tensor).needs_grad(tensor)
     if is_sparse(tensor):
         if needs_grad:

@@ -1,6 +1,5 @@
 """Which hash each mode of a product gets, and whether the operands' hashes allow it."""
 
-import itertools
 import math
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from .._checks import (
     is_integer,
 )
 from ..backend import Context, Tensor
-from ..backend.hashing import Indices, derive_key
+from ..backend.hashing import Indices, derive_key, mix_one
 from ..sketching import batched
 from ..sketching.mode_hash import Digit, ModeHash
 from ..sketching.operator import HigherOrderCountSketch, prepare
@@ -115,8 +114,11 @@ class Product:
     def _buckets(self, legs: Sequence[Leg], wish: Any) -> int | None:
         """The one bucket count that these modes have or are to get."""
         known = {leg: self._hashes[leg] for leg in legs if leg in self._hashes}
+        if not known:
+            count: int | None = wish.buckets if isinstance(wish, Default) else wish
+            return count
         found = {leg: item.n_buckets if item else None for leg, item in known.items()}
-        counts = {*found.values(), *([] if isinstance(wish, Default) else [wish])}
+        counts: set[int | None] = {*found.values(), *([] if isinstance(wish, Default) else [wish])}
         if len(counts) > 1:
             said = [f"{_name(leg)} has {count or 'no'} buckets" for leg, count in found.items()]
             said += [] if isinstance(wish, Default) else [f"sketch_shape asks for {wish}"]
@@ -124,8 +126,7 @@ class Product:
                 f"The hashes do not match: {', '.join(said)}. Sketch these modes with the same "
                 "size, or pass an operand as a plain tensor to have it hashed to fit."
             )
-        count: int | None = counts.pop() if counts else wish.buckets
-        return count
+        return counts.pop()
 
     def _fresh(self, leg: Leg, buckets: int | None, label: int) -> ModeHash | None:
         """A hash that is independent of all others here, even if they came from the same seed."""
@@ -133,9 +134,9 @@ class Product:
             return None
         if self._seed is None:
             self._seed = draw_seed(None)
-        labels = ((label,) + (0,) * depth for depth in itertools.count())
-        keys = (derive_key(self._seed, *item) for item in labels)
-        key = next(key for key in keys if key not in self._taken and key not in self._spent)
+        key = derive_key(self._seed, label)
+        while key in self._taken or key in self._spent:
+            key = mix_one(key, 0)
         self._taken.add(key)
         return ModeHash(buckets, (Digit(self.size(leg), key),))
 

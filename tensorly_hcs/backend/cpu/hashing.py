@@ -63,10 +63,11 @@ def _by_bucket(table: HashTable, dtype: np.dtype[Any]) -> tuple[NDArray[Any], ..
     """The table as a CSR matrix: where each bucket's members start, the members, their signs."""
     buckets = table.buckets.reshape(-1)
     # NumPy sorts narrow integers by radix, many times faster.
-    order = np.argsort(buckets.astype(np.min_scalar_type(table.n_buckets)), kind="stable")
+    order = buckets.astype(np.min_scalar_type(table.n_buckets)).argsort(kind="stable")
     starts = np.zeros(table.n_buckets + 1, np.int64)
-    np.cumsum(np.bincount(buckets, minlength=table.n_buckets), out=starts[1:])
-    return starts, order % table.buckets.shape[1], table.signs.reshape(-1)[order].astype(dtype)
+    np.add.accumulate(np.bincount(buckets, minlength=table.n_buckets), out=starts[1:])
+    members = order if len(table.buckets) == 1 else order % table.buckets.shape[1]
+    return starts, members, table.signs.take(order).astype(dtype)
 
 
 def _by_index(table: HashTable | None, dtype: np.dtype[Any]) -> tuple[NDArray[Any], ...]:
@@ -147,9 +148,10 @@ def _add_hashed(
         rest = [part[0] for table in (inner, columns) for part in _by_index(table, dtype)]
     else:
         rest = [*_by_bucket(inner, dtype), *_by_index(columns, dtype)]
-    arguments = (data, *_by_bucket(outer, dtype), *rest, target)
+    starts, members, signs = _by_bucket(outer, dtype)
+    arguments = (data, starts, members, signs, *rest, target)
     # A block of few slabs leaves most outer buckets empty, so only the others go to the threads.
-    filled = [*np.flatnonzero(np.diff(arguments[1])).tolist(), outer.n_buckets]
+    filled = [*(starts[1:] > starts[:-1]).nonzero()[0].tolist(), outer.n_buckets]
 
     def work(*span: int) -> float:
         first, last = (filled[at // per_bucket] * per_bucket + at % per_bucket for at in span)
