@@ -13,12 +13,13 @@ from .harness import measure, report
 
 def paper():
     # The bucket counts nearest to a compression ratio of 8.
-    for experiment, side in [
-        (paper_experiments.uneven_matrix, 18),
-        (paper_experiments.kronecker_product, 320),
-        (paper_experiments.contraction, 18),
+    for experiment, side, options in [
+        (paper_experiments.uneven_matrix, 18, {}),
+        (paper_experiments.kronecker_product, 320, {}),
+        (paper_experiments.contraction, 18, {}),
+        (paper_experiments.contraction, 18, {"n_repeats": 1}),
     ]:
-        exact, order, _, methods = experiment()
+        exact, order, _, methods = experiment(**options)
         results = measure(
             {name: lambda seed, f=f, m=side: f(m) for name, f in methods.items()},
             rounds=5,
@@ -30,7 +31,9 @@ def paper():
             nbytes, decode = compress(side)
             results[name].error = paper_experiments.relative_error(exact, decode)
             sizes.append(f"{name} {nbytes / 1e6:.3f}")
-        report(f"{experiment.__name__}, ratio {exact.size / side**order:.1f}, 20 repeats", results)
+        count = options.get("n_repeats", paper_experiments.N_REPEATS)
+        repeats = "1 repeat" if count == 1 else f"{count} repeats"
+        report(f"{experiment.__name__}, ratio {exact.size / side**order:.1f}, {repeats}", results)
         print(f"MB kept: {'; '.join(sizes)}")
 
 

@@ -19,10 +19,10 @@ N_REPEATS = 20
 class CountSketch:
     """The classic sketch of the columns of a matrix, with one table entry per row and repeat."""
 
-    def __init__(self, n_rows, n_buckets, generator):
+    def __init__(self, n_rows, n_buckets, generator, n_repeats=N_REPEATS):
         self.n_buckets = n_buckets
-        self.buckets = generator.integers(n_buckets, size=(N_REPEATS, n_rows), dtype=np.int32)
-        self.signs = generator.choice(np.int8([-1, 1]), size=(N_REPEATS, n_rows))
+        self.buckets = generator.integers(n_buckets, size=(n_repeats, n_rows), dtype=np.int32)
+        self.signs = generator.choice(np.int8([-1, 1]), size=(n_repeats, n_rows))
         self.nbytes = self.buckets.nbytes + self.signs.nbytes
 
     def __call__(self, matrix, repeats=slice(None)):
@@ -48,15 +48,17 @@ def count_sketch_vector(vector, n_buckets):
     )
 
 
-def count_sketch_product(left, right, n_buckets):
+def count_sketch_product(left, right, n_buckets, n_repeats=N_REPEATS):
     """Pagh's sketch of ``left @ right.T``: sum the spectra, and transform back once."""
     generator = np.random.default_rng(0)
     n_buckets = scipy.fft.next_fast_len(n_buckets, real=True)
-    first, second = (CountSketch(len(matrix), n_buckets, generator) for matrix in (left, right))
-    values = np.empty((N_REPEATS, n_buckets))
+    first, second = (
+        CountSketch(len(matrix), n_buckets, generator, n_repeats) for matrix in (left, right)
+    )
+    values = np.empty((n_repeats, n_buckets))
     # All repeats at once where they fit in the cache; otherwise one at a time is faster.
-    step = N_REPEATS if left.shape[1] == 1 else 1
-    for start in range(0, N_REPEATS, step):
+    step = n_repeats if left.shape[1] == 1 else 1
+    for start in range(0, n_repeats, step):
         repeats = slice(start, start + step)
         spectrum = scipy.fft.rfft(first(left, repeats), workers=-1)
         spectrum *= scipy.fft.rfft(second(right, repeats), workers=-1)
@@ -106,14 +108,14 @@ def kronecker_product():
     return np.kron(a, b), 2, (160, 225, 320, 450, 640), methods
 
 
-def contraction():
+def contraction(n_repeats=N_REPEATS):
     generator = np.random.default_rng(0)
     a, b = generator.uniform(0, 10, (30, 30, 40)), generator.uniform(0, 10, (40, 30, 30))
-    options = {"n_repeats": N_REPEATS, "random_state": 0}
+    options = {"n_repeats": n_repeats, "random_state": 0}
     methods = {
         "HCS": lambda m: kept(hcs.tenalg.tensordot(a, b, 1, sketch_shape=m, **options)),
         "count sketch": lambda m: count_sketch_product(
-            a.reshape(-1, 40), b.reshape(40, -1).T, m**4
+            a.reshape(-1, 40), b.reshape(40, -1).T, m**4, n_repeats
         ),
     }
     return np.tensordot(a, b, 1), 4, (10, 12, 15, 18, 20), methods
