@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import tempfile
 import threading
 import time
@@ -113,6 +114,87 @@ def on_disk():
                 print(f"        passes, with the size of their answers: {listed}")
 
 
+def drop_pages(path):
+    """Take this one file out of the page cache. Pages that are dirty or mapped would stay."""
+    with open(path, "rb") as file:
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def fetched_bytes():
+    """What this process has read from storage, and not from the page cache."""
+    lines = Path("/proc/self/io").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("read_bytes"))
+
+
+def open_hdf5(path, mode="r"):
+    import h5py  # The other benchmarks run without it.
+
+    return h5py.File(path, mode)
+
+
+def write_compressed(path, array):
+    """With the chunks and the level that h5py picks, as in most users' files."""
+    with open_hdf5(path, "w") as file:
+        return file.create_dataset("tensor", data=array, compression="gzip").chunks
+
+
+def read_compressed(path):
+    with open_hdf5(path) as file:
+        return file["tensor"][...].sum()
+
+
+def tucker_of_file(path):
+    with contextlib.ExitStack() as stack:
+        if path.suffix == ".h5":
+            tensor = stack.enter_context(open_hdf5(path))["tensor"]
+        else:
+            tensor = np.load(path, mmap_mode="r")
+        return decomposition.tucker(tensor, 20, random_state=0, return_errors=True)
+
+
+def read_and_decompose(path, read, clean, is_cold):
+    """Runs in a fresh process, so that nothing maps the file. Returns the lines to print."""
+    decomposition.tucker(tucker_tensor((120,) * 3, 20).tensor, 20)
+    passes = watch_scans(ChunkedSource)
+
+    def run(work):
+        if is_cold:
+            drop_pages(path)
+        fetched, busy = fetched_bytes(), time.process_time()
+        seconds, result = timed(lambda: work(path))
+        fetched, busy = fetched_bytes() - fetched, time.process_time() - busy
+        usage = f"{seconds:6.2f} s, CPU {busy:.2f} s, {fetched / 1e6:.0f} MB from storage"
+        return seconds, usage, result
+
+    read_seconds, read_usage, _ = run(read)
+    seconds, usage, (model, errors) = run(tucker_of_file)
+    return [
+        f"one read{read_usage}",
+        f"tucker  {usage}: {seconds / read_seconds:.2f} reads",
+        f"        error {errors[-1]:.5f}, to clean {clean_error(clean, model):.3g}",
+        f"        {len(passes)} passes: {', '.join(f'{s:.2f} s' for s, _ in passes)}",
+    ]
+
+
+def slow_files(cold_side=500, compressed_side=320):
+    """The CPU time and the bytes from storage tell whether the disk or the cores bound a run."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "tensor.npy"
+        clean = write_file(path, (cold_side,) * 3)
+        print(f"\n{path.stat().st_size / 1e9:.1f} GB .npy file, not in the page cache, rank 20")
+        print(*in_fresh_process(read_and_decompose, path, read_and_sum, clean, True), sep="\n")
+    with tempfile.TemporaryDirectory() as folder:
+        plain, path = Path(folder) / "tensor.npy", Path(folder) / "tensor.h5"
+        clean = write_file(plain, (compressed_side,) * 3)
+        chunks = write_compressed(path, np.load(plain, mmap_mode="r"))
+        print(
+            f"\n{path.stat().st_size / 1e6:.0f} MB HDF5 file in the page cache, rank 20: "
+            f"gzip of {plain.stat().st_size / 1e6:.0f} MB in chunks of {chunks}"
+        )
+        print(*in_fresh_process(read_and_decompose, path, read_compressed, clean, False), sep="\n")
+
+
 def on_dask():
     print("\nTucker of 800^3 at rank 20 on Dask, with the chunks in the workers' memory")
     passes = watch_scans(DaskSource)
@@ -154,4 +236,4 @@ def scale_out(path, chunks):
     return seconds, model
 
 
-BENCHMARKS = {"on-disk": on_disk, "dask": on_dask}
+BENCHMARKS = {"on-disk": on_disk, "slow-files": slow_files, "dask": on_dask}
