@@ -5,6 +5,7 @@ from . import (
     completion,
     dense,
     product,
+    real_ranks,
     resnet,
     scale,
     shapes,
@@ -22,6 +23,7 @@ BENCHMARKS = (
     | product.BENCHMARKS
     | workflows.BENCHMARKS
     | completion.BENCHMARKS
+    | real_ranks.BENCHMARKS
     | resnet.BENCHMARKS
     | algebra.BENCHMARKS
     | streaming.BENCHMARKS

@@ -43,7 +43,7 @@ def st_hosvd(tensor, ranks):
     return TuckerTensor((core, [factors[mode] for mode in range(tensor.ndim)]))
 
 
-def tucker(tensor, ranks, target):
+def tucker(tensor, ranks, target, max_sweeps=MAX_SWEEPS):
     """ST-HOSVD, then HOOI with two large products a sweep, until the error is at most `target`."""
     core, factors = st_hosvd(tensor, ranks)
     needed, half = (1 - target**2) * np.vdot(tensor, tensor), tensor.ndim // 2
@@ -54,7 +54,7 @@ def tucker(tensor, ranks, target):
         return array
 
     first, last = list(range(half)), list(range(half, tensor.ndim))[::-1]
-    for _ in range(MAX_SWEEPS):
+    for _ in range(max_sweeps):
         if np.vdot(core, core) >= needed:
             break
         for updated, held in (first, last), (last, first):

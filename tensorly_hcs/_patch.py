@@ -75,7 +75,7 @@ def _stand_in(name: str) -> Callable[..., Any]:
         is_theirs_too = tl.is_tensor(next(iter(arguments.values())))
         try:
             if not (reason := is_theirs_too and _other_meaning(name, arguments)):
-                # TensorLy's callers expect a close fit. Its slow filling restrains a model a little.
+                # Callers expect a close fit. TensorLy's slow filling restrains a model a little.
                 with mild_restraint():
                     return ours(**_with_tensorlys_meaning(name, arguments, callback))
         except (TypeError, ValueError) as refusal:

@@ -98,11 +98,10 @@ def _iterate(
 def _sweep(solver: Solver, options: Options) -> bool:
     """One sweep. Returns whether it meets ``tol``."""
     before, had_overshot = relative_error(solver.loss, solver.squared_norm), solver.has_overshot
-    # Only a sweep with a pass can show convergence. Our own test alone ends a run before the
-    # cheap ones would pay.
-    if options.tol < math.inf and solver.sweep_cheaply():
-        if before - relative_error(solver.loss, solver.squared_norm) >= options.tol:
-            return False
+    # Our own test alone ends a run before cheap sweeps would pay.
+    is_cheap = options.tol < math.inf and solver.sweep_cheaply()
+    if is_cheap and before - relative_error(solver.loss, solver.squared_norm) >= options.tol:
+        return False  # Only a sweep with a pass can show convergence.
     solver.sweep()
     is_met = before - relative_error(solver.loss, solver.squared_norm) < options.tol
     if options.is_auto:

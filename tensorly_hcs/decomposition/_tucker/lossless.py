@@ -32,7 +32,7 @@ def with_lossless_modes(model: TuckerModel, ranks: Mapping[int, int], seed: int)
         factors[mode] = leading_vectors(matrix, count, np.random.default_rng(seed))
         core = multiply_modes(core, {mode: adjoint(factors[mode])})
     surplus = [ranks[k] - size if k in waiting else 0 for k, size in enumerate(core.shape)]
-    for mode in np.flatnonzero(surplus):
+    for mode in np.flatnonzero(surplus).tolist():
         factors[mode] = _completed(factors[mode], ranks[mode])
     core = np.pad(core, [(0, count) for count in surplus]) if any(surplus) else core
     return TuckerModel(core, factors, model.context)

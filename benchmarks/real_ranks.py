@@ -1,0 +1,70 @@
+"""Real data at low and high ranks beside plain NumPy, and with the keywords that people pass."""
+
+from functools import partial
+
+import numpy as np
+import tensorly.decomposition as reference
+
+import tensorly_hcs.decomposition as ours
+from tensorly_hcs.multilinear.products import multiply_modes
+
+from . import plain_numpy
+from .data import external, real_tensors, relative_error, tucker_tensor
+from .dense import as_plain_numpy
+from .harness import measure, report, timed
+
+
+def cases():
+    tensors = {name: tensor for name, tensor, *_ in real_tensors()}
+    ranks = {"Indian Pines": [(20, 20, 20), (80, 80, 30)], "NYC taxi": [(10,) * 3, (20, 20, 100)]}
+    if path := external("mri.npy"):
+        tensors["MRI"], ranks["MRI"] = np.load(path), [(20,) * 3, (48, 48, 34), (120, 120, 100)]
+    for name in sorted(ranks.keys() & tensors.keys()):
+        yield name, np.ascontiguousarray(tensors[name], float), ranks[name]
+
+
+def tucker_at_many_ranks():
+    for name, tensor, ranks in cases():
+        for rank in ranks:
+            contenders = {
+                "hcs tucker": lambda seed, x=tensor, r=rank: ours.tucker(x, r, random_state=seed),
+                "plain NumPy": as_plain_numpy(ours.tucker, tensor, rank),
+            }
+            results = measure(contenders, partial(relative_error, tensor))
+            report(f"{name} {tensor.shape}, rank {rank}", results)
+            converged = relative_error(tensor, plain_numpy.tucker(tensor, rank, 0, max_sweeps=15))
+            print(
+                f"{results['hcs tucker'].error / converged:.5f} times the error of 15 sweeps of HOOI"
+            )
+
+
+def random_starts():
+    options = {"init": "random", "n_iter_max": 100, "tol": 1e-8}
+    for name, tensor, _, rank in real_tensors():
+        if tensor.size < 10**6:
+            continue
+        print(f"\nparafac of {name}, rank {rank}, {options}: medians of three seeds")
+        for module in ours, reference:
+            solve = partial(module.parafac, tensor, rank, **options)
+            runs = [timed(partial(solve, random_state=seed)) for seed in range(3)]
+            seconds, error = np.median([(s, relative_error(tensor, model)) for s, model in runs], 0)
+            print(f"{module.__name__:36}{seconds:10.3f}{error:11.5f}")
+
+
+def products_and_reads():
+    data, matrix = tucker_tensor((400,) * 3, 20), np.ones((20, 400))
+    tensor = data.tensor
+    contenders = {
+        "hcs tucker": lambda seed: ours.tucker(tensor, 20, random_state=seed),
+        "one read": lambda seed: np.vdot(tensor, tensor),
+        "one product, NumPy": lambda seed: plain_numpy.multiply(tensor, matrix, 0),
+        "one product, our kernel": lambda seed: multiply_modes(tensor, {0: matrix}),
+    }
+    report("Tucker 400^3, rank 20, beside its least work", measure(contenders, rounds=5))
+
+
+BENCHMARKS = {
+    "real-ranks": tucker_at_many_ranks,
+    "random-starts": random_starts,
+    "least-work": products_and_reads,
+}
