@@ -121,8 +121,13 @@ def oversampled(shape: Sequence[int], ranks: Mapping[int, int]) -> dict[int, int
     }
 
 
-def make_plan(source: Traits, ranks: Mapping[int, int], may_project: bool = True) -> Plan:
-    """Choose the strategy for a decomposition of the modes in `ranks`."""
+def make_plan(
+    source: Traits, ranks: Mapping[int, int], may_project: bool = True, may_enlarge: bool = True
+) -> Plan:
+    """Choose the strategy for a decomposition of the modes in `ranks`.
+
+    A solver `may_enlarge` its projections if it makes few sweeps on each.
+    """
     shape, size = source.shape, math.prod(source.shape)
     plan = Plan(Strategy.IN_MEMORY, shape, ranks, oversampled(shape, ranks), source.n_stored)
     plan = replace(plan, has_noise_in_all_cells=False) if source.is_sparse else plan
@@ -140,7 +145,7 @@ def make_plan(source: Traits, ranks: Mapping[int, int], may_project: bool = True
         budget = tuning.PROJECTED_SHARE * size
         turns = _turns(plan, min(budget, tuning.PROJECTION_ENTRIES))
         if not is_slow:
-            turns = _turns_in_memory(plan, turns)
+            turns = _turns_in_memory(plan, turns, may_enlarge)
         if turns:
             return replace(plan, strategy=Strategy.PROJECTED, turns=turns, has_slow_sweeps=is_slow)
     if is_slow and size > tuning.PROJECTION_ENTRIES:
@@ -185,10 +190,10 @@ def needs_restraint(needs: CellNeeds, survey: Survey) -> bool:
     return is_scarce or bool(survey.fibre_modes())
 
 
-def _turns_in_memory(plan: Plan, thrifty: Turns) -> Turns:
+def _turns_in_memory(plan: Plan, thrifty: Turns, may_enlarge: bool) -> Turns:
     """Larger projections, if a pass then needs only one. None may come near the data's size."""
     largest = tuning.LARGEST_SHARE * math.prod(plan.shape)
-    roomy = _turns(plan, largest)
+    roomy = _turns(plan, largest) if may_enlarge else []
     turns = (
         roomy if roomy and len(roomy[0]) == 1 and (not thrifty or len(thrifty[0]) > 1) else thrifty
     )

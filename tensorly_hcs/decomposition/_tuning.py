@@ -78,7 +78,7 @@ PLAIN_SWEEPS = 3
 #: Sweeps without the penalty, in which the components of a blind start take on their sizes.
 UNPENALISED_SWEEPS = 2
 #: Under a numeric ``tol``, once a pass gains less than this, so many sweeps share each projection.
-POLISH_GAIN, POLISH_SWEEPS = 0.02, 12
+POLISH_GAIN, POLISH_SWEEPS = 0.02, 20
 #: On a longer mode, two further passes over the factor cost more than checking that they can go.
 LONG_MODE = 2000
 #: Sweeps on the residual for a restarted component, and for the many that an exchange tries.

@@ -168,7 +168,7 @@ def parafac(
     def plan(source: Source, ranks: Mapping[int, int]) -> Plan:
         if is_svd:
             ranks = dict.fromkeys(ranks, min(rank, *source.shape))
-        return make_plan(source, ranks, may_project=not fixed)
+        return make_plan(source, ranks, may_project=not fixed, may_enlarge=is_svd)
 
     result = partial(as_cp_tensor, problem, normalize=normalize_factors, may_reorder=not given)
     ranks = dict.fromkeys(range(order), rank)

@@ -75,8 +75,8 @@ class ProjectedCP(Solver):
 
     def sweep_cheaply(self) -> bool:
         """Once passes gain little, single sweeps on the last projection gain as much."""
-        test, before = self.passes.convergence, self.loss
-        self._is_polishing |= test.has_stalled(self.previous_loss, before, tuning.POLISH_GAIN)
+        before = self.loss
+        self._is_polishing |= self.previous_loss - before <= 2 * tuning.POLISH_GAIN * before
         if not (self._is_polishing and self._als and self._als.n_sweeps < tuning.POLISH_SWEEPS):
             return False
         self._als.step()
