@@ -34,7 +34,7 @@ def tucker_at_many_ranks():
             report(f"{name} {tensor.shape}, rank {rank}", results)
             converged = relative_error(tensor, plain_numpy.tucker(tensor, rank, 0, max_sweeps=15))
             print(
-                f"{results['hcs tucker'].error / converged:.5f} times the error of 15 sweeps of HOOI"
+                f"{results['hcs tucker'].error / converged:.5f} times the error of 15 HOOI sweeps"
             )
 
 

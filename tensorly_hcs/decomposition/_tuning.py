@@ -61,6 +61,8 @@ CP_PASS_GAIN = 2.5e-3
 #: HOOI ends when all further sweeps are expected to gain this much: a third of the 0.1% by which
 #: the error may exceed a converged one.
 HOOI_REMAINDER = 3e-4
+#: Up to this size it goes on to a stall. A 64 x 64 x 3 x 3 kernel else ended 0.2% above that.
+CHEAP_ENTRIES = 1 << 20
 #: On real data the gains of HOOI soon fall by no less than this factor a sweep, and by no more.
 HOOI_RATES = (0.35, 0.9)
 #: Tucker also stops if it expects at most this share of the squared signal error from another
@@ -244,68 +246,9 @@ FAR_WORSE = 3
 #: more error on seven real tensors. With no limit, Indian Pines at rank 35 took four times as long
 #: as a core from its own sketch alone.
 MAX_SPARE_VECTORS = 20
-#: Steps of conjugate gradients for a Tucker core: in a sweep, and for given factors without one.
-CORE_STEPS, FIRST_CORE_STEPS = 2, 20
-#: Steps of subspace iteration for the first bases, and the further vectors that speed them.
-CELL_BASIS_STEPS, SPARE_VECTORS = 4, 4
-#: In units of epsilon, how far rounding moves a model's value at a cell.
-CELL_ROUNDING = 16
-#: Filling the gaps serves from this observed share on, if they are not whole fibres. It also needs
-#: so many cells for each parameter, or else the restraint matters. CP overfits sooner.
-FILLED_SHARE, CELLS_PER_PARAMETER, TUCKER_CELLS_PER_PARAMETER = 0.25, 100, 20
-#: A sweep on cells may take this many times the arithmetic of filling, for its better model.
-DEAREST_CELL = 15
-#: Where a pass is slow, so many cells are always gathered, and more if most are missing.
-FEW_CELLS = 1 << 20
-#: The share of the machine's memory that gathered cells may take.
-CELL_MEMORY = 0.25
-
-# Filling the gaps
-
-#: The first start saw crude guesses in the gaps. After these sweeps it is made again.
-FRESH_STARTS = (3, 15, 40)
-#: The share of the error that such a start must remove. Less is mostly fitted noise.
-FRESH_START_GAIN = 0.005
-
-#: The most updates of the rows of new samples, which only non-negative ones come near.
-ROW_UPDATES = 200
-
-# Ranks from an error bound
-
-#: The first guess. Up to these, a pass costs little more than at rank one.
-FIRST_CORE, FIRST_RANK = 1 << 15, 26
-#: With no longer mode, exact spectra cost less than the first guess.
-SHORT_MODE = 256
-#: In units of epsilon: how far rounding moves a difference of squared norms, and a model.
-LOSS_ROUNDING, MODEL_ROUNDING = 64, 8
-#: Along a longer mode, the rounding of a sum of like values grows with its length.
-LONG_SUM = 20_000
-#: A difference of norms is trusted if the bound allows this many times its rounding.
-PRECISE = 50
-#: The most that is formed for sparse data, as a core or to measure a tiny residual: 537 MB.
-SPARSE_DENSE_ENTRIES = 1 << 26
-#: A sketch with this many columns per row shows the spectrum above its own noise.
-WIDE_SKETCH = 16
-#: A fall by this factor between two eigenvalues is taken for the end of the signal. Cutting there
-#: halves the time on 150^3 with 10% noise.
-SPECTRAL_GAP = 10
-#: HOOI on a larger core costs more than a pass, and gains little at such ranks.
-POLISHED_CORE = 1 << 21
-#: A stream's estimate is noisy. Each try loses at least a tenth less, and then its full rank stays.
-STREAM_TRIALS = 20
-
-# Streams
-
-#: Beyond this the recovery warns. A hashed basis of sound sizes has a condition number near 3.
-MAX_CONDITION = 100
-#: It also warns at this many times the error that its sketches promise.
-FAR_WORSE = 3
-#: The recovery fits a model of this many times the rank, then truncates it. On Indian Pines, MRI
-#: and a simulated field, 1.5 left up to 1.4% more error, and 3 gained at most 0.5%.
-STREAM_WIDTH = 2
 #: Steps of conjugate gradients on the core. Ten gained 1.3% on Kinetic, and 0.1% at most on six
 #: other real tensors.
-CORE_STEPS = 5
+JOINT_CORE_STEPS = 5
 #: A factor sketch's mode with more buckets gets one weight, not a matrix, whose cost is cubic.
 #: One weight everywhere left 4% more error on Kinetic, and under 0.5% on six other real tensors.
 MAX_WHITENED_BUCKETS = 128

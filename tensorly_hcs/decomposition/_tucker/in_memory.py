@@ -36,5 +36,11 @@ class InMemoryTucker(TuckerSolver):
     def improve(self) -> None:
         self.keep(*hooi_sweep(self._data, self.task, self.factors, self.passes.generator))
 
+    def has_converged(self) -> bool:
+        # Where sweeps cost next to nothing, one that stalls outright is the surer sign.
+        test, is_large = self.passes.convergence, self.passes.plan.n_stored > tuning.CHEAP_ENTRIES
+        has_stalled = test.has_stalled(self.previous_loss, self.loss, self.gain)
+        return has_stalled or (is_large and super().has_converged())
+
     def resume(self, loss: float) -> None:
         self.loss, self._data = loss, self.passes.load()

@@ -87,7 +87,7 @@ def refit_core(sketches: Sequence[Sketch], core: Tensor, factors: Bases) -> Tens
     floor = backend.context(core).epsilon ** 2 * squared_norm(target)
     residual = target - apply(core)
     direction, previous = residual, math.inf
-    for _ in range(tuning.CORE_STEPS):
+    for _ in range(tuning.JOINT_CORE_STEPS):
         size = squared_norm(residual)
         if not size > floor:
             break
