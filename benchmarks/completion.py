@@ -1,9 +1,10 @@
 """Tensors of which most cells are missing."""
 
 import math
-import resource
+import re
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import sparse
@@ -134,7 +135,9 @@ def _complete_a_large_tensor(n_cells):
     unseen = generator.integers(20_000, size=(100_000, 3))
     found, expected = hcs.predict(model, unseen), hcs.predict(truth, unseen)
     error = np.linalg.norm(found - expected) / np.linalg.norm(expected)
-    return seconds, error, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    # getrusage would report the parent's peak, which a spawned process inherits.
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    return seconds, error, int(peak) * 1024 / 1e6
 
 
 def large():

@@ -162,6 +162,8 @@ STRENGTHS, VALIDATION_SHARE = (1, 0.5, 0.25, 0.1, 0.03, 0.01, 0.003), 0.1
 #: Few held-out cells choose by luck. So as many folds run as hold this many cells between them,
 #: and the most folds together hold out every cell.
 VALIDATED_CELLS, MOST_FOLDS = 100_000, 5
+#: The same where the gaps are fibres, whose cells say little more than one of them would.
+VALIDATED_FIBRE_CELLS = 800_000
 #: Their squared errors count as equal within this share.
 VALIDATION_GAIN = 2e-3
 #: Where no cells can choose. Under white noise it adds at most 2% to the signal error.

@@ -45,7 +45,8 @@ def annealed(make: MakeDescent, cells: ObservedCells, generator: Generator) -> O
 
 def validated(make: MakeDescent, cells: ObservedCells, generator: Generator) -> ObservedAls:
     """A descent on all `cells`, from the model and at the strength that held-out ones favour."""
-    count = min(tuning.MOST_FOLDS, max(1, tuning.VALIDATED_CELLS // cells.n_stored))
+    budget = tuning.VALIDATED_FIBRE_CELLS if cells.survey.fibre_modes() else tuning.VALIDATED_CELLS
+    count = min(tuning.MOST_FOLDS, max(1, budget // cells.n_stored))
     folds = cells.splits(
         max(tuning.VALIDATION_SHARE, count / tuning.MOST_FOLDS**2), count, generator
     )
