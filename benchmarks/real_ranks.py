@@ -1,5 +1,6 @@
 """Real data at low and high ranks beside plain NumPy, and with the keywords that people pass."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from . import plain_numpy
 from .data import external, real_tensors, relative_error, tucker_tensor
 from .dense import as_plain_numpy
 from .harness import measure, report, timed
+from .resnet import kernels
 
 
 def cases():
@@ -19,6 +21,11 @@ def cases():
     ranks = {"Indian Pines": [(20, 20, 20), (80, 80, 30)], "NYC taxi": [(10,) * 3, (20, 20, 100)]}
     if path := external("mri.npy"):
         tensors["MRI"], ranks["MRI"] = np.load(path), [(20,) * 3, (48, 48, 34), (120, 120, 100)]
+    if path := external("cifar10_test.npy"):
+        images = np.load(path)[:3000].transpose(0, 2, 3, 1)
+        tensors["CIFAR-10"], ranks["CIFAR-10"] = images, [(40, 4, 4, 3), (100, 16, 16, 3)]
+    tensors["ResNet kernel"] = kernels()["layer4.0.conv2.weight"]
+    ranks["ResNet kernel"] = [(32, 32, 3, 3), (128, 128, 3, 3)]
     for name in sorted(ranks.keys() & tensors.keys()):
         yield name, np.ascontiguousarray(tensors[name], float), ranks[name]
 
@@ -63,7 +70,27 @@ def products_and_reads():
     report("Tucker 400^3, rank 20, beside its least work", measure(contenders, rounds=5))
 
 
+def awkward_shapes():
+    generator = np.random.default_rng(0)
+    for name, shape, rank in [
+        ("tucker", (2000, 6), (1000, 3)),
+        ("tucker", (2000, 6, 5), None),
+        ("parafac", (32, 32, 3, 3, 3), "same"),
+    ]:
+        tensor = generator.standard_normal(shape)
+        contenders = {
+            module.__name__: lambda seed, f=getattr(module, name), x=tensor, r=rank: f(
+                x, r, random_state=seed
+            )
+            for module in (ours, reference)
+        }
+        with warnings.catch_warnings(action="ignore"):  # TensorLy's, of ranks above a size.
+            results = measure(contenders, partial(relative_error, tensor), rounds=2)
+        report(f"{name} of {shape}, rank {rank}", results)
+
+
 BENCHMARKS = {
+    "awkward-shapes": awkward_shapes,
     "real-ranks": tucker_at_many_ranks,
     "random-starts": random_starts,
     "least-work": products_and_reads,

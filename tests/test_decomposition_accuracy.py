@@ -147,3 +147,22 @@ def test_cp_of_a_matrix_is_its_truncated_svd(backend, shape, rank):
     assert (
         error(data, model) <= 1.005 * np.linalg.norm(values[rank:]) / np.linalg.norm(values) + 1e-12
     )
+
+
+def converged_error(data, ranks):
+    return error(data, reference.tucker(data, ranks, n_iter_max=30, tol=1e-9))
+
+
+@pytest.mark.parametrize(
+    ("shape", "ranks", "decay"),
+    [((1200, 20, 20, 3), (40, 8, 8, 3), 0.5), ((200, 200, 3, 3), (20, 20, 3, 3), 0.2)],
+)
+def test_slowly_falling_spectra_come_within_a_thousandth_of_convergence(shape, ranks, decay):
+    factors = [
+        np.linalg.qr(random((size, size), mode))[0] / np.arange(1, size + 1) ** decay
+        for mode, size in enumerate(shape)
+    ]
+    data = multiply(random(shape, 9), factors)
+    best = converged_error(data, ranks)
+    for seed in range(3):
+        assert error(data, tucker(data, ranks, random_state=seed)) < 1.001 * best

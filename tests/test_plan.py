@@ -62,6 +62,13 @@ def test_two_passes_leave_every_mode_whole_once(shape, rank):
         assert math.prod(sketch) // size >= found.oversampled_ranks[mode] > rank
 
 
+def test_a_long_mode_of_high_rank_is_whole_in_one_small_projection_only():
+    source = SimpleNamespace(
+        shape=(10_000, 32, 32), n_stored=10_240_000, is_sparse=False, is_resident=True
+    )
+    assert str(make_plan(source, {0: 40, 1: 4, 2: 4})).endswith("(10000, 8, 8), then (48, 32, 32)")
+
+
 def test_it_prints():
     assert str(plan((400, 300, 200), 20)) == (
         "shape (400, 300, 200) at ranks {0: 20, 1: 20, 2: 20}, on partial projections: "

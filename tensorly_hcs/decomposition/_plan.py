@@ -12,6 +12,7 @@ from typing import Protocol
 
 from .._checks import memory_bytes
 from ..backend import HOST
+from ..multilinear.products import READ_COST
 from ..sketching.sizes import share_buckets
 from ..sources import Source
 from ..sources.gaps import Survey
@@ -142,7 +143,9 @@ def make_plan(
         )
     is_slow = not source.is_resident
     if may_project:
-        budget = tuning.PROJECTED_SHARE * size
+        # A pass costs about one product at the lowest rank, and a sweep several at the highest.
+        costs = [rank + READ_COST for rank in plan.oversampled_ranks.values()]
+        budget = tuning.PROJECTED_SHARE * size * min(costs) / max(costs)
         turns = _turns(plan, min(budget, tuning.PROJECTION_ENTRIES))
         if not is_slow:
             turns = _turns_in_memory(plan, turns, may_enlarge)

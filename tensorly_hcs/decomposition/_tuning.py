@@ -44,7 +44,7 @@ EXACT_WORTH = 2
 #: The eigenvectors of a longer mode's Gram matrix take about a second or more.
 GRAM_SIZE = 1500
 #: From a guess, a larger matrix gets one step of subspace iteration, not two: more sweeps follow.
-ONE_STEP_ENTRIES = 1 << 20
+ONE_STEP_ENTRIES = 1 << 17
 
 # Convergence
 
@@ -58,9 +58,9 @@ SIGNAL_WEIGHT = 25
 PROJECTION_SWEEPS = 20
 #: A pass holds many such sweeps, so it must gain more than one of them to earn another.
 CP_PASS_GAIN = 2.5e-3
-#: HOOI ends when all further sweeps are expected to gain this much: a third of the 0.1% by which
+#: HOOI ends when all further sweeps are expected to gain this much: a quarter of the 0.1% by which
 #: the error may exceed a converged one.
-HOOI_REMAINDER = 3e-4
+HOOI_REMAINDER = 2.5e-4
 #: Up to this size it goes on to a stall. A 64 x 64 x 3 x 3 kernel else ended 0.2% above that.
 CHEAP_ENTRIES = 1 << 20
 #: On real data the gains of HOOI soon fall by no less than this factor a sweep, and by no more.
@@ -68,6 +68,8 @@ HOOI_RATES = (0.35, 0.9)
 #: Tucker also stops if it expects at most this share of the squared signal error from another
 #: pass. That is 1% of the signal error, which leaves the estimate room to be five times too low.
 TUCKER_SHORTFALL = 0.02
+#: On real data that expectation was never too low, so it may reach the whole 0.1% of the error.
+TUCKER_PASS_GAIN = 1e-3
 #: CP on a core ends when the last third of its sweeps has gained this share of the same.
 CP_SHORTFALL = 0.01
 #: Nearly parallel components can take this many sweeps on a core to part.
@@ -80,7 +82,7 @@ PLAIN_SWEEPS = 3
 #: Sweeps without the penalty, in which the components of a blind start take on their sizes.
 UNPENALISED_SWEEPS = 2
 #: Under a numeric ``tol``, once a pass gains less than this, so many sweeps share each projection.
-POLISH_GAIN, POLISH_SWEEPS = 0.02, 20
+POLISH_GAIN, POLISH_SWEEPS = 0.1, 20
 #: On a longer mode, two further passes over the factor cost more than checking that they can go.
 LONG_MODE = 2000
 #: Sweeps on the residual for a restarted component, and for the many that an exchange tries.

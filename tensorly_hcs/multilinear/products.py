@@ -5,16 +5,24 @@ from collections.abc import Mapping, Sequence
 from .. import backend
 from ..backend import Tensor
 
+#: Reading an entry takes as long as about this many multiply-adds on it.
+READ_COST = 8
+
 
 def inverse(order: Sequence[int]) -> list[int]:
     """The permutation that undoes `order`."""
     return sorted(range(len(order)), key=order.__getitem__)
 
 
+def step_priority(multiply_adds: float, kept_share: float) -> float:
+    """Lowest for the step that should shrink a tensor first: its cost for the share it removes."""
+    return (multiply_adds + READ_COST) / (1 - kept_share) if kept_share < 1 else 1e9 * kept_share
+
+
 def multiply_modes(tensor: Tensor, matrices: Mapping[int, Tensor]) -> Tensor:
     """Multiply some modes by (rows, size) matrices, on the tensor's device or on the host.
 
-    The product that shrinks the tensor most comes first.
+    The products come in the order that costs least.
     """
     if not matrices:
         return tensor
@@ -25,7 +33,12 @@ def multiply_modes(tensor: Tensor, matrices: Mapping[int, Tensor]) -> Tensor:
         stored = library.pack(library.tl.transpose(tensor, order), dtype)
         product = multiply_modes(stored, {order.index(k): matrices[k] for k in sorted(matrices)})
         return library.tl.transpose(product, inverse(order))
-    for mode in sorted(matrices, key=lambda k: matrices[k].shape[0] / matrices[k].shape[1]):
+
+    def priority(mode: int) -> float:
+        rows, size = matrices[mode].shape
+        return step_priority(rows, rows / size)
+
+    for mode in sorted(matrices, key=priority):
         matrix = library.asarray(matrices[mode], dtype, library.device(tensor))
         tensor = library.mode_product(tensor, matrix, mode)
     return tensor

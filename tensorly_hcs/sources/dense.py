@@ -67,7 +67,7 @@ class DenseSource(Source):
             return [whole(self.shape)]
         if uncut := uncut_modes(requests):
             others = [mode for mode in self._order if mode not in uncut]
-            return windows(self.shape, max(fewest, min(most, size // 32)), split_order=others)
+            return windows(self.shape, max(fewest, min(most, size // 4)), split_order=others)
         main = [request for request in requests if not isinstance(request, SquaredNorm)]
         if self._is_used_as_is and all(isinstance(request, TensorRequest) for request in main):
             if len(main) <= 1 and all(self._is_one_step(request) for request in main):

@@ -11,7 +11,7 @@ from . import kernels
 from .threads import blas_at_rest, is_blas_at_rest, run_split
 
 # Below this, BLAS is as fast and Numba need not be loaded.
-_MIN_ENTRIES = 1 << 19
+_MIN_ENTRIES = 1 << 18
 # Above this, the arithmetic hides BLAS's packing: from 60 rows on, threaded BLAS ties or wins.
 _MAX_ROWS = 48
 # The kernel is kept in four cases, where it was often 1.2 times as fast as BLAS on two cores with
@@ -26,9 +26,11 @@ _SMALL_PRODUCT = 100**3
 # Columns of a long row handled at a time: their share of the result stays in the cache.
 _PANEL = 768
 # BLAS does so many multiply-adds in the time that a kernel takes for one entry.
-_WORK_PER_ENTRY = 32
+_WORK_PER_ENTRY = 16
 # The entries of a block whose Gram matrix is taken while it is in the cache.
 _GRAM_BLOCK = 1 << 17
+# The cost that gives eight pieces: enough, where each piece holds a whole result of its own.
+_FEW_PIECES = 1 << 21
 
 
 def stacked_matmul(left: NDArray[Any], right: NDArray[Any], out: Any = None) -> Any:
@@ -69,21 +71,8 @@ def mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> Any:
     has_large_slabs = before > 1 and matrix.size * after > _SMALL_PRODUCT
     if is_bound_by_memory or after < _FEW_TRAILING or size > _LONG_MODE or has_large_slabs:
         return thin_mode_product(array, matrix, mode)
-    out = _blas_product(np.ascontiguousarray(matrix), array.reshape(before, size, after))
-    return out.reshape(*array.shape[:mode], len(matrix), *array.shape[mode + 1 :])
-
-
-@np.errstate(all="ignore")
-def _blas_product(matrix: NDArray[Any], data: NDArray[Any]) -> Any:
-    """``matrix @ data`` as a stack of small products: of the slabs, or of the only one's panels."""
-    if len(data) > 1:
-        return stacked_matmul(matrix[None], data)
-    slab, width = data[0], max(32, _SMALL_PRODUCT // matrix.size // 32 * 32)
-    out, count = np.empty((len(matrix), slab.shape[1]), slab.dtype), slab.shape[1] // width
-    panels = (x[:, : count * width].reshape(len(x), count, width) for x in (slab, out))
-    stacked_matmul(matrix[None], *(x.swapaxes(0, 1) for x in panels))
-    np.matmul(matrix, slab[:, count * width :], out=out[:, count * width :])
-    return out
+    with blas_at_rest():
+        return shared_mode_product(array, np.ascontiguousarray(matrix), mode)
 
 
 def thin_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> NDArray[Any]:
@@ -123,8 +112,16 @@ def thin_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> N
                 window = np.s_[batch : batch + 1, :, column : column + panel]
                 kernel(left[:1], data[window], out[window], 32, True)
 
+        def multiply_terms(first: int, last: int) -> Any:
+            part = np.zeros_like(out)
+            kernel(left[:, :, first:last], data[:, first:last], part, 64, True)
+            return part
+
         if after <= 2 * panel and before > 1:
             run_split(multiply_slabs, before, cost)
+        elif after <= 2 * panel:
+            # One tall matrix has too few panels for the threads, so they share out its rows.
+            out = sum(run_split(multiply_terms, size, min(cost, _FEW_PIECES)))
         else:
             run_split(multiply_panels, before * n_panels, cost)
     return out.reshape(*array.shape[:mode], rows, *array.shape[mode + 1 :])
@@ -132,7 +129,7 @@ def thin_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> N
 
 @np.errstate(all="ignore")
 def shared_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> NDArray[Any]:
-    """`mode_product` for a matrix of many rows, by BLAS on a piece of the array for each thread."""
+    """`mode_product` by BLAS, on a piece of the array for each thread."""
     before, size, after = around(array.shape, mode)
     data, cost = array.reshape(before, size, after), array.size * len(matrix) // _WORK_PER_ENTRY
     out = np.empty((before, len(matrix), after), array.dtype)
@@ -166,6 +163,5 @@ def shared_gram(array: NDArray[Any], mode: int) -> NDArray[Any]:
             total += rows @ rows.conj().T
         return total
 
-    # Each piece holds a Gram matrix of its own, so there are few.
-    cost = min(array.size * size // _WORK_PER_ENTRY, 1 << 21)
+    cost = min(array.size * size // _WORK_PER_ENTRY, _FEW_PIECES)
     return np.asarray(sum(run_split(add_blocks, len(blocks), cost)))

@@ -126,15 +126,21 @@ def _by_deflation(wide: Tensor, count: int, generator: Generator) -> Tensor:
     return extend(found[0] if len(found) == 1 else np.hstack(found), count, None, generator)
 
 
-def _times_right_vectors(matrix: Tensor, guess: Tensor, generator: Generator) -> Tensor:
-    """`matrix` times an orthonormal basis of the rows that `guess` mixes from it."""
+def _power_step(matrix: Tensor, guess: Tensor, shift: float, generator: Generator) -> Tensor:
+    """`matrix` times an orthonormal basis of the rows that `guess` mixes from it.
+
+    The step lowers all squared singular values by `shift` times the least one that an orthonormal
+    `guess` has found. A shift of one half doubles the rate of convergence on a flat spectrum, and
+    is the largest that cannot favour a null direction.
+    """
     rows, count = multiply_modes(matrix, {0: adjoint(guess)}), guess.shape[1]
     values, vectors, accurate = _top_eigenpairs(
         backend.of(rows).contract_others(rows, rows, 0), count
     )
-    if accurate:  # The long basis then need not be formed.
-        return to_host(multiply_modes(matrix, {1: rows.conj()})) @ (vectors / values**0.5)
-    return multiply_modes(matrix, {1: left_vectors(adjoint(rows), count, generator).T})
+    if not accurate:
+        return multiply_modes(matrix, {1: left_vectors(adjoint(rows), count, generator).T})
+    product = to_host(multiply_modes(matrix, {1: rows.conj()})) - shift * values[-1] * guess
+    return product @ (vectors / values**0.5)  # The long basis need not be formed.
 
 
 def leading_vectors(
@@ -143,25 +149,29 @@ def leading_vectors(
     generator: Generator,
     guess: Tensor | None = None,
     gram_size: int = 0,
+    is_last_visit: bool = False,
 ) -> Tensor:
     """`count` orthonormal columns that start with the leading left singular vectors.
 
     A large matrix gets subspace iteration: from `guess`, which it never makes worse, or
-    else from a random start. A side of up to `gram_size` never counts as large.
+    else from a random start. A side of up to `gram_size` never counts as large. One step from
+    `guess` is enough where later sweeps refine the result, which they do not after a last visit.
     """
     rows, columns = matrix.shape
     short, long = sorted(matrix.shape)
-    steps = 1 if guess is not None and rows * columns > tuning.ONE_STEP_ENTRIES else 2
+    is_hurried = guess is not None and not is_last_visit
+    steps = 1 if is_hurried and rows * columns > tuning.ONE_STEP_ENTRIES else 2
     exact_cost = short**2 * long / 2 + tuning.EIGH_COST * short**3
     is_cheap = exact_cost <= tuning.EXACT_WORTH * steps * 2 * rows * columns * count
     if is_cheap or short <= max(tuning.EXACT_SIZE, gram_size, 3 * count):
         if columns <= rows:
             return extend(left_vectors(matrix, count, generator), count, guess, generator)
         return _by_deflation(matrix, count, generator)
+    shifts = [0 if guess is None else 0.5, 0.5][:steps]
     if guess is None:
         guess = backend.context(matrix).on_host().normal(generator, (rows, count))
-    for _ in range(steps):
-        guess = left_vectors(_times_right_vectors(matrix, guess, generator), count, generator)
+    for shift in shifts:
+        guess = left_vectors(_power_step(matrix, guess, shift, generator), count, generator)
     return extend(guess, count, None, generator)
 
 

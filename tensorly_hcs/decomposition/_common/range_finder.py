@@ -9,12 +9,13 @@ It costs one pass, with one addition per entry and sketch. See Halko, Martinsson
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 
 from ...backend import Tensor
 from ...backend.hashing import EvenHash, derive_key
 from ...multilinear.products import unfolding
+from ...sources.dense import DenseSource
 from ...sources.requests import Gram, Projection
 from .. import _tuning as tuning
 from .linalg import Bases, eigenpairs, leading_vectors
@@ -40,6 +41,13 @@ def sketched_bases(passes: Passes, modes: Sequence[int]) -> Bases:
         mode: leading_vectors(unfolding(sketches.pop(0), mode), ranks[mode], passes.generator)
         for mode in modes
     }
+
+
+def hashed(tensor: Tensor, buckets: Mapping[int, int], seed: int) -> Tensor:
+    """A tensor in memory, with some modes hashed independently of the sketches of the data."""
+    order = len(tensor.shape)
+    hashes = {k: EvenHash(derive_key(seed, order + k), count) for k, count in buckets.items()}
+    return DenseSource(tensor).project([hashes.get(mode) for mode in range(order)])
 
 
 def leave_one_out_sketches(passes: Passes, modes: Sequence[int]) -> list[Tensor]:

@@ -33,11 +33,12 @@ class TuckerTask:
 
 
 def hooi_sweep(
-    tensor: Tensor, task: TuckerTask, bases: Bases, generator: Generator
+    tensor: Tensor, task: TuckerTask, bases: Bases, generator: Generator, is_last: bool = False
 ) -> tuple[Tensor, Bases]:
     """The core and the bases after one sweep on a tensor in memory.
 
     Each basis starts with its mode's factor. Any further columns are renewed along with it.
+    The sweep that `is_last` on this tensor finds its singular vectors with more care.
     """
     ranks, bases = task.ranks, dict(bases)
 
@@ -52,7 +53,9 @@ def hooi_sweep(
             return update(project(part, first), second)
         mode, basis = modes[0], bases[modes[0]]
         if mode not in task.fixed:
-            bases[mode] = leading_vectors(unfolding(part, mode), basis.shape[1], generator, basis)
+            bases[mode] = leading_vectors(
+                unfolding(part, mode), basis.shape[1], generator, basis, is_last_visit=is_last
+            )
         return part
 
     modes = sorted(ranks, key=lambda mode: ranks[mode] / tensor.shape[mode])

@@ -12,7 +12,7 @@ higher-order singular value decomposition".
 from collections.abc import Callable, Mapping, Sequence
 
 from ...backend import Tensor
-from ...multilinear.products import multiply_modes, unfolding
+from ...multilinear.products import multiply_modes, step_priority, unfolding
 from .._common.linalg import Bases, Generator, adjoint, leading_vectors
 
 
@@ -36,9 +36,14 @@ def st_hosvd(
     def find_basis(matrix: Tensor, mode: int) -> Tensor:
         return leading_vectors(matrix, ranks[mode], generator, gram_size=gram_size)
 
-    # The mode that shrinks most comes first; among equals, one whose unfolding needs no copy.
+    def priority(mode: int) -> float:
+        size, rank = tensor.shape[mode], ranks[mode]
+        # The basis takes a Gram matrix or four products, whichever costs less.
+        return step_priority(min(size / 2, 4 * rank) + rank, rank / size)
+
+    # Among equals, a mode whose unfolding needs no copy comes first.
     last = len(tensor.shape) - 1
-    modes = sorted(ranks, key=lambda k: (ranks[k] / tensor.shape[k], 0 < k < last))
+    modes = sorted(ranks, key=lambda k: (priority(k), 0 < k < last))
     return st_hosvd_by(find_basis, tensor, modes)
 
 

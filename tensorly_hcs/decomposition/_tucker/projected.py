@@ -11,12 +11,12 @@ import math
 from collections.abc import Sequence
 
 from ...backend import Tensor
-from ...multilinear.products import multiply_modes
+from ...multilinear.products import multiply_modes, unfolding
 from .. import _tuning as tuning
 from .._common.convergence import tucker_parameters
-from .._common.linalg import Bases, adjoint, extend, slab_energy, squared_norm
+from .._common.linalg import Bases, adjoint, extend, leading_vectors, slab_energy, squared_norm
 from .._common.passes import Passes
-from .._common.range_finder import first_bases
+from .._common.range_finder import first_bases, hashed
 from .hooi import TuckerSolver, TuckerTask, hooi_sweep
 from .hosvd import st_hosvd
 
@@ -62,24 +62,36 @@ class ProjectedTucker(TuckerSolver):
     def _iterate(self, projection: Tensor, compressed: Sequence[int]) -> tuple[Tensor, Bases]:
         """HOOI on one partial projection until it stalls, with bases in its coordinates."""
         passes, plan, loss = self.passes, self.passes.plan, self.previous_loss
+        # On a large projection a second sweep costs as much as a new pass, and gains less.
+        is_large = math.prod(projection.shape) > tuning.PROJECTED_SHARE * math.prod(plan.shape)
         # Sketches find the subspaces, but order the directions within them poorly.
         if loss == math.inf or self._lacks_columns(compressed):
-            spare, bases = st_hosvd(
-                projection, plan.oversampled_ranks, passes.generator, plan.gram_size
-            )
+            spare, bases = self._rough_hosvd(projection, compressed)
             core, bases = hooi_sweep(projection, self.task, bases, passes.generator)
             passes.note_misfit(passes.squared_norm - squared_norm(core), spare)
             return core, bases  # The sketched bases limit this fit, so more sweeps would be lost.
         identities = {k: passes.context.eye(plan.oversampled_ranks[k]) for k in compressed}
         bases, losses = self._bases | identities, [loss]
-        # On a large projection a second sweep costs as much as a new pass, and gains less.
-        is_large = math.prod(projection.shape) > tuning.PROJECTED_SHARE * math.prod(plan.shape)
         for _ in range(1 if is_large else plan.projection_sweeps):
-            core, bases = hooi_sweep(projection, self.task, bases, passes.generator)
+            core, bases = hooi_sweep(projection, self.task, bases, passes.generator, is_large)
             losses.append(passes.squared_norm - squared_norm(core))
             if passes.convergence.has_settled(losses, tuning.HOOI_REMAINDER):
                 break
         return core, bases
+
+    def _rough_hosvd(self, projection: Tensor, compressed: Sequence[int]) -> tuple[Tensor, Bases]:
+        """An oversampled ST-HOSVD. Its first step is the dearest, so a sketch stands in there."""
+        passes, plan = self.passes, self.passes.plan
+        ranks = dict(plan.oversampled_ranks)
+        whole = sorted(set(ranks) - set(compressed), key=lambda k: ranks[k] / plan.shape[k])
+        if plan.gram_size or len(whole) < 2:
+            return st_hosvd(projection, ranks, passes.generator, plan.gram_size)
+        first, rank = whole[0], ranks.pop(whole[0])
+        sketch = hashed(projection, {mode: ranks[mode] for mode in whole[1:]}, passes.seed)
+        basis = leading_vectors(unfolding(sketch, first), rank, passes.generator)
+        rest = multiply_modes(projection, {first: adjoint(basis)})
+        core, bases = st_hosvd(rest, ranks, passes.generator)
+        return core, bases | {first: basis}
 
     def _lacks_columns(self, compressed: Sequence[int]) -> bool:
         """Whether HOOI's unfoldings are too narrow to renew the spare vectors, as for a matrix."""
@@ -97,18 +109,22 @@ class ProjectedTucker(TuckerSolver):
         """Estimate what the rank leaves out, and what another pass would gain."""
         oversampled_core = multiply_modes(projection, {k: adjoint(b) for k, b in bases.items()})
         self.passes.note_misfit(self.loss, oversampled_core)
-        # A compressed mode's factor could move only into the spare directions of its basis. What
-        # it gained there, per direction, estimates what each direction outside would give.
-        self._expected_gain = 0.0
+        # A compressed mode's factor could move only into the spare directions of its basis. What it
+        # gained there, for the data's energy in them, estimates what the energy outside would give.
+        ranks, gained, in_spare = self.task.ranks, 0.0, 0.0
         for mode in compressed:
-            rank, n_vectors = self.task.ranks[mode], len(bases[mode])
-            in_spare = squared_norm(multiply_modes(self.core, {mode: bases[mode][rank:, :rank]}))
-            n_outside = self.passes.plan.shape[mode] - n_vectors
-            self._expected_gain += in_spare * n_outside / (n_vectors - rank)
+            moved = bases[mode][ranks[mode] :, : ranks[mode]]
+            gained += squared_norm(multiply_modes(self.core, {mode: moved}))
+            in_spare += slab_energy(projection, mode, ranks[mode])
+        outside = max(0.0, self.passes.squared_norm - squared_norm(projection))
+        self._expected_gain = gained * outside / in_spare if in_spare else 0.0
 
     def has_converged(self) -> bool:
-        squared_signal_error = self.passes.convergence.squared_signal_error(self.loss)
-        enough = tuning.TUCKER_SHORTFALL * squared_signal_error
+        test = self.passes.convergence
+        enough = min(
+            tuning.TUCKER_SHORTFALL * test.squared_signal_error(self.loss),
+            2 * tuning.TUCKER_PASS_GAIN * self.loss,
+        )
         return self._expected_gain <= enough or super().has_converged()
 
     def has_noise_component(self) -> bool:
