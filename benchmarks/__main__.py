@@ -12,6 +12,7 @@ from . import (
     signal_error,
     sparse_data,
     streaming,
+    trains,
     workflows,
 )
 from .harness import describe_machine
@@ -24,6 +25,7 @@ BENCHMARKS = (
     | workflows.BENCHMARKS
     | completion.BENCHMARKS
     | real_ranks.BENCHMARKS
+    | trains.BENCHMARKS
     | resnet.BENCHMARKS
     | algebra.BENCHMARKS
     | streaming.BENCHMARKS

@@ -47,6 +47,12 @@ def cp_tensor(shape, rank, noise=0.1, seed=0):
     return add_noise(tl.cp_to_tensor((None, factors)), noise, generator)
 
 
+def train_tensor(shape, rank, noise=0.1, seed=0):
+    generator, ranks = np.random.default_rng(seed), [1, *[rank] * (len(shape) - 1), 1]
+    cores = [generator.standard_normal(size) for size in zip(ranks, shape, ranks[1:], strict=False)]
+    return add_noise(tl.tt_to_tensor(cores), noise, generator)
+
+
 def relative_error(tensor, model):
     residual = model.full().data if hasattr(model, "full") else model.to_tensor()
     residual -= tensor

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import scipy.linalg
 from tensorly.cp_tensor import CPTensor
+from tensorly.tt_tensor import TTTensor
 from tensorly.tucker_tensor import TuckerTensor
 
 MAX_SWEEPS = 300
@@ -64,6 +65,19 @@ def tucker(tensor, ranks, target, max_sweeps=MAX_SWEEPS):
                 factors[mode] = leading(partial, mode, ranks[mode])
         core = project(partial, [mode])
     return TuckerTensor((core, factors))
+
+
+def tt_svd(tensor, ranks):
+    """The TT-SVD, by Gram matrices."""
+    cores, rest = [], tensor.reshape(1, -1)
+    for size, wanted in zip(tensor.shape[:-1], ranks[1:], strict=False):
+        matrix = rest.reshape(len(rest) * size, -1)
+        rank = min(wanted, *matrix.shape)
+        # A step that drops nothing needs no product.
+        basis = np.eye(rank) if rank == len(matrix) else leading(matrix, 0, rank)
+        cores.append(basis.reshape(len(rest), size, rank))
+        rest = matrix if rank == len(matrix) else basis.T @ matrix
+    return TTTensor([*cores, rest[..., None]])
 
 
 def khatri_rao(factors):

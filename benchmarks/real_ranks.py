@@ -70,6 +70,10 @@ def products_and_reads():
     report("Tucker 400^3, rank 20, beside its least work", measure(contenders, rounds=5))
 
 
+def seeded(solve, tensor, rank, seed):
+    return solve(tensor, rank, random_state=seed)
+
+
 def awkward_shapes():
     generator = np.random.default_rng(0)
     for name, shape, rank in [
@@ -79,9 +83,7 @@ def awkward_shapes():
     ]:
         tensor = generator.standard_normal(shape)
         contenders = {
-            module.__name__: lambda seed, f=getattr(module, name), x=tensor, r=rank: f(
-                x, r, random_state=seed
-            )
+            module.__name__: partial(seeded, getattr(module, name), tensor, rank)
             for module in (ours, reference)
         }
         with warnings.catch_warnings(action="ignore"):  # TensorLy's, of ranks above a size.

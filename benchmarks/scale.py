@@ -1,6 +1,7 @@
 """Files larger than the working memory, and Dask. The files go to the temporary folder."""
 
 import contextlib
+import functools
 import math
 import os
 import tempfile
@@ -12,6 +13,7 @@ import dask.array
 import distributed
 import numpy as np
 from tensorly.cp_tensor import CPTensor
+from tensorly.tt_tensor import TTTensor
 
 from tensorly_hcs import decomposition
 from tensorly_hcs.sources.chunked import ChunkedSource
@@ -37,6 +39,11 @@ def write_file(path, shape, rank=20):
 def clean_error(clean, model):
     """The relative distance to the CP tensor with the factors `clean`, which is never formed."""
     total = math.prod(factor.T @ factor for factor in clean).sum()
+    if isinstance(model, TTTensor):
+        pairs = zip(model.factors, clean, strict=True)
+        steps = [np.einsum("aib,ir->rab", core, true) for core, true in pairs]
+        inner, own = functools.reduce(np.matmul, steps).sum(), np.sum(model[-1] ** 2)
+        return math.sqrt((total - 2 * inner + own) / total)
     overlaps = [factor.T @ true for factor, true in zip(model.factors, clean, strict=True)]
     if isinstance(model, CPTensor):
         inner, own = math.prod(overlaps).sum(), model.norm() ** 2
@@ -77,10 +84,8 @@ def decompose_file(path, name, clean):
     passes, runs = watch_scans(ChunkedSource), []
     for _ in range(3):
         tensor = np.load(path, mmap_mode="r")
-        seconds, (model, errors) = timed(
-            lambda x=tensor: function(x, 20, random_state=0, return_errors=True)
-        )
-        runs.append((seconds, errors[-1], clean_error(clean, model), passes.copy()))
+        seconds, model = timed(lambda x=tensor: function(x, 20, random_state=0))
+        runs.append((seconds, clean_error(clean, model), passes.copy()))
         passes.clear()
     return *min(runs), max(samples)
 
@@ -103,12 +108,12 @@ def on_disk():
             mapped = min(timed(lambda p=path: np.load(p, mmap_mode="r").sum())[0] for _ in range(3))
             print(f"\n{path.stat().st_size / 1e9:.1f} GB .npy file in the page cache, rank 20")
             print(f"Reading and summing: {read:.2f} s; summing a memory map: {mapped:.2f} s")
-            for name in ("tucker", "parafac"):
+            for name in ("tucker", "parafac", "tensor_train"):
                 found = in_fresh_process(decompose_file, path, name, clean)
-                seconds, error, to_clean, passes, private = found
+                seconds, to_clean, passes, private = found
                 listed = ", ".join(f"{s:.2f} s ({size / 1e6:.0f} MB)" for s, size in passes)
                 print(
-                    f"{name:8}{seconds:6.2f} s, error {error:.5f}, to clean {to_clean:.3g}, "
+                    f"{name:13}{seconds:6.2f} s, to clean {to_clean:.3g}, "
                     f"private {private / 1e6:.0f} MB without the mapped pages"
                 )
                 print(f"        passes, with the size of their answers: {listed}")

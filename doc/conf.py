@@ -31,6 +31,7 @@ plot_html_show_formats = plot_html_show_source_link = False
 FIRST_EXAMPLES = [
     *["tucker_indian_pines", "cp_kinetic", "choosing_a_rank", "warm_start", "switching_backends"],
     *[
+        "tensor_train",
         "filling_gaps",
         "stream",
         "dask",
@@ -59,8 +60,10 @@ TENSORLY = {
         "parafac",
         "non_negative_parafac",
         "non_negative_tucker",
+        "tensor_train",
+        "tensor_train_matrix",
     ],
-    "class": ["Tucker", "CP"],
+    "class": ["Tucker", "CP", "TensorTrain"],
 }
 
 

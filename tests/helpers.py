@@ -1,5 +1,6 @@
 """Test data, and oracles that share no code with the package."""
 
+import functools
 import subprocess
 import sys
 import textwrap
@@ -80,7 +81,22 @@ def spikes(shape, count, seed):
     return array
 
 
+def train_data(shape, rank, seed=0, dtype=np.float64):
+    ranks = [1, *[rank] * (len(shape) - 1), 1]
+    sizes = enumerate(zip(ranks, shape, ranks[1:], strict=False))
+    return from_train([random(size, 100 * seed + mode, dtype) for mode, size in sizes])
+
+
+def from_train(cores):
+    array = functools.reduce(lambda left, core: np.tensordot(left, core, 1), cores)[0, ..., 0]
+    if cores[0].ndim == 3:
+        return array
+    return array.transpose(*range(0, array.ndim, 2), *range(1, array.ndim, 2))
+
+
 def rebuild(model):
+    if isinstance(model, tl.tt_tensor.TTTensor | tl.tt_matrix.TTMatrix):
+        return from_train([host(core) for core in model.factors])
     first, factors = host(model[0]), [host(factor) for factor in model[1]]
     return from_cp(first, factors) if first.ndim == 1 else multiply(first, factors)
 

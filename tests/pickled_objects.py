@@ -1,13 +1,15 @@
-"""What people pickle. The files in fixtures/pickles hold these, as version 0.1.0 wrote them."""
+"""What people pickle. fixtures/pickles holds these, as their first release wrote them."""
 
 import torch
 
 import tensorly_hcs as hcs
-from tensorly_hcs.decomposition import CP, Tucker, rank_sweep
+from tensorly_hcs.decomposition import CP, TensorTrain, Tucker, rank_sweep
 
 from .saved_objects import OBJECTS, STREAM_DATA
 
-PICKLED = {name: make for name, make in OBJECTS.items() if name not in ("tucker", "cp")} | {
+TENSORLYS = "tucker", "cp", "tt", "tt_matrix"
+PICKLED = {name: make for name, make in OBJECTS.items() if name not in TENSORLYS} | {
+    "fitted_train": lambda: TensorTrain(max_error=1e-6).fit(STREAM_DATA),
     "fitted_cp": lambda: CP(2, random_state=3, n_iter_max=50).fit(STREAM_DATA),
     "fitted_tucker": lambda: Tucker(2, random_state=3, tol=1e-6).fit(STREAM_DATA),
     "unfitted_cp": lambda: CP(2, random_state=3, normalize_factors=True),

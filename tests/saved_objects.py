@@ -2,6 +2,8 @@
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
+from tensorly.tt_matrix import TTMatrix
+from tensorly.tt_tensor import TTTensor
 from tensorly.tucker_tensor import TuckerTensor
 
 import tensorly_hcs as hcs
@@ -45,5 +47,7 @@ OBJECTS = {
     "vector_sorted": lambda: hcs.sketch_vector(wave(23), (3, 3), shuffle="sorted", **SEEDED),
     "tucker": tucker_model,
     "cp": cp_model,
+    "tt": lambda: TTTensor([native(wave(*shape)) for shape in [(1, 4, 2), (2, 5, 3), (3, 6, 1)]]),
+    "tt_matrix": lambda: TTMatrix([native(wave(1, 2, 3, 2) * 1j), native(wave(2, 4, 5, 1) + 0j)]),
     "stream": half_stream,
 }

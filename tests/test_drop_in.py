@@ -47,11 +47,12 @@ def test_signatures_are_tensorlys_and_our_additions_keyword_only(name):
 @pytest.mark.parametrize("name", FAST)
 def test_tensorlys_defaults_work_by_position(name):
     parameters = inspect.signature(getattr(reference, name)).parameters.values()
-    defaults = [item.default for item in parameters if item.name not in ("tensor", "rank")]
+    defaults = [item.default for item in parameters if not item.name.endswith(("tensor", "rank"))]
     data, solver = (
         from_cp(np.ones(2), [abs(random((n, 2), n)) for n in (6, 5, 4)]),
         vars(decomposition)[name],
     )
+    data = data.reshape(6, 1, 5, 4) if "matrix" in name.lower() else data
     model = (
         solver(2, *defaults).fit_transform(data)
         if name[0].isupper()

@@ -38,6 +38,12 @@ def test_fitted_estimators(unpickled, name):
     assert error(2 * STREAM_DATA, fitted.fit_transform(2 * STREAM_DATA)) < 1e-6
 
 
+def test_a_fitted_train(unpickled):
+    fitted = unpickled("fitted_train")
+    assert error(STREAM_DATA, fitted.decomposition_) < 1e-6
+    assert fitted.fit_transform(2 * STREAM_DATA).rank == (1, 2, 2, 1)
+
+
 def test_an_unfitted_estimator(unpickled):
     model = unpickled("unfitted_cp").fit_transform(STREAM_DATA)
     assert error(STREAM_DATA, model) < 1e-6

@@ -9,8 +9,6 @@ from tensorly.decomposition import (
     TensorRing,
     TensorRingALS,
     TensorRingALSSampled,
-    TensorTrain,
-    TensorTrainMatrix,
     constrained_parafac,
     coupled_matrix_tensor_3d_factorization,
     parafac2,
@@ -24,16 +22,15 @@ from tensorly.decomposition import (
     tensor_ring,
     tensor_ring_als,
     tensor_ring_als_sampled,
-    tensor_train,
-    tensor_train_matrix,
 )
 
 from ._api.cp import parafac
 from ._api.non_negative_cp import non_negative_parafac, non_negative_parafac_hals
 from ._api.non_negative_tucker import non_negative_tucker, non_negative_tucker_hals
 from ._api.rank_sweep import rank_sweep
+from ._api.tensor_train import tensor_train, tensor_train_matrix
 from ._api.tucker import partial_tucker, tucker
-from ._estimators import CP, CP_NN, CP_NN_HALS, Tucker
+from ._estimators import CP, CP_NN, CP_NN_HALS, TensorTrain, TensorTrainMatrix, Tucker
 from ._rank_sweep import RankSweep
 
 __all__ = [

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor, validate_cp_rank
+from tensorly.tt_tensor import validate_tt_rank
 from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from .. import backend
@@ -175,6 +176,23 @@ def clips_a_rank(rank: Any, shape: Sequence[int], modes: Any) -> bool:
         rank = validate_tucker_rank(list(map(float, sizes)), ratio)
     ranks = sizes if rank is None else [rank] * len(sizes) if is_integer(rank) else rank
     return any(wanted > size for wanted, size in zip(ranks, sizes, strict=False))
+
+
+def train_ranks(rank: Any, sizes: Sequence[int]) -> list[int]:
+    """The ranks before each core of these sizes, and after the last."""
+    if (ratio := _size_ratio(rank)) is not None:
+        # TensorLy's formula needs two cores. Float sizes, because it multiplies 64-bit integers.
+        return validate_tt_rank(list(map(float, sizes)), ratio) if sizes[1:] else [1, 1]
+    if is_integer(rank):
+        return [1, *[check_count(rank, "rank")] * (len(sizes) - 1), 1]
+    given = as_list(rank, "rank", "an integer, a list with 1 at both ends, a float or 'same'")
+    ranks = [check_count(value, "An entry of rank") for value in given]
+    if len(ranks) != len(sizes) + 1 or (ranks[0], ranks[-1]) != (1, 1):
+        raise ValueError(
+            f"rank is {ranks}; expected {len(sizes) + 1} entries for {len(sizes)} cores, with 1 at "
+            "both ends. Pass such a list, or one integer for all inner ranks."
+        )
+    return ranks
 
 
 def cp_rank(rank: Any, problem: Problem, init: Any, *, non_negative: bool = False) -> int:

@@ -86,7 +86,7 @@ def _iterate(
             options.callback, result(), errors[-1]
         )
 
-    stop = report() or solver.squared_norm == 0
+    stop = report() or solver.squared_norm == 0 or solver.is_done
     while not stop and len(errors) <= limit:
         stop = _sweep(solver, options)
         if len(errors) < limit and (stop or solver.has_converged()) and solver.escape():

@@ -4,11 +4,14 @@ import inspect
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar, Self
 
+import tensorly.decomposition
+
 from .._checks import RandomState, check_mode
 from ..sources.labelled import Labels, labels_of
 from ._api.cp import parafac
 from ._api.non_negative_cp import constrained_modes, non_negative_parafac, non_negative_parafac_hals
 from ._api.samples import rows_of, samples_of
+from ._api.tensor_train import tensor_train, tensor_train_matrix
 from ._api.tucker import tucker
 
 
@@ -240,3 +243,52 @@ class CP_NN_HALS(_Estimator):
         callback: Callable[[Any, float], Any] | None = None,
     ) -> None:
         self._keep(locals())
+
+
+class _TrainEstimator:
+    """Keeps the options of a function for trains as attributes, and its last result."""
+
+    _function: ClassVar[Callable[..., Any]]
+    max_error: float | None = None
+
+    def __init__(
+        self,
+        rank: Any = None,
+        svd: Any = "truncated_svd",
+        verbose: bool = False,
+        random_state: RandomState = None,
+        *,
+        max_error: float | None = None,
+    ) -> None:
+        self.rank, self.svd, self.verbose, self.random_state = rank, svd, verbose, random_state
+        self.max_error = max_error
+
+    def fit_transform(self, tensor: Any) -> Any:
+        """Decompose `tensor`, set ``decomposition_``, and return it."""
+        self.decomposition_ = type(self)._function(
+            tensor, self.rank, self.svd, self.verbose, self.random_state, max_error=self.max_error
+        )
+        return self.decomposition_
+
+
+class TensorTrain(_TrainEstimator, tensorly.decomposition.TensorTrain):  # type: ignore[misc]
+    """A tensor train, in place of :class:`tensorly.decomposition.TensorTrain`.
+
+    It takes the arguments of :func:`tensor_train`, and keeps each as an attribute.
+
+    Attributes
+    ----------
+    decomposition_ : TTTensor
+        The fitted model.
+    """
+
+    _function = tensor_train
+
+
+class TensorTrainMatrix(_TrainEstimator, tensorly.decomposition.TensorTrainMatrix):  # type: ignore[misc]
+    """A matrix in train form, in place of TensorLy's class of this name.
+
+    It takes the arguments of :func:`tensor_train_matrix`, and is used as :class:`TensorTrain` is.
+    """
+
+    _function = tensor_train_matrix

@@ -13,6 +13,7 @@ from typing import Protocol
 from .._checks import memory_bytes
 from ..backend import HOST
 from ..multilinear.products import READ_COST
+from ..multilinear.trains import Groups, merged_sizes
 from ..sketching.sizes import share_buckets
 from ..sources import Source
 from ..sources.gaps import Survey
@@ -114,12 +115,14 @@ class Plan:
         return if_slow if self.has_slow_sweeps else tuning.MAX_SWEEPS
 
 
+def oversampled_rank(rank: int, size: int) -> int:
+    """A few more vectors than the rank, in multiples of four for the product kernel."""
+    return min(size, -(-(rank + max(4, rank // 5)) // 4) * 4)
+
+
 def oversampled(shape: Sequence[int], ranks: Mapping[int, int]) -> dict[int, int]:
-    """A few more vectors than each rank, in multiples of four for the product kernel."""
-    return {
-        mode: min(shape[mode], -(-(rank + max(4, rank // 5)) // 4) * 4)
-        for mode, rank in ranks.items()
-    }
+    """That of each mode."""
+    return {mode: oversampled_rank(rank, shape[mode]) for mode, rank in ranks.items()}
 
 
 def make_plan(
@@ -154,6 +157,59 @@ def make_plan(
     if is_slow and size > tuning.PROJECTION_ENTRIES:
         return replace(plan, strategy=Strategy.MATRIX_FREE, has_slow_sweeps=True)
     return plan
+
+
+@dataclass(frozen=True)
+class TrainPlan(Plan):
+    """That for a tensor train. Its ranks are those before each core, and after the last."""
+
+    groups: Groups = ()
+    #: The passes read the tensor as a matrix, whose rows are the modes of so many cores.
+    cut: int = 0
+    #: The rows of its sketch.
+    n_buckets: int = 0
+
+    def __str__(self) -> str:
+        text = f"shape {self.shape} at ranks {tuple(self.ranks.values())}, {self.strategy.value}"
+        return f"{text}: cut after core {self.cut - 1}" if self.cut else text
+
+
+def feasible_train_ranks(sizes: Sequence[int], wanted: Sequence[int]) -> list[int]:
+    """Each rank, lowered to that which its unfolding in the TT-SVD can have."""
+    ranks = [1]
+    for core, size in enumerate(sizes):
+        ranks.append(min(wanted[core + 1], ranks[-1] * size, math.prod(sizes[core + 1 :])))
+    return ranks
+
+
+def train_plan(source: Traits, groups: Groups, wanted: Sequence[int]) -> TrainPlan:
+    """Choose the strategy for a tensor train, and the cut that leaves least work."""
+    sizes, size = merged_sizes(source.shape, groups), math.prod(source.shape)
+    ranks = dict(enumerate(feasible_train_ranks(sizes, wanted)))
+    rows = [math.prod(sizes[:cut]) for cut in ranks]
+    counts = {k: oversampled_rank(ranks[k], min(rows[k], size // rows[k])) for k in ranks}
+    plan = TrainPlan(
+        Strategy.IN_MEMORY, source.shape, ranks, counts, source.n_stored, groups=groups
+    )
+    if size <= tuning.SMALL_ENTRIES:
+        return plan
+    if source.is_sparse:
+        return replace(plan, strategy=Strategy.MATRIX_FREE, has_noise_in_all_cells=False)
+
+    def buckets(cut: int) -> int:
+        affordable = min(size // 16, tuning.PROJECTION_ENTRIES) // (size // rows[cut])
+        return max(2 * counts[cut], min(tuning.TRAIN_BUCKETS * counts[cut], affordable))
+
+    def held(cut: int) -> int:
+        return buckets(cut) * (size // rows[cut]) + counts[cut] * rows[cut]
+
+    def work(cut: int) -> int:
+        return tuning.TRAIN_BUCKETS * (size // rows[cut]) + tuning.THIN_COST * rows[cut]
+
+    room = size * (tuning.TRAIN_SHARE if source.is_resident else 1)
+    if not (cut := min((cut for cut in ranks if held(cut) <= room), key=work, default=0)):
+        return plan
+    return replace(plan, strategy=Strategy.PROJECTED, cut=cut, n_buckets=buckets(cut))
 
 
 def observed_plan(source: Traits, ranks: Mapping[int, int]) -> Plan:

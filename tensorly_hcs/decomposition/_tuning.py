@@ -240,6 +240,21 @@ POLISHED_CORE = 1 << 21
 #: A stream's estimate is noisy. Each try loses at least a tenth less, and then its full rank stays.
 STREAM_TRIALS = 20
 
+# Tensor trains
+
+#: The sketch's rows for each basis vector. With 10% noise, three passes then suffice.
+TRAIN_BUCKETS = 32
+#: An entry of the thin product takes so many times the work of an entry of the sketch.
+THIN_COST = 4
+#: In memory, projections pay while they hold at most this share of the data.
+TRAIN_SHARE = 1 / 3
+#: Two more passes are made if they are expected to gain this much.
+TRAIN_GAIN = 2e-3
+#: Subspace iteration on a large unfolding takes about so many steps, until one gains this little.
+TRAIN_STEPS, TRAIN_STEP_GAIN = 6, 2e-4
+#: The first guess under an error bound.
+FIRST_TRAIN_RANK = 26
+
 # Streams
 
 #: Beyond this the recovery warns. A hashed basis of sound sizes has a condition number near 3.

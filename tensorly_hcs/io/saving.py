@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from tensorly.cp_tensor import CPTensor
+from tensorly.tt_matrix import TTMatrix
+from tensorly.tt_tensor import TTTensor
 from tensorly.tucker_tensor import TuckerTensor
 
 from .. import backend
@@ -22,6 +24,7 @@ from . import archive
 Header = dict[str, Any]
 
 _MODELS: dict[str, Any] = {"tucker": TuckerTensor, "cp": CPTensor}
+_TRAINS: dict[str, Any] = {"tt": TTTensor, "tt_matrix": TTMatrix}
 _FACTORISED: dict[str, Any] = {"tucker_sketch": SketchedTuckerTensor, "cp_sketch": SketchedCPTensor}
 
 
@@ -34,7 +37,8 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     ----------
     path : str or path
         No suffix is added; ``.hcs`` is the usual one.
-    obj : HigherOrderCountSketch, SketchedTensor, StreamingSketch, TuckerTensor or CPTensor
+    obj : HigherOrderCountSketch, SketchedTensor, StreamingSketch or model
+        A model is a ``TuckerTensor``, ``CPTensor``, ``TTTensor`` or ``TTMatrix``.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}. Call save(path, obj), the path first.")
@@ -82,9 +86,12 @@ def _describe(obj: Any) -> tuple[Header, dict[str, Tensor]]:
     for kind, model_class in _MODELS.items():
         if isinstance(obj, model_class):
             return {"kind": kind}, _named_parts(obj[0], obj[1])
+    for kind, train_class in _TRAINS.items():
+        if isinstance(obj, train_class):
+            return {"kind": kind}, _numbered("core", obj.factors)
     raise TypeError(
         f"A {type(obj).__name__} cannot be saved. Pass an operator, a sketch, a StreamingSketch, "
-        "a TuckerTensor or a CPTensor; for a plain array, use numpy.save."
+        "a TuckerTensor, CPTensor, TTTensor or TTMatrix; for a plain array, use numpy.save."
     )
 
 
@@ -133,6 +140,9 @@ def _rebuild(header: Header, arrays: archive.Arrays) -> Any:
     if kind in _MODELS:
         centre, factors = _parts(arrays)
         return _MODELS[kind]((backend.to_user(centre), list(map(backend.to_user, factors))))
+    if kind in _TRAINS:
+        cores = [_tensor(arrays[f"core_{index}"]) for index in range(len(arrays))]
+        return _TRAINS[kind](list(map(backend.to_user, cores)))
     operator = _rebuild_operator(header["operator"])
     if kind == "operator":
         return operator

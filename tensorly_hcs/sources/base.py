@@ -10,6 +10,7 @@ from .. import backend
 from ..backend import Context, Tensor
 from .advice import how_to_replace
 from .requests import LargestMagnitude, Mttkrp, Projection, Request, SquaredNorm
+from .sparse.coo import CooTensor
 
 #: Called after each block, with the fraction of the pass that the block was.
 Progress = Callable[[float], object] | None
@@ -60,6 +61,10 @@ class Source(ABC):
         """All of the data in `context`. It may be the user's own array: never change it."""
         self.context.check_fits(self.shape, "The dense tensor", "Lower the rank.")
         return self.project([None] * len(self.shape))
+
+    def nonzeros(self) -> CooTensor:
+        """The entries of a source that `is_sparse`, in memory."""
+        raise NotImplementedError
 
     def mttkrps(
         self, factors: Sequence[Tensor], modes: Sequence[int]

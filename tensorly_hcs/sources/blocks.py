@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .requests import (
     CoreProduct,
     Gram,
     LargestMagnitude,
+    MergedProjection,
     Mttkrp,
     Projection,
     Request,
@@ -67,6 +69,7 @@ class Block:
         self._order = owner.storage_order(data)
         data = owner.pack(owner.tl.transpose(data, self._order), context.dtype)
         self._data = backend.move(data if scale == 1 else data * scale, context)
+        self._window_by_mode = window
         self._window = [window[mode] for mode in self._order]
         self._context, self._library = context, context.backend
         self._uses = uses or Counter()
@@ -92,6 +95,8 @@ class Block:
             return self._library.squared_norm(self._data - fitted)
         if isinstance(request, Projection):
             return self._project([request.maps[mode] for mode in self._order], out)
+        if isinstance(request, MergedProjection):
+            return self._project_merged(request.at(self._window_by_mode), out)
         if isinstance(request, Mttkrp):
             return _add(out, self._mttkrp(request))
         if isinstance(request, Gram):
@@ -100,9 +105,36 @@ class Block:
         return _add(out, self._contract_core(request))
 
     def _contract_core(self, request: CoreProduct) -> Tensor:
-        window = tuple(self._window[axis] for axis in inverse(self._order))
-        projection = self.answer(Projection(request.maps))
-        return self._library.contract_others(projection, request.core_at(window), request.mode)
+        projection, core = (
+            self.answer(Projection(request.maps)),
+            request.core_at(self._window_by_mode),
+        )
+        return self._library.contract_others(projection, core, request.mode)
+
+    def _project_merged(self, request: MergedProjection, out: Tensor | None) -> Tensor:
+        library, order, transpose = self._library, self._order, self._library.tl.transpose
+        sizes = dict(zip(order, self._data.shape, strict=True))
+        merged = [mode for mode in order if mode in request.modes]
+        kept = [mode for mode in order if mode not in request.modes]
+        # Where the merged modes are stored first or last, the block is a matrix as it lies.
+        side = int(order[0] in kept)
+        halves = (kept, merged) if side else (merged, kept)
+        data = transpose(self._data, [order.index(mode) for half in halves for mode in half])
+        matrix = library.pack(data, self._context.dtype).reshape(
+            [math.prod(sizes[mode] for mode in half) for half in halves]
+        )
+        places = [request.modes.index(mode) for mode in merged]
+        if backend.is_tensor(request.map):
+            weights = transpose(request.map, [0, *(place + 1 for place in places)])
+            product = library.mode_product(matrix, weights.reshape(len(weights), -1), side)
+        else:
+            steps = [np.arange(sizes[request.modes[k]]) * request.strides[k] for k in places]
+            table = request.map.lookup(np.ravel(reduce(np.add.outer, steps)))
+            product, self._squared_norm = library.hash_modes(
+                matrix, [None, table] if side else [table, None]
+            )
+        product = (product.T if side else product).reshape(-1, *(sizes[mode] for mode in kept))
+        return _add(out, transpose(product, [0, *(kept.index(k) + 1 for k in sorted(kept))]))
 
     def _mttkrp(self, request: Mttkrp) -> Tensor:
         spans = zip(self._order, self._window, strict=True)
@@ -235,10 +267,14 @@ class Totals:
 
     def _zeros(self, request: TensorRequest, data: Tensor) -> Tensor:
         shape = request.result_shape(self._shape)
-        if not isinstance(request, Projection):
+        if not isinstance(request, Projection | MergedProjection):
             return self._context.zeros(shape)
         # Laid out like the data, so that the kernels can add in place.
         order = backend.of(data).storage_order(data)
+        if isinstance(request, MergedProjection):
+            kept = [mode for mode in range(len(order)) if mode not in request.modes]
+            axes = (kept.index(mode) + 1 if mode in kept else 0 for mode in order)
+            order = list(dict.fromkeys(axes))
         zeros = self._context.zeros([shape[mode] for mode in order])
         return self._context.backend.tl.transpose(zeros, inverse(order))
 

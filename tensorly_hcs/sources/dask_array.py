@@ -12,7 +12,7 @@ from ..backend.cpu.threads import single_threaded
 from .base import Progress, Source
 from .blocks import combine
 from .requests import Request, TensorRequest, Window, restrict, shape_of, uncut_modes
-from .sparse.coo import is_sparse
+from .sparse.coo import CooTensor, is_sparse
 
 _FAN_IN = 4
 
@@ -75,6 +75,9 @@ class DaskSource(Source):
     @property
     def block_shape(self) -> tuple[int, ...]:
         return () if self.is_sparse else tuple(self._array.chunksize)
+
+    def nonzeros(self) -> CooTensor:
+        return self._wrap(self._array.compute(), self.context).scaled(self.scale).nonzeros()
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
         job = dask.delayed(_Job(requests, self.context, self.scale, self._wrap), traverse=False)

@@ -10,6 +10,7 @@ from ..multilinear.mttkrp import mttkrps
 from .base import Progress, Source
 from .blocks import Totals, windows
 from .requests import (
+    MergedProjection,
     Mttkrp,
     Projection,
     Request,
@@ -89,7 +90,7 @@ class DenseSource(Source):
     def _is_one_step(self, request: Request) -> bool:
         """Whether one kernel call answers `request` without a large intermediate result."""
         if not isinstance(request, Projection):
-            return isinstance(request, Mttkrp)
+            return isinstance(request, Mttkrp | MergedProjection)
         matrices = sum(backend.is_tensor(item) for item in request.maps)
         # The hash table of a very long mode could take more memory than the data.
         return matrices == 1 or (matrices == 0 and max(self.shape) <= _IN_PLACE_ENTRIES)

@@ -1,13 +1,15 @@
 """What an algorithm can ask of a source. Each answer can be put together from blocks."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from .. import backend
 from ..backend import Context, Tensor
 from ..backend.hashing import ShiftedHash
 from ..multilinear.models import Model
+from ..multilinear.trains import TrainModel
 
 #: A block's place in the whole tensor: one slice per mode, with start and stop.
 Window = tuple[slice, ...]
@@ -39,6 +41,40 @@ class Projection:
         """The part of the result that the block at `window` adds to."""
         spans = zip(window, self.maps, strict=True)
         return tuple(span if item is None else slice(None) for span, item in spans)
+
+
+@dataclass(frozen=True, eq=False)
+class MergedProjection:
+    """One map on several modes, taken as one. Its rows come first, and then the other modes."""
+
+    modes: Sequence[int]
+    #: A tensor with a first mode for its rows and then one for each of `modes`, or a hash.
+    map: Any
+    #: The hash takes the sum of a cell's indices in `modes`, each times its stride.
+    strides: Sequence[int]
+
+    @classmethod
+    def of(cls, shape: Sequence[int], modes: Sequence[int], item: Any) -> Self:
+        """For a hash or a (rows, size) matrix of the modes' joint index, in C order."""
+        sizes = [shape[mode] for mode in modes]
+        strides = [math.prod(sizes[after:]) for after in range(1, len(sizes) + 1)]
+        return cls(modes, item.reshape(-1, *sizes) if backend.is_tensor(item) else item, strides)
+
+    def result_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        rows = len(self.map) if backend.is_tensor(self.map) else self.map.n_buckets
+        return rows, *(size for mode, size in enumerate(shape) if mode not in self.modes)
+
+    def target(self, window: Window) -> Window:
+        """The part of the result that the block at `window` adds to."""
+        return slice(None), *(span for mode, span in enumerate(window) if mode not in self.modes)
+
+    def at(self, window: Window) -> Self:
+        """The same request, for the block at `window` as a tensor of its own."""
+        spans = [window[mode] for mode in self.modes]
+        if backend.is_tensor(self.map):
+            return replace(self, map=self.map[(slice(None), *spans)])
+        pairs = zip(spans, self.strides, strict=True)
+        return replace(self, map=ShiftedHash(self.map, sum(s.start * step for s, step in pairs)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,14 +138,14 @@ class SquaredNorm:
 class SquaredDistance:
     """The squared norm of the residual of `model`, summed cell by cell, as a float."""
 
-    model: Model
+    model: Model | TrainModel
 
 
 class LargestMagnitude:
     """The largest absolute value, as a float: NaN if there is any NaN."""
 
 
-TensorRequest = Projection | Mttkrp | CoreProduct | Gram
+TensorRequest = Projection | MergedProjection | Mttkrp | CoreProduct | Gram
 Request = TensorRequest | SquaredNorm | SquaredDistance | LargestMagnitude
 
 
@@ -121,6 +157,8 @@ def moved(request: Request, context: Context) -> Request:
 
     if isinstance(request, Projection):
         return Projection(move(request.maps))
+    if isinstance(request, MergedProjection):
+        return replace(request, map=move([request.map])[0])
     if isinstance(request, CoreProduct):
         return CoreProduct(move(request.maps), request.mode, backend.move(request.core, context))
     if isinstance(request, Mttkrp):
@@ -150,6 +188,8 @@ def restrict(requests: Sequence[Request], window: Window) -> list[Request]:
     def narrow(request: Request) -> Request:
         if isinstance(request, Projection):
             return Projection([part(item, mode) for mode, item in enumerate(request.maps)])
+        if isinstance(request, MergedProjection):
+            return request.at(window)
         if isinstance(request, CoreProduct):
             maps = [part(item, mode) for mode, item in enumerate(request.maps)]
             return CoreProduct(maps, request.mode, request.core_at(window))

@@ -121,7 +121,7 @@ def thin_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> N
             run_split(multiply_slabs, before, cost)
         elif after <= 2 * panel:
             # One tall matrix has too few panels for the threads, so they share out its rows.
-            out = sum(run_split(multiply_terms, size, min(cost, _FEW_PIECES)))
+            out += sum(run_split(multiply_terms, size, min(cost, _FEW_PIECES)))
         else:
             run_split(multiply_panels, before * n_panels, cost)
     return out.reshape(*array.shape[:mode], rows, *array.shape[mode + 1 :])

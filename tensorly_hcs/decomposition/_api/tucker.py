@@ -39,6 +39,10 @@ from .._tucker.solvers import start_tucker
 from .._tucker.truncation import shrink_recovered
 
 _LIMITS = Limits(n_iter_max=100, tol=1e-4)
+_NO_BOUND_WITH_GAPS = (
+    "max_error is not supported with mask= or other missing cells: the error on the observed ones "
+    "falls with every rank. Fit each rank, and compare on held-out cells."
+)
 
 
 @or_tensorlys
@@ -121,7 +125,7 @@ def tucker(
     options = check_options(n_iter_max, tol, callback, verbose, random_state, _LIMITS)
     if max_error is not None:
         _refuse_beside_max_error(rank, init, fixed_factors)
-        problem = as_problem(tensor, mask, refuse_mask_for="max_error")
+        problem = as_problem(tensor, mask, refuse_mask=_NO_BOUND_WITH_GAPS)
         model, errors = _within_bound(problem, check_max_error(max_error, problem), options)
     else:
         problem = as_problem(tensor, mask, init)

@@ -49,11 +49,9 @@ class NoiseModel:
         """The squared distance from the signal to a converged model with this loss."""
         return self.n_parameters * self.variance(loss) + self.misfit * loss
 
-    def with_misfit(self, loss: float, least: float, core_shape: Sequence[int]) -> "NoiseModel":
-        """With the misfit that a Tucker model of this larger core and `least` loss shows."""
-        further = max(0, tucker_parameters(self.shape, core_shape) - self.n_parameters)
-        # Directions that are picked from noise hold up to N times their share of it, at order N.
-        excess = loss - least - len(self.shape) * further * self.variance(loss)
+    def with_misfit(self, loss: float, gain: float, n_cells: int) -> "NoiseModel":
+        """With the misfit shown by a larger model that gains more than the noise of `n_cells`."""
+        excess = gain - n_cells * self.variance(loss)
         return replace(self, misfit=min(1.0, excess / loss) if min(excess, loss) > 0 else 0.0)
 
 

@@ -5,6 +5,7 @@ is on the host, where a step costs no launch and LAPACK is at hand.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -143,6 +144,14 @@ def _power_step(matrix: Tensor, guess: Tensor, shift: float, generator: Generato
     return product @ (vectors / values**0.5)  # The long basis need not be formed.
 
 
+def is_exact_cheaper(shape: Sequence[int], count: int, steps: int) -> bool:
+    """Whether a Gram matrix serves better than so many steps of subspace iteration."""
+    short, long = sorted(shape)
+    exact_cost = short**2 * long / 2 + tuning.EIGH_COST * short**3
+    is_cheap = exact_cost <= tuning.EXACT_WORTH * steps * 2 * short * long * count
+    return is_cheap or short <= max(tuning.EXACT_SIZE, 3 * count)
+
+
 def leading_vectors(
     matrix: Tensor,
     count: int,
@@ -158,12 +167,9 @@ def leading_vectors(
     `guess` is enough where later sweeps refine the result, which they do not after a last visit.
     """
     rows, columns = matrix.shape
-    short, long = sorted(matrix.shape)
     is_hurried = guess is not None and not is_last_visit
     steps = 1 if is_hurried and rows * columns > tuning.ONE_STEP_ENTRIES else 2
-    exact_cost = short**2 * long / 2 + tuning.EIGH_COST * short**3
-    is_cheap = exact_cost <= tuning.EXACT_WORTH * steps * 2 * rows * columns * count
-    if is_cheap or short <= max(tuning.EXACT_SIZE, gram_size, 3 * count):
+    if min(rows, columns) <= gram_size or is_exact_cheaper(matrix.shape, count, steps):
         if columns <= rows:
             return extend(left_vectors(matrix, count, generator), count, guess, generator)
         return _by_deflation(matrix, count, generator)

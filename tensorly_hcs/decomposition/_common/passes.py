@@ -15,7 +15,7 @@ from ...sources.dense import DenseSource
 from ...sources.requests import Projection, Request, SquaredNorm
 from .. import _tuning as tuning
 from .._plan import Plan
-from .convergence import ConvergenceTest, NoiseModel
+from .convergence import ConvergenceTest, NoiseModel, tucker_parameters
 from .linalg import Bases, adjoint, squared_norm
 
 
@@ -59,13 +59,13 @@ class Passes:
         # One matrix per mode for all of them, so that they can share their products.
         maps, wanted = {k: adjoint(b) for k, b in bases.items()}, self.plan.projections(turn)
         answers = self.scan([self._projection({k: maps[k] for k in modes}) for modes in wanted])
-        return list(zip(wanted, map(self._packed, answers), strict=True))
+        return list(zip(wanted, map(self.packed, answers), strict=True))
 
     def _projection(self, maps: Mapping[int, Tensor]) -> Projection:
         return Projection([maps.get(mode) for mode in range(len(self.plan.shape))])
 
-    def _packed(self, tensor: Tensor) -> Tensor:
-        # In C order, so that a solver takes the same steps however the data is stored.
+    def packed(self, tensor: Tensor) -> Tensor:
+        """In C order, so that a solver takes the same steps however the data is stored."""
         return self.source.context.backend.pack(tensor, self.source.context.dtype)
 
     @property
@@ -76,7 +76,7 @@ class Passes:
         """The data as one floating tensor. It may be the user's own, and must not be changed."""
         self.measure()
         tensor = self.source.to_tensor()
-        return self._packed(tensor) if self._is_small else tensor
+        return self.packed(tensor) if self._is_small else tensor
 
     def for_sweeps(self) -> Source:
         """The source for many exact sweeps: a loaded copy, if that is small."""
@@ -131,4 +131,12 @@ class Passes:
         """Learn how much of a model's `loss` is signal, from a compression with ranks to spare."""
         if self._noise is not None:
             least = self.squared_norm - squared_norm(oversampled_core)
-            self._noise = self._noise.with_misfit(loss, least, oversampled_core.shape)
+            shape = self.plan.shape
+            further = tucker_parameters(shape, oversampled_core.shape) - self._noise.n_parameters
+            # Directions picked from noise hold up to N times their share of it, at order N.
+            self.note_gain(loss, loss - least, len(shape) * max(0, further))
+
+    def note_gain(self, loss: float, gain: float, n_cells: int) -> None:
+        """The same, from a larger model's `gain`, of which the noise of `n_cells` is no sign."""
+        if self._noise is not None:
+            self._noise = self._noise.with_misfit(loss, gain, n_cells)

@@ -3,8 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 from ...multilinear.models import Model
+from ...multilinear.trains import TrainModel
 from .. import _tuning as tuning
 from .._plan import Plan
 from .passes import Passes
@@ -22,6 +24,8 @@ class Solver(ABC):
     default_sweeps = tuning.MAX_SWEEPS
     #: Whether the solver is behind its best model, so that an equal loss is no convergence.
     has_overshot = False
+    #: Whether the first model already needs no sweep.
+    is_done = False
 
     def __init__(self, passes: Passes, loss: float = math.inf) -> None:
         self.passes = passes
@@ -43,7 +47,7 @@ class Solver(ABC):
         """Update the model once from the data, and set `loss`."""
 
     @abstractmethod
-    def model(self) -> Model:
+    def model(self) -> Any:
         """The model on the host, without any scaling of the source against overflow."""
 
     def sweep(self) -> None:
@@ -82,14 +86,14 @@ Start = Callable[[Passes], Solver]
 class Finished(Solver):
     """A model that no sweep can improve."""
 
-    def __init__(self, passes: Passes, model: Model, loss: float) -> None:
+    def __init__(self, passes: Passes, model: Model | TrainModel, loss: float) -> None:
         super().__init__(passes, loss)
         self._model = model
 
     def improve(self) -> None:
         """Nothing is left to do."""
 
-    def model(self) -> Model:
+    def model(self) -> Model | TrainModel:
         return self._model
 
 
@@ -112,7 +116,7 @@ class Delegating(Solver):
         is_made, self.loss = self.inner.sweep_cheaply(), self.inner.loss
         return is_made
 
-    def model(self) -> Model:
+    def model(self) -> Any:
         return self.inner.model()
 
     def has_converged(self) -> bool:

@@ -10,6 +10,7 @@ A sweep costs one of the inner solver, and forming the model once. See Tomasi an
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -166,5 +167,5 @@ class Imputing(Solver):
     def has_converged(self) -> bool:
         return self._stalls >= 2
 
-    def model(self) -> Model:
+    def model(self) -> Any:
         return self._best

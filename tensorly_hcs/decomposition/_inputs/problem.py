@@ -10,7 +10,7 @@ from ..._checks import check_fits
 from ...backend import Context, Tensor
 from ...backend.base import DType
 from ...backend.hashing import Indices
-from ...multilinear.models import Model, TuckerModel, as_model
+from ...multilinear.models import Model, TuckerModel
 from ...sketching.sketched import SketchedTensor
 from ...sketching.streaming import StreamingSketch
 from ...sources import Source, as_array, as_source, in_safe_precision
@@ -28,7 +28,7 @@ from .._common.passes import Passes
 from .._common.second_start import WithSecondStart
 from .._common.solver import Solver, Start
 from .._plan import CellNeeds, prefers_cells
-from .._tucker.one_pass import check_not_empty, estimate, recover
+from .._tucker.one_pass import check_not_empty, checked_model, estimate, recover
 from .imputation import measure_gaps, start_imputing
 
 
@@ -281,7 +281,7 @@ class StreamProblem(Problem):
         return factor if self._needs_entries else self._model.factors[mode] @ factor
 
     def error(self, found: float, model: Callable[[], Any]) -> float:
-        return estimate(self._stream, as_model(model()))
+        return estimate(self._stream, checked_model(model()))
 
 
 def as_problem(
@@ -290,23 +290,20 @@ def as_problem(
     init: Any = None,
     *,
     needs_entries: bool = False,
-    refuse_mask_for: str | None = None,
+    refuse_mask: str | None = None,
 ) -> Problem:
     """Check what is to be decomposed.
 
     `init` is only searched for gradients, so that one warning covers all arguments.
     A solver `needs_entries` if a change of basis would break its constraint.
-    `refuse_mask_for` names a feature that takes complete data only.
+    `refuse_mask` is the message of a feature that takes complete data only.
     """
     tensor = as_array(tensor) if isinstance(tensor, list | tuple) else tensor
     is_listed = is_completion(tensor, mask)
     hides_cells = not has_masked_chunks(tensor) and has_hidden_cells(tensor)
     is_masked = mask is not None or is_listed or hides_cells
-    if is_masked and refuse_mask_for:
-        raise ValueError(
-            f"{refuse_mask_for} is not supported with mask= or other missing cells: the error on "
-            "the observed ones falls with every rank. Fit each rank, and compare on held-out cells."
-        )
+    if is_masked and refuse_mask:
+        raise ValueError(refuse_mask)
     warn_of_cut_gradients(tensor=tensor, mask=mask, init=init)
     if isinstance(tensor, StreamingSketch):
         if is_masked:
@@ -327,12 +324,12 @@ def as_problem(
         cells.survey.check()
         problem = ObservedProblem(cells, cells.results.dtype)
     # netCDF4 gives Dask masked arrays even where no cell is missing.
-    elif is_masked or (has_masked_chunks(tensor) and not refuse_mask_for):
+    elif is_masked or (has_masked_chunks(tensor) and not refuse_mask):
         problem = MaskedProblem(as_masked(tensor, mask))
     else:
         # A source refuses any hidden cell that it meets.
         source = as_source(tensor)
-        if not (refuse_mask_for or source.is_sparse):
+        if not (refuse_mask or source.is_sparse):
             source.remedy += f" {how_to_mask(tensor)}"
         kind = SparseProblem if isinstance(source, SparseSource) else Problem
         problem = kind(in_safe_precision(tensor, source), source.context.dtype)

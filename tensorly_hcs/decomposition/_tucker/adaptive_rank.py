@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from ..._checks import check_fits
 from ...backend import to_host
 from ...multilinear.models import TuckerModel
+from ...multilinear.trains import TrainModel
 from ...sources import Source
 from ...sources.requests import SquaredDistance
 from .. import _tuning as tuning
@@ -80,6 +81,27 @@ def _generous(passes: Passes, bound: ErrorBound) -> TuckerSolver:
     return start_tucker(passes, TuckerTask(plan.ranks))
 
 
+def measured_loss(
+    passes: Passes, model: TuckerModel | TrainModel, loss: float, bound: ErrorBound, budget: float
+) -> tuple[float, float]:
+    """A model's `loss`, summed cell by cell if `budget` needs that, and the most that it can be."""
+    shape = passes.plan.shape
+    rounding = tuning.LOSS_ROUNDING * passes.context.epsilon * passes.squared_norm
+    rounding *= max(1, max(shape) / tuning.LONG_SUM)
+    if budget < tuning.PRECISE * rounding and loss < budget + rounding:
+        if math.prod(shape) <= rank_limits(passes.source).dense_entries:
+            (summed,) = passes.scan([SquaredDistance(model)])
+            return summed, summed
+        if budget < 2 * rounding:
+            raise ValueError(
+                f"max_error is {bound.error}, but on a large sparse tensor errors below "
+                f"{(2 * rounding / passes.squared_norm) ** 0.5:.1g} cannot be measured. "
+                "Raise it, or pass a rank."
+            )
+    # A loss below zero is rounding, which can go as far the other way.
+    return max(0.0, loss), abs(loss) + rounding
+
+
 def _n_parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
     return math.prod(ranks) + sum(size * rank for size, rank in zip(shape, ranks, strict=True))
 
@@ -116,7 +138,9 @@ class AdaptiveTucker(Solver):
         """Keep the smallest part of the generous model within the bound, if it is the best yet."""
         factors = [self.generous.factors[mode] for mode in range(len(self._bound.shape))]
         generous = TuckerModel(to_host(self.generous.core), factors, self.passes.context)
-        loss, self.missed = self._measure(generous)
+        loss, self.missed = measured_loss(
+            self.passes, generous, self.generous.loss, self._bound, self.budget
+        )
         if self.missed > self.budget:
             return
         allowance, shape = self.budget - self.missed, self._bound.shape
@@ -127,24 +151,6 @@ class AdaptiveTucker(Solver):
         if (size, loss + lost) < (self._size, self.loss):
             self._size, self.loss, self._core = size, loss + lost, core
             self._factors = [factor @ bases[mode] for mode, factor in enumerate(factors)]
-
-    def _measure(self, generous: TuckerModel) -> tuple[float, float]:
-        """Its loss, and the most that this can be if rounding is allowed for."""
-        passes, shape, loss = self.passes, self.passes.plan.shape, self.generous.loss
-        rounding = tuning.LOSS_ROUNDING * passes.context.epsilon * passes.squared_norm
-        rounding *= max(1, max(shape) / tuning.LONG_SUM)
-        if self.budget < tuning.PRECISE * rounding and loss < self.budget + rounding:
-            if math.prod(shape) <= self._limits.dense_entries:
-                (summed,) = passes.scan([SquaredDistance(generous)])
-                return summed, summed
-            if self.budget < 2 * rounding:
-                raise ValueError(
-                    f"max_error is {self._bound.error}, but on a large sparse tensor errors below "
-                    f"{(2 * rounding / passes.squared_norm) ** 0.5:.1g} cannot be measured. "
-                    "Raise it, or pass a rank."
-                )
-        # A loss below zero is rounding, which can go as far the other way.
-        return max(0.0, loss), abs(loss) + rounding
 
     def model(self) -> TuckerModel:
         scale = self.passes.source.scale

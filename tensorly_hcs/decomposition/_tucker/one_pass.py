@@ -24,6 +24,7 @@ from ...backend import Tensor
 from ...backend.cpu.false_alarms import without_false_alarms
 from ...multilinear.models import Model, TuckerModel, as_model, is_model
 from ...multilinear.products import multiply_modes, unfolding
+from ...multilinear.trains import TrainModel, is_train
 from ...sketching.operator import HigherOrderCountSketch
 from ...sketching.sizes import FACTOR_LAYERS, sketch_shape
 from ...sketching.sketched import SketchedTensor, magnitude
@@ -152,17 +153,28 @@ def _unhashed(model: Model) -> SketchedTensor:
     )
 
 
-def estimate(stream: StreamingSketch, model: Model) -> float:
+def checked_model(value: Any) -> Model | TrainModel:
+    """The model in one of TensorLy's results."""
+    return TrainModel.of(value) if is_train(value) else as_model(value)
+
+
+def _sketch_and_norm(model: Model | TrainModel, hashes: Sequence[Any]) -> tuple[Tensor, float]:
+    if isinstance(model, TrainModel):
+        return model.mapped(lambda f, mode: _hashed(f, hashes[mode])).to_tensor(), model.norm()
+    hashed = [_hashed(factor, item) for factor, item in zip(model.factors, hashes, strict=True)]
+    return _unhashed(replace(model, factors=hashed))._buckets[0], float(_unhashed(model)._norm())
+
+
+def estimate(stream: StreamingSketch, model: Model | TrainModel) -> float:
     """`estimate_error`, for a checked model."""
     context = stream._context.on_host().with_dtype(
         np.result_type(stream._context.dtype, model.context.dtype)
     )
-    model, (spare, hashes) = model.moved(context), stream._spare
-    hashed = [_hashed(factor, item) for factor, item in zip(model.factors, hashes, strict=True)]
-    fitted = _unhashed(replace(model, factors=hashed))._buckets[0]
+    spare, hashes = stream._spare
+    fitted, norm = _sketch_and_norm(model.moved(context), hashes)
     seen = backend.move(spare, context)
     unit = float(magnitude(seen))
-    seen, fitted, size = seen / unit, fitted / unit, float(_unhashed(model)._norm()) / unit
+    seen, fitted, size = seen / unit, fitted / unit, norm / unit
     # The data is split into a multiple of the model, whose norm is known exactly, and a rest.
     # Only the rest is left to the sketch, whose norm of a few large components is noisy.
     share = complex((fitted.conj() * seen).sum()) / (squared_norm(fitted) or 1)
@@ -181,19 +193,19 @@ def estimate_error(stream: StreamingSketch, model: Any) -> float:
     ----------
     stream : StreamingSketch
         The sketch of the data.
-    model : TuckerTensor or CPTensor
+    model : TuckerTensor, CPTensor, TTTensor or TTMatrix
         Of any rank, and from any solver.
 
     Returns
     -------
     float
     """
-    if not isinstance(stream, StreamingSketch) or not is_model(model):
+    if not isinstance(stream, StreamingSketch) or not (is_model(model) or is_train(model)):
         raise TypeError(
             f"The arguments are a {type(stream).__name__} and a {type(model).__name__}. "
-            "Pass a StreamingSketch, and a TuckerTensor or CPTensor."
+            "Pass a StreamingSketch, and a TuckerTensor, CPTensor, TTTensor or TTMatrix."
         )
-    checked = as_model(model)
+    checked = checked_model(model)
     if checked.shape != stream.shape:
         raise ValueError(
             f"The model has shape {checked.shape}, but the stream has {stream.shape}. "

@@ -16,6 +16,7 @@ from ..requests import (
     CoreProduct,
     Gram,
     LargestMagnitude,
+    MergedProjection,
     Mttkrp,
     Projection,
     Request,
@@ -52,6 +53,9 @@ class SparseSource(Source):
     def _merged(self) -> CooTensor:
         return self.entries.merged()
 
+    def nonzeros(self) -> CooTensor:
+        return self.entries
+
     def _csf(self, *modes: int) -> CsfTensor:
         if modes not in self._layouts:
             self._layouts[modes] = CsfTensor(self._merged, modes)
@@ -69,7 +73,7 @@ class SparseSource(Source):
             return HOST.squared_norm(np.ascontiguousarray(self._merged.values))
         if isinstance(request, LargestMagnitude):
             return float(abs(self.entries.values).max(initial=0))
-        if isinstance(request, SquaredDistance | Gram):
+        if isinstance(request, SquaredDistance | Gram | MergedProjection):
             return DenseSource(self.to_tensor()).scan([request])[0]
         shape = request.result_shape(self.shape)
         check_fits(shape, self.context.dtype.itemsize, "A dense result", "Compress more modes.")
