@@ -7,6 +7,7 @@ scores held-out training images and never looks at the test set.
 import argparse
 import sys
 import time
+from pathlib import Path
 
 import torch
 from torch import nn
@@ -18,6 +19,7 @@ from . import cifar_data
 
 N_CLASSES, SIDE, BATCH = 10, 4, 128
 RANK = (10, 1, 1, 10)
+TRAINING_OPTIONS = "width", "epochs", "rate", "head_rate", "float32", "validate", "limit"
 
 
 def convolution(inputs, outputs, size, stride):
@@ -116,7 +118,14 @@ class Network(nn.Module):
         return self.head(activation.float().contiguous())
 
 
-def train(network, images, labels, options, seed):
+def save_checkpoint(path, state):
+    draft = path.with_suffix(".draft")
+    torch.save(state, draft)
+    draft.replace(path)  # In one step, so that an interruption leaves the last whole epoch.
+
+
+def train(network, images, labels, options, seed, checkpoint=None):
+    """Goes on from the file `checkpoint` if that exists, and renews it after each epoch."""
     generator, steps = torch.Generator().manual_seed(seed), len(images) // BATCH
     groups = [{"params": part.parameters()} for part in (network.backbone, network.head)]
     optimiser = torch.optim.SGD(
@@ -130,8 +139,21 @@ def train(network, images, labels, options, seed):
         anneal_strategy="linear",
         cycle_momentum=False,
     )
+    parts, first = {"network": network, "optimiser": optimiser, "schedule": schedule}, 0
+    settings = {name: getattr(options, name) for name in TRAINING_OPTIONS}
+    if checkpoint and checkpoint.exists():
+        state = torch.load(checkpoint, map_location="cpu")
+        if state["settings"] != settings:
+            sys.exit(
+                f"{checkpoint} is from a run with {state['settings']}; expected {settings}. "
+                "Pass those options, or another folder as --checkpoints."
+            )
+        for name, part in parts.items():
+            part.load_state_dict(state[name])
+        generator.set_state(state["generator"])
+        first = state["epochs_done"]
     network.train()
-    for epoch in range(options.epochs):
+    for epoch in range(first, options.epochs):
         order, total = torch.randperm(len(images), generator=generator), 0.0
         for chosen in order[: steps * BATCH].reshape(steps, BATCH):
             scores = network(augment(images[chosen], generator).to(options.device))
@@ -144,6 +166,10 @@ def train(network, images, labels, options, seed):
             schedule.step()
             total += loss.detach()
         print(f"  epoch {epoch + 1}: training loss {float(total) / steps:.3f}", flush=True)
+        if checkpoint:
+            state = {name: part.state_dict() for name, part in parts.items()}
+            state |= {"generator": generator.get_state(), "epochs_done": epoch + 1}
+            save_checkpoint(checkpoint, state | {"settings": settings})
 
 
 @torch.no_grad()
@@ -158,7 +184,7 @@ def parse(arguments):
     parser.add_argument("folder", help="the official batches, or train/ and test/ by class")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--width", type=int, default=32, help="64 is the full ResNet-18")
-    parser.add_argument("--epochs", type=int, default=5)
+    parser.add_argument("--epochs", type=int, default=12)
     parser.add_argument("--rate", type=float, default=0.2, help="the peak learning rate")
     parser.add_argument("--head-rate", type=float, default=0.02, help="that of the last layer")
     parser.add_argument("--heads", nargs="+", choices=HEADS, default=list(HEADS))
@@ -166,6 +192,7 @@ def parse(arguments):
     parser.add_argument("--float32", action="store_true", help="for hardware without bfloat16")
     parser.add_argument("--validate", action="store_true", help="score a tenth of the training set")
     parser.add_argument("--limit", type=int, help="train on this many images only")
+    parser.add_argument("--checkpoints", type=Path, help="a folder to save to and to resume from")
     return parser.parse_args(arguments)
 
 
@@ -182,6 +209,8 @@ def main(arguments=None):
     if options.epochs * (len(training[0]) // BATCH) < 10:
         sys.exit(f"The schedule needs ten batches of {BATCH} in all. Raise --epochs or --limit.")
     print(f"{len(training[0])} training images, {len(scored[0])} scored; {vars(options)}")
+    if options.checkpoints:
+        options.checkpoints.mkdir(parents=True, exist_ok=True)
     baseline, results = count(linear_head(8 * options.width)), []
     for seed in options.seeds:
         for head in options.heads:
@@ -189,7 +218,8 @@ def main(arguments=None):
             torch.manual_seed(seed)
             network = Network(head, options.width, not options.float32).to(options.device)
             start = time.process_time()
-            train(network, *training, options, seed)
+            checkpoint = options.checkpoints and options.checkpoints / f"{head}-{seed}.pt"
+            train(network, *training, options, seed, checkpoint)
             size, score = count(network.head), accuracy(network, *scored, options.device)
             results.append((head, size, score))
             print(
