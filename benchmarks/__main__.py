@@ -12,6 +12,7 @@ from . import (
     signal_error,
     sparse_data,
     streaming,
+    tables,
     trains,
     workflows,
 )
@@ -31,6 +32,7 @@ BENCHMARKS = (
     | streaming.BENCHMARKS
     | scale.BENCHMARKS
     | sparse_data.BENCHMARKS
+    | tables.BENCHMARKS
 )
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from . import decomposition, tenalg
 from ._patch import patch_tensorly, unpatch_tensorly
 from .decomposition._api.predict import predict
 from .decomposition._tucker.one_pass import estimate_error
+from .io.long_table.reading import read_table
 from .io.reading import read_tensor
 from .io.saving import load, save
 from .sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
@@ -30,6 +31,7 @@ __all__ = [
     "load",
     "patch_tensorly",
     "predict",
+    "read_table",
     "read_tensor",
     "required_sketch",
     "save",

@@ -250,7 +250,6 @@ def test_refusals():
     data, mask = random((6, 7, 8)), observed((6, 7, 8))
     cells = listed(data, mask)
     for call, message in [
-        (lambda: non_negative_tucker(cells, 2), "expects a dense tensor"),
         (lambda: tucker(cells, max_error=0.1), "max_error is not supported"),
         (lambda: parafac(listed(data + np.inf, mask), 2), "holds inf"),
         (lambda: parafac(listed(data, mask & False), 2), "Every cell is masked"),

@@ -162,7 +162,7 @@ def test_a_tensor_of_zeros_is_announced(read, content, shape, message):
     ids=["spaces", "tabs", "names", "late numbers"],
 )
 def test_rows_of_words_are_refused(read, content, shape):
-    with pytest.raises(ValueError, match=r"line 1 .* rows of words.* Number the labels"):
+    with pytest.raises(ValueError, match=r"line 1 .* rows of words.* read_table"):
         read(content, shape=shape)
 
 

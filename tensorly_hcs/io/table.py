@@ -43,8 +43,8 @@ _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+")
 _GROUPED_BY_POINTS = re.compile(r"[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+")
 
 
-def read_text(path: Path) -> str:
-    """A plain or gzipped file in any usual encoding, with plain line ends and signs."""
+def read_bytes(path: Path) -> bytes:
+    """The content of a plain or gzipped file."""
     with open(path, "rb") as file:
         is_packed = file.read(2) == b"\x1f\x8b"
     pieces: list[bytes] = []
@@ -53,13 +53,27 @@ def read_text(path: Path) -> str:
             while piece := stream.read(1 << 24):
                 pieces.append(piece)
                 check_fits([len(pieces) << 24], 4, "Parsing the text", "Convert it in parts.")
-        data = b"".join(pieces)
-        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-        if encoding is None and b"\0" in data[:2]:
-            encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise FormatError(f"it is truncated or corrupt ({error}). Restore it.") from error
+    return b"".join(pieces)
+
+
+def wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the first bytes show one."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def read_text(path: Path) -> str:
+    """A plain or gzipped file in any usual encoding, with plain line ends and signs."""
+    data = read_bytes(path)
+    encoding = wide_encoding(data)
+    try:
         # Bytes of a legacy code page can only be in titles and comments, or in a bad row.
         text = data.decode(encoding) if encoding else data.decode("utf-8-sig", "replace")
-    except (EOFError, gzip.BadGzipFile, zlib.error, UnicodeDecodeError) as error:
+    except UnicodeDecodeError as error:
         raise FormatError(f"it is truncated or corrupt ({error}). Restore it.") from error
     if "\0" in text[:4096]:
         raise FormatError("it is binary, in no format that is known here. See read_tensor's list.")
@@ -236,5 +250,8 @@ def _numbers(line: Line, width: int, decimal: str, is_given: bool) -> list[float
                 raise ValueError
             numbers.append(float(field.replace(decimal, ".").lower().replace("d", "e")))
         except ValueError:
-            raise line.fault(f"holds {field!r}; expected a number. Correct or remove it.") from None
+            raise line.fault(
+                f"holds {field!r}; expected a number. Correct or remove it; or if it is a label, "
+                "use read_table."
+            ) from None
     return numbers

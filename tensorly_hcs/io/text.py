@@ -47,8 +47,8 @@ def read(
     if first is None and (shape is None or header.is_dense):
         if header.titles and not header.is_dense:
             raise header.titles[-1].fault(
-                "holds words, and no entries follow; expected rows of numbers. Number any labels; "
-                "or if it names the columns of a tensor of zeros, pass shape=."
+                "holds words, and no entries follow; expected rows of numbers. For labels, use "
+                "read_table; or if it names the columns of a tensor of zeros, pass shape=."
             )
         raise FormatError("it holds no entries. For a tensor of zeros, pass shape=.")
     if header.is_dense:
@@ -127,7 +127,7 @@ def _doubt_titles(path: Path, header: Header) -> None:
     if doubtful := alike if len(alike) > 2 else with_value:
         warn(
             f"{path}: line {doubtful[0].number} is skipped as a title, but may be an entry with "
-            "words for indices. Number such labels; otherwise start the titles with #."
+            "words for indices. For such labels use read_table; otherwise start the titles with #."
         )
 
 

@@ -103,7 +103,7 @@ def read_header(table: Table) -> Header:
     mixed = [line for line in words[1:] + lines if any(map(is_number, line.fields))]
     if mixed and not widths:
         raise mixed[0].fault(
-            "mixes numbers and text. Drop the text columns, or number their labels."
+            "mixes numbers and text. For a table with labels, use read_table."
         )
     if words and not lines and header.shape is None:
         _check_not_rows(words)
@@ -129,8 +129,8 @@ def _check_not_rows(words: list[Line]) -> None:
     has_names_and_units = count == 2 and VALUE_NAMES & set(map(str.lower, alike[0].fields))
     if count > 1 and not has_names_and_units:
         raise alike[0].fault(
-            "starts rows of words; expected indices and a value. Number the labels, as "
-            "pandas.factorize does, and end each row with a value. Start any titles with #."
+            "starts rows of words; expected indices and a value. For a table with labels, use "
+            "read_table. Start any titles with #."
         )
 
 

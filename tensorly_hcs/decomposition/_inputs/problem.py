@@ -135,12 +135,14 @@ class ObservedProblem(Problem):
         return self._cells
 
     def for_model(self, needs: CellNeeds | None) -> Problem:
-        if needs is None:
-            raise ValueError(
-                "This model fills the gaps, so it expects a dense tensor and a dense mask; found "
-                "a sparse list of observed cells. Make both dense, or use tucker or CP."
-            )
-        return self
+        if needs is not None:
+            return self
+        # Filling holds about four such arrays: the data, the mask, the model and their blend.
+        what = "This model fills the gaps, for which a dense tensor"
+        check_fits(self.shape, 4 * self.context.dtype.itemsize, what, "Use tucker or a CP model.")
+        data = as_masked(*self._cells.to_dense())
+        data.dtype, data.unfilled.results = self.dtype, self._cells.results
+        return MaskedProblem(data).for_model(None)
 
     def begin(self, passes: Passes, start: Start, may_restart: bool) -> Solver:
         return start(passes)

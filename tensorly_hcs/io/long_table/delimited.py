@@ -1,0 +1,160 @@
+"""The chosen columns of a text file, as they are written. Arrow does the parsing."""
+
+import codecs
+import re
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from ..limits import FormatError
+from ..table import read_bytes, wide_encoding
+from .columns import Column, find_columns
+from .layout import Layout, find_layout, rows_of
+
+_SAMPLE = 1 << 16
+_BLOCK = 1 << 24
+
+
+def read_utf8(path: Path, encoding: str | None) -> bytes:
+    """A file's text in UTF-8, with plain line ends. No label is altered."""
+    data = read_bytes(path)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"BZh9", b"\xfd7zXZ", b"(\xb5/\xfd")):
+        raise FormatError(
+            "it is a workbook or an archive; expected text, gzipped text or Parquet. Read it "
+            "with pandas, and pass the DataFrame."
+        )
+    encoding = "utf-8" if data.startswith(codecs.BOM_UTF8) else encoding or wide_encoding(data)
+    if not encoding and b"\0" in data[:_SAMPLE]:
+        raise FormatError("it is binary; expected text or Parquet. For arrays, use read_tensor.")
+    if encoding or not data.isascii():
+        try:
+            data = data.decode(encoding or "utf-8").replace("\ufeff", "").encode()
+        except UnicodeDecodeError as error:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise FormatError(
+                f"line {line} is not valid {error.encoding}. Pass its encoding, such as "
+                "encoding='cp1252' for Windows in Western Europe, or save it as UTF-8."
+            ) from error
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.rstrip(b"\x1a")
+
+
+def text_columns(
+    data: bytes, keys: list[Any], has_values: bool, header: bool | None, separator: str | None
+) -> tuple[list[Column], str]:
+    """Labels as categories and values as strings, and the separator that was found."""
+    sample = data[: data.find(b"\n", _SAMPLE) + 1 or len(data)]
+    layout = find_layout(_lines(sample), keys, has_values, header, separator)
+    places = find_columns(keys, layout.names, len(layout.names))
+    types = [pa.dictionary(pa.int32(), pa.string())] * (len(keys) - has_values)
+    types += [pa.string()] * has_values
+    start = len(sample) - len(sample.split(b"\n", layout.first_line - 1)[-1])
+    body, delimiter = _with_one_delimiter(data[start:], layout.separator)
+
+    def parse(text: bytes) -> list[Any]:
+        try:
+            return _parse(text, delimiter, len(layout.names), dict(zip(places, types, strict=True)))
+        except pa.ArrowInvalid as error:
+            raise _uneven_row(data, layout, error) from None
+
+    def locate(row: int) -> str:
+        rows = rows_of(_lines(data[start:]), layout.separator)
+        found = next(islice(rows, row, None), None)
+        return f"line {found.line + layout.first_line - 1}" if found else f"row {row + 1}"
+
+    cells = parse(body)
+    if (cells[0].cat.categories.str.strip() == "").any():
+        # Spreadsheets save a blank row as its separators.
+        cells = parse(re.sub(rb'(?m)^(?:[ \t%s]|"")+$' % re.escape(delimiter.encode()), b"", body))
+    columns = [
+        Column(layout.names[place] or place, series, locate)
+        for place, series in zip(places, cells, strict=True)
+    ]
+    _check_labels(columns[: len(keys) - has_values], delimiter)
+    return columns, layout.separator
+
+
+def _lines(data: bytes) -> list[str]:
+    return data.decode().split("\n")
+
+
+def _with_one_delimiter(body: bytes, separator: str) -> tuple[bytes, str]:
+    """Arrow splits at a single character, and sees a quote only right after it."""
+    if separator == " ":
+        return _single_spaced(body), " "
+    if len(separator.encode()) > 1:
+        return body.replace(separator.encode(), b"\x1f"), "\x1f"
+    mark = separator.encode()
+    if b'"' in body and mark + b" " in re.sub(b'"[^"]*"', b"", body[:_SAMPLE].partition(b"\n")[0]):
+        body = re.sub(b'(?<=%s) +(?="[^"])' % re.escape(mark), b"", body)
+    return body, separator
+
+
+def _single_spaced(body: bytes) -> bytes:
+    """With one space between fields, and none at the ends of lines."""
+    text = np.frombuffer(b"\n" + body.replace(b"\t", b" ") + b"\n", np.uint8)
+    for neighbour in slice(2, None), slice(None, -2):
+        is_spare = (text[1:-1] == ord(" ")) & (
+            (text[neighbour] == ord(" ")) | (text[neighbour] == ord("\n"))
+        )
+        if is_spare.any():
+            if b'"' in body:
+                is_spare &= ~np.logical_xor.accumulate(text[1:-1] == ord('"'))
+            text = text[~np.pad(is_spare, 1)]
+    return text.tobytes()
+
+
+def _parse(body: bytes, delimiter: str, width: int, types: dict[int, Any]) -> list[Any]:
+    named = {str(place): kind for place, kind in types.items()}
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(body if body.endswith(b"\n") else body + b"\n"),
+        # Arrow's threads can hang at exit once they have called back into Python.
+        pyarrow.csv.ReadOptions(
+            column_names=list(map(str, range(width))), block_size=_BLOCK, use_threads=False
+        ),
+        pyarrow.csv.ParseOptions(
+            delimiter=delimiter,
+            newlines_in_values=b'"' in body,
+            invalid_row_handler=lambda row: "error" if row.text.strip(f" \t{delimiter}") else "skip",
+        ),
+        pyarrow.csv.ConvertOptions(column_types=named, include_columns=list(named)),
+    )
+    return [
+        cells.to_pandas(types_mapper={pa.string(): pd.ArrowDtype(pa.string())}.get)
+        for cells in table.columns
+    ]
+
+
+def _uneven_row(data: bytes, layout: Layout, error: Exception) -> FormatError:
+    for row in rows_of(_lines(data), layout.separator):
+        if row.line >= layout.first_line and len(row.fields) != len(layout.names):
+            return row.fault(
+                f"has {len(row.fields)} fields; expected {len(layout.names)}. Correct or remove "
+                f"it, and quote any field that holds {layout.separator!r}; or if that is not "
+                "the separator, pass separator=."
+            )
+    return FormatError(f"its rows cannot be split ({error}). Check that every quote is closed.")
+
+
+def _check_labels(columns: list[Column], delimiter: str) -> None:
+    """Refuse rows that would pass for labels: those within an open quote, and a second header."""
+    for column in columns:
+        words = column.cells.cat.categories
+        broken = words[words.str.contains("\n", regex=False)]
+        for word in broken:
+            if delimiter in word.partition("\n")[2] or word.endswith("\n"):
+                raise column.fault(
+                    (column.cells == word).argmax(),
+                    "opens a quote that runs over the rows below. Close it; or if the label is "
+                    "meant so, read the file with pandas and pass the DataFrame.",
+                )
+    if len(columns) > 1 and all(column.name in column.cells.cat.categories for column in columns):
+        is_header = np.logical_and.reduce([column.cells == column.name for column in columns])
+        if is_header.any():
+            raise columns[0].fault(is_header.argmax(), "repeats the header. Remove that line.")
