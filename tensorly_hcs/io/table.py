@@ -47,9 +47,12 @@ def read_bytes(path: Path) -> bytes:
     """The content of a plain or gzipped file."""
     with open(path, "rb") as file:
         is_packed = file.read(2) == b"\x1f\x8b"
+    if not is_packed:
+        check_fits([path.stat().st_size], 4, "Parsing the text", "Convert it in parts.")
+        return path.read_bytes()
     pieces: list[bytes] = []
     try:
-        with gzip.open(path) if is_packed else open(path, "rb") as stream:
+        with gzip.open(path) as stream:
             while piece := stream.read(1 << 24):
                 pieces.append(piece)
                 check_fits([len(pieces) << 24], 4, "Parsing the text", "Convert it in parts.")

@@ -102,9 +102,7 @@ def read_header(table: Table) -> Header:
         check_declared(header.shape)
     mixed = [line for line in words[1:] + lines if any(map(is_number, line.fields))]
     if mixed and not widths:
-        raise mixed[0].fault(
-            "mixes numbers and text. For a table with labels, use read_table."
-        )
+        raise mixed[0].fault("mixes numbers and text. For a table with labels, use read_table.")
     if words and not lines and header.shape is None:
         _check_not_rows(words)
     if words and lines and header.shape is None:

@@ -141,7 +141,8 @@ class ObservedProblem(Problem):
         what = "This model fills the gaps, for which a dense tensor"
         check_fits(self.shape, 4 * self.context.dtype.itemsize, what, "Use tucker or a CP model.")
         data = as_masked(*self._cells.to_dense())
-        data.dtype, data.unfilled.results = self.dtype, self._cells.results
+        data.dtype = self.dtype
+        data.results = data.unfilled.results = self._cells.results
         return MaskedProblem(data).for_model(None)
 
     def begin(self, passes: Passes, start: Start, may_restart: bool) -> Solver:

@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
-import sparse
 import xarray
-from numpy.typing import NDArray
 
-from ...sources.sparse.coo import CooTensor, starts_of_runs
 from ..limits import FormatError
 from .columns import Column, frame_columns
 from .delimited import read_utf8, text_columns
 from .labels import typed_labels, written_labels
+from .merging import merged
 from .values import typed_values, written_values
 
 
@@ -48,7 +46,6 @@ def assemble(table: Any, modes: list[Any], values: Any, has_gaps: bool, text: Te
         labelled = list(map(typed_labels, columns[: len(modes)]))
         numbers = typed_values(columns[-1], text.decimal) if has_values else None
     codes, labels = zip(*labelled, strict=True)
-    coords = np.array(codes, np.int64)
     if numbers is not None and (is_missing := np.isnan(numbers)).any():
         if not has_gaps:
             raise columns[-1].fault(
@@ -56,10 +53,10 @@ def assemble(table: Any, modes: list[Any], values: Any, has_gaps: bool, text: Te
                 "has no value, but absent='zero' allows no missing cell. Pass absent='missing', "
                 "or fill or drop such rows.",
             )
-        coords, numbers = coords.compress(~is_missing, axis=1), numbers[~is_missing]
+        codes, numbers = tuple(column[~is_missing] for column in codes), numbers[~is_missing]
     dims = _dimensions(columns[: len(modes)])
     return xarray.DataArray(
-        _merged(tuple(map(len, labels)), coords, numbers, has_gaps),
+        merged(tuple(map(len, labels)), codes, numbers, has_gaps),
         {dim: index.rename(dim) for dim, index in zip(dims, labels, strict=True)},
         dims,
         columns[-1].name if has_values and isinstance(columns[-1].name, str) else None,
@@ -95,26 +92,3 @@ def _dimensions(columns: Sequence[Column]) -> list[str]:
                 name += "_"
         dims.append(name)
     return dims
-
-
-def _merged(
-    shape: tuple[int, ...], coords: NDArray[np.int64], numbers: NDArray[Any] | None, has_gaps: bool
-) -> Any:
-    """A ``sparse.COO`` with the sum or mean of each cell's `numbers`, or its count of rows."""
-    count = coords.shape[1]
-    rows = CooTensor(shape, coords, np.ones(count) if numbers is None else numbers)
-    rows = rows.sorted_by(range(len(shape)))
-    coords, totals, starts = rows.coords, rows.values, starts_of_runs(list(rows.coords), count)
-    if len(starts) <= count:
-        coords = coords.take(starts[:-1], axis=1)
-        totals = np.add.reduceat(totals, starts[:-1], dtype=np.result_type(totals, np.float64))
-        if has_gaps and numbers is not None:
-            totals /= np.diff(starts)
-    return sparse.COO(
-        coords,
-        totals.astype(rows.values.dtype, copy=False),
-        shape,
-        sorted=True,
-        has_duplicates=False,
-        fill_value=np.nan if has_gaps else 0,
-    )

@@ -2,6 +2,8 @@
 
 import codecs
 import re
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,10 +16,12 @@ import pyarrow.csv
 from ..limits import FormatError
 from ..table import read_bytes, wide_encoding
 from .columns import Column, find_columns
+from .labels import as_categories
 from .layout import Layout, find_layout, rows_of
 
 _SAMPLE = 1 << 16
-_BLOCK = 1 << 24
+# Arrow parses this many bytes at a time, which stay in the cache. No row may be longer.
+_BLOCK = 1 << 18
 
 
 def read_utf8(path: Path, encoding: str | None) -> bytes:
@@ -42,7 +46,8 @@ def read_utf8(path: Path, encoding: str | None) -> bytes:
             ) from error
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data.rstrip(b"\x1a")
+    data = data.rstrip(b"\x1a")
+    return data if data.endswith(b"\n") else data + b"\n"
 
 
 def text_columns(
@@ -52,31 +57,38 @@ def text_columns(
     sample = data[: data.find(b"\n", _SAMPLE) + 1 or len(data)]
     layout = find_layout(_lines(sample), keys, has_values, header, separator)
     places = find_columns(keys, layout.names, len(layout.names))
-    types = [pa.dictionary(pa.int32(), pa.string())] * (len(keys) - has_values)
-    types += [pa.string()] * has_values
+    order = len(keys) - has_values
     start = len(sample) - len(sample.split(b"\n", layout.first_line - 1)[-1])
     body, delimiter = _with_one_delimiter(data[start:], layout.separator)
 
     def parse(text: bytes) -> list[Any]:
-        try:
-            return _parse(text, delimiter, len(layout.names), dict(zip(places, types, strict=True)))
-        except pa.ArrowInvalid as error:
-            raise _uneven_row(data, layout, error) from None
+        fields = _parse(text, delimiter, len(layout.names), places)
+        with ThreadPoolExecutor(pa.cpu_count()) as pool:
+            labels = list(pool.map(as_categories, fields[:order]))
+        return labels + [
+            pd.Series(pd.arrays.ArrowExtensionArray(words)) for words in fields[order:]
+        ]
 
     def locate(row: int) -> str:
         rows = rows_of(_lines(data[start:]), layout.separator)
         found = next(islice(rows, row, None), None)
         return f"line {found.line + layout.first_line - 1}" if found else f"row {row + 1}"
 
-    cells = parse(body)
-    if (cells[0].cat.categories.str.strip() == "").any():
-        # Spreadsheets save a blank row as its separators.
-        cells = parse(re.sub(rb'(?m)^(?:[ \t%s]|"")+$' % re.escape(delimiter.encode()), b"", body))
+    # Blank rows, saved as spaces or separators, are only searched for if there is a sign of one.
+    cells = None
+    with suppress(pa.ArrowInvalid):
+        cells = parse(body)
+    if cells is None or (_is_text(cells[0]) and (cells[0].cat.categories.str.strip() == "").any()):
+        blank_row = rb'(?m)^(?:[ \t%s]|"")+$' % re.escape(delimiter.encode())
+        try:
+            cells = parse(re.sub(blank_row, b"", body))
+        except pa.ArrowInvalid as error:
+            raise _uneven_row(data, layout, error) from None
     columns = [
         Column(layout.names[place] or place, series, locate)
         for place, series in zip(places, cells, strict=True)
     ]
-    _check_labels(columns[: len(keys) - has_values], delimiter)
+    _check_labels(columns[:order], delimiter)
     return columns, layout.separator
 
 
@@ -110,25 +122,24 @@ def _single_spaced(body: bytes) -> bytes:
     return text.tobytes()
 
 
-def _parse(body: bytes, delimiter: str, width: int, types: dict[int, Any]) -> list[Any]:
-    named = {str(place): kind for place, kind in types.items()}
+def _parse(body: bytes, delimiter: str, width: int, places: list[int]) -> list[Any]:
+    names = list(map(str, range(width)))
+    chosen = [names[place] for place in places]
     table = pyarrow.csv.read_csv(
-        pa.BufferReader(body if body.endswith(b"\n") else body + b"\n"),
-        # Arrow's threads can hang at exit once they have called back into Python.
-        pyarrow.csv.ReadOptions(
-            column_names=list(map(str, range(width))), block_size=_BLOCK, use_threads=False
+        pa.BufferReader(body),
+        pyarrow.csv.ReadOptions(column_names=names, block_size=_BLOCK),
+        pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in body),
+        pyarrow.csv.ConvertOptions(
+            column_types=dict.fromkeys(chosen, pa.string()),
+            include_columns=chosen,
+            check_utf8=False,
         ),
-        pyarrow.csv.ParseOptions(
-            delimiter=delimiter,
-            newlines_in_values=b'"' in body,
-            invalid_row_handler=lambda row: "error" if row.text.strip(f" \t{delimiter}") else "skip",
-        ),
-        pyarrow.csv.ConvertOptions(column_types=named, include_columns=list(named)),
     )
-    return [
-        cells.to_pandas(types_mapper={pa.string(): pd.ArrowDtype(pa.string())}.get)
-        for cells in table.columns
-    ]
+    return list(table.columns)
+
+
+def _is_text(cells: Any) -> bool:
+    return bool(cells.cat.categories.dtype.kind != "i")
 
 
 def _uneven_row(data: bytes, layout: Layout, error: Exception) -> FormatError:
@@ -144,7 +155,7 @@ def _uneven_row(data: bytes, layout: Layout, error: Exception) -> FormatError:
 
 def _check_labels(columns: list[Column], delimiter: str) -> None:
     """Refuse rows that would pass for labels: those within an open quote, and a second header."""
-    for column in columns:
+    for column in (column for column in columns if _is_text(column.cells)):
         words = column.cells.cat.categories
         broken = words[words.str.contains("\n", regex=False)]
         for word in broken:
@@ -154,7 +165,9 @@ def _check_labels(columns: list[Column], delimiter: str) -> None:
                     "opens a quote that runs over the rows below. Close it; or if the label is "
                     "meant so, read the file with pandas and pass the DataFrame.",
                 )
-    if len(columns) > 1 and all(column.name in column.cells.cat.categories for column in columns):
+    if len(columns) > 1 and all(
+        _is_text(cells) and (cells.cat.categories == str(name)).any() for name, cells, _ in columns
+    ):
         is_header = np.logical_and.reduce([column.cells == column.name for column in columns])
         if is_header.any():
             raise columns[0].fault(is_header.argmax(), "repeats the header. Remove that line.")

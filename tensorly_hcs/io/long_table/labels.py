@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from .columns import Column
@@ -38,14 +40,45 @@ def typed_labels(column: Column) -> tuple[NDArray[Any], Any]:
     return codes, _plain(labels)
 
 
+def as_categories(fields: Any) -> Any:
+    """A categorical Series of Arrow's strings: of integers if that is quick, or else as written."""
+    numbered = _small_integers(fields)
+    if numbered is None:
+        encoded = fields.dictionary_encode().combine_chunks()
+        numbered = encoded.indices.to_numpy(), pd.arrays.ArrowExtensionArray(encoded.dictionary)
+    return pd.Series(pd.Categorical.from_codes(*numbered, validate=False))
+
+
+def _small_integers(fields: Any) -> tuple[NDArray[Any], Any] | None:
+    """Codes and labels by counting, which is quicker than hashing the text."""
+    if not len(fields) or not fields[0].as_py().isdecimal():
+        return None
+    try:
+        integers = np.concatenate(fields.cast(pa.uint32()).chunks, dtype=np.intp)
+    except pa.ArrowInvalid:
+        return None
+    if integers.max() > len(integers):
+        return None
+    counts = np.bincount(integers)
+    labels = np.flatnonzero(counts)
+    # Any other spelling of an integer, such as 007, is longer than the plain one.
+    digits = 1 + np.searchsorted(10 ** np.arange(1, 10), labels, side="right")
+    if digits @ counts[labels] != pc.sum(pc.binary_length(fields)).as_py():
+        return None
+    codes = (np.cumsum(counts > 0) - 1).astype(np.min_scalar_type(-len(labels) - 2))
+    return codes.take(integers), labels
+
+
 def written_labels(column: Column) -> tuple[NDArray[Any], Any]:
-    """The same for text from a file, which comes as categories. Padding is no part of a label."""
+    """Indices and labels of a file's column of categories. Padding is no part of a label."""
+    if column.cells.cat.categories.dtype.kind == "i":
+        return typed_labels(column)
     codes = column.cells.cat.codes.to_numpy()
     trimmed, words = pd.factorize(column.cells.cat.categories.str.strip(), sort=True)
     if words[0] == "":
         raise column.fault(trimmed[codes].argmin(), _NO_LABEL)
     labels, order = _interpreted(words)
-    return np.argsort(order)[trimmed][codes], _plain(labels[order])
+    return np.argsort(order).astype(codes.dtype)[trimmed].take(codes), _plain(labels[order])
 
 
 def _interpreted(words: Any) -> tuple[Any, NDArray[np.intp]]:

@@ -36,7 +36,8 @@ def written_values(column: Column, decimal: str | None, separator: str | None) -
     # Semicolons go with locales in which a point may group thousands.
     if decimal == "." or (decimal is None and separator != ";"):
         with suppress(ValueError):
-            return _as_floats(column.cells.mask(column.cells == ""))
+            is_empty = column.cells == ""
+            return _as_floats(column.cells.mask(is_empty) if is_empty.any() else column.cells)
     codes, spellings = pd.factorize(column.cells)
     words = pd.Series(spellings).str.strip()
     for code, plain in _SIGNS.items():
