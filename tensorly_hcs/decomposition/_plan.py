@@ -252,12 +252,17 @@ def needs_restraint(needs: CellNeeds, survey: Survey) -> bool:
 def _turns_in_memory(plan: Plan, thrifty: Turns, may_enlarge: bool) -> Turns:
     """Larger projections, if a pass then needs only one. None may come near the data's size."""
     largest = tuning.LARGEST_SHARE * math.prod(plan.shape)
-    roomy = _turns(plan, largest) if may_enlarge else []
-    turns = (
-        roomy if roomy and len(roomy[0]) == 1 and (not thrifty or len(thrifty[0]) > 1) else thrifty
-    )
+    turns = thrifty
+    if may_enlarge and not _has_one_projection(thrifty):
+        roomy = _turns(plan, largest)
+        turns = roomy if _has_one_projection(roomy) else thrifty
     sizes = [math.prod(plan.projected_shape(modes)) for turn in turns for modes in turn]
     return turns if max(sizes, default=0) <= largest else []
+
+
+def _has_one_projection(turns: Turns) -> bool:
+    """Whether the first pass makes a single partial projection."""
+    return bool(turns) and len(turns[0]) == 1
 
 
 def _turns(plan: Plan, budget: float) -> Turns:

@@ -67,6 +67,11 @@ class CPTask:
         unit = passes.source.scale ** (-1 / len(free))
         return CPModel.of_factors([f * unit if mode in free else f for mode, f in pairs])
 
+    def zero_model(self, passes: Passes, factors: Sequence[Tensor]) -> CPModel:
+        """The model of a tensor of zeros, which ALS would only come close to."""
+        pairs = enumerate(factors)
+        return self.model(passes, [0 * f if mode in self.free_modes else f for mode, f in pairs])
+
 
 class Als(Descent):
     """Its parts are the factors. A component that dies is restarted."""

@@ -24,7 +24,4 @@ def start_cp(passes: Passes, task: CPTask) -> Solver:
     solver = _STARTS[passes.plan.strategy](passes, task)
     if passes.squared_norm > 0:
         return solver
-    # The driver makes no sweep over a tensor of zeros, and ALS would only come close to it.
-    factors = enumerate(solver.model().factors)
-    zeros = [0 * factor if mode in task.free_modes else factor for mode, factor in factors]
-    return Finished(passes, task.model(passes, zeros), 0.0)
+    return Finished(passes, task.zero_model(passes, solver.model().factors), 0.0)

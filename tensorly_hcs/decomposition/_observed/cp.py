@@ -17,11 +17,7 @@ from .._plan import CellNeeds
 from .als import ObservedAls
 from .bases import cell_bases
 from .path import annealed, maker, validated
-from .restraint import (
-    RestrainedSolver,
-    cells_of,
-    with_mean_rows,
-)
+from .restraint import RestrainedSolver, cells_of, with_mean_rows
 
 _is_mild = ContextVar("is_mild", default=False)
 
@@ -42,9 +38,8 @@ def start_observed(passes: Passes, task: CPTask) -> Solver:
     if task.start is not None:
         start = [cells.context.tensor(factor) for factor in sized_start(passes, task)]
     if not cells.squared_norm:
-        factors = enumerate(start or [cells.context.zeros((n, task.rank)) for n in cells.shape])
-        zeros = [0 * factor if mode in task.free_modes else factor for mode, factor in factors]
-        return Finished(passes, task.model(passes, zeros), 0.0)
+        factors = start or [cells.context.zeros((size, task.rank)) for size in cells.shape]
+        return Finished(passes, task.zero_model(passes, factors), 0.0)
     if start is None:
         descent = fit_cp(passes, task)
     else:  # It may have seen every cell, so that none is left to choose a strength by.
