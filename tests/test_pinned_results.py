@@ -34,6 +34,10 @@ def partial_tucker(tensor, **options):
     return multiply(host(core), [host(factor) for factor in factors], [0, 2])
 
 
+def train(tensor, **options):
+    return ours.tensor_train(tensor, **options).to_tensor()
+
+
 def solvers(factors):
     """Each takes a tensor and further options, and gives a model or its dense tensor."""
     start = [factor + 0.1 for factor in factors]
@@ -49,6 +53,8 @@ def solvers(factors):
         "parafac, fixed mode": partial(ours.parafac, rank=3, init=(None, start), fixed_modes=[1]),
         "non_negative_parafac": partial(ours.non_negative_parafac, rank=3),
         "non_negative_tucker": partial(ours.non_negative_tucker, rank=3),
+        "tensor_train": partial(train, rank=3),
+        "tensor_train, max_error": partial(train, max_error=0.15),
         "rank_sweep": lambda x, **options: ours.rank_sweep(x, [3], **options).models[3],
     }
 
@@ -74,7 +80,8 @@ def run(size, solver, kind):
 def is_supported(solver, kind):
     if kind == "stream":
         return "fixed" not in solver and "partial" not in solver
-    return "masked" not in kind or not ("max_error" in solver or "sweep" in solver.split(",")[0])
+    takes_gaps = "max_error" not in solver and solver not in ("rank_sweep", "tensor_train")
+    return takes_gaps or "masked" not in kind
 
 
 CASES = [
