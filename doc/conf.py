@@ -1,4 +1,5 @@
 import os
+import tempfile
 import zlib
 from pathlib import Path
 
@@ -27,19 +28,24 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
 plot_formats = [("png", 130)]
+# The tutorial saves a file.
+plot_working_directory = tempfile.gettempdir()
 plot_html_show_formats = plot_html_show_source_link = False
 FIRST_EXAMPLES = [
-    *["tucker_indian_pines", "cp_kinetic", "choosing_a_rank", "warm_start", "switching_backends"],
-    *[
-        "tensor_train",
-        "filling_gaps",
-        "stream",
-        "dask",
-        "sparse",
-        "sketched_forms",
-        "sketched_products",
-        "sketched_layer",
-    ],
+    "tucker_indian_pines",
+    "cp_kinetic",
+    "choosing_a_rank",
+    "labelled_table",
+    "warm_start",
+    "switching_backends",
+    "tensor_train",
+    "filling_gaps",
+    "stream",
+    "dask",
+    "sparse",
+    "sketched_forms",
+    "sketched_products",
+    "sketched_layer",
 ]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",

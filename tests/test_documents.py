@@ -10,7 +10,7 @@ import tensorly as tl
 ROOT = Path(__file__).parent.parent
 BLOCKS = {
     ".md": re.compile(r"```python\n(.*?)```", re.S),
-    ".rst": re.compile(r"\.\. code-block:: python\n((?:\n| {3}.*\n)+)"),
+    ".rst": re.compile(r"\.\. (?:code-block:: python|plot::(?:\n {3}:.*)+)\n((?:\n| {3}.*\n)+)"),
 }
 
 
