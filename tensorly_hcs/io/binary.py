@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_fits, require
+from .._checks import check_fits
 from . import netcdf
 from .archive import HEADER
+from .extras import require
 from .limits import FormatError
 from .variables import TOO_LARGE, check_unnamed, checked_coo, choose
 
@@ -68,7 +69,7 @@ def _is_numeric(node: Any) -> bool:
 
 def read_hdf5(path: Path, variable: str | None) -> Any:
     """An ``h5py.Dataset``, which keeps its file open for reading."""
-    file, nodes = require("h5py", "hdf5", "This file").File(path, "r"), {}
+    file, nodes = require("h5py", "hdf5", "Reading HDF5 or NetCDF-4").File(path, "r"), {}
     try:
         # A name may be a link, which the search below does not follow.
         named = file.get(variable) if variable else None
@@ -87,7 +88,7 @@ def read_zarr(path: Path, variable: str | None) -> Any:
         raise FormatError(
             "it is a folder, but no Zarr store. Pass a file, or a store's own folder."
         )
-    root = require("zarr", "zarr", "This file").open(path, mode="r")
+    root = require("zarr", "zarr", "Reading a Zarr store").open(path, mode="r")
     if not hasattr(root, "members"):
         check_unnamed(variable)
         return netcdf.checked(root)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import check_fits, require, warn
+from .._checks import check_fits, warn
 from ..sources.sparse.coo import CooTensor
+from .extras import require
 from .limits import FormatError, check_declared
 from .variables import TOO_LARGE, checked_coo, choose
 
@@ -159,7 +160,7 @@ def read_mat_hdf5(path: Path, variable: str | None) -> Any:
     """A MATLAB file of version 7.3."""
     import scipy.sparse
 
-    h5py = require("h5py", "hdf5", "This file")
+    h5py = require("h5py", "hdf5", "Reading MATLAB 7.3")
     with h5py.File(path, "r") as file:
 
         def is_tensor(node: Any) -> bool:
