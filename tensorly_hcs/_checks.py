@@ -160,13 +160,13 @@ def is_instance(value: Any, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
-def require(module: str, extra: str, purpose: str) -> Any:
+def require(module: str, extra: str, feature: str) -> Any:
     """Import an optional library, or name the extra that brings it."""
     try:
         return import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"{purpose} needs {module}, which is not installed. "
+            f"{feature} needs {module}, which is not installed. "
             f"Install it with: pip install 'tensorly-hcs[{extra}]'"
         ) from error
 

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_fits
+from .._checks import check_fits, require
 from . import netcdf
 from .archive import HEADER
-from .extras import require
 from .limits import FormatError
 from .variables import TOO_LARGE, check_unnamed, checked_coo, choose
 
@@ -74,9 +73,9 @@ def read_hdf5(path: Path, variable: str | None) -> Any:
         # A name may be a link, which the search below does not follow.
         named = file.get(variable) if variable else None
         if _is_numeric(named) and not netcdf.is_bare_dimension(named):
-            return netcdf.checked(named)
+            return netcdf.decoded(path, named)
         file.visititems(lambda name, node: nodes.update({name: node} if _is_numeric(node) else {}))
-        return netcdf.checked(netcdf.select(nodes, variable))
+        return netcdf.decoded(path, netcdf.select(nodes, variable))
     except BaseException:
         file.close()
         raise
@@ -91,6 +90,6 @@ def read_zarr(path: Path, variable: str | None) -> Any:
     root = require("zarr", "zarr", "Reading a Zarr store").open(path, mode="r")
     if not hasattr(root, "members"):
         check_unnamed(variable)
-        return netcdf.checked(root)
+        return netcdf.decoded(path, root)
     nodes = {name: node for name, node in root.members(None) if _is_numeric(node)}
-    return netcdf.checked(netcdf.select(nodes, variable))
+    return netcdf.decoded(path, netcdf.select(nodes, variable))

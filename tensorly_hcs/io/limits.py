@@ -20,6 +20,15 @@ def check_order(order: int) -> None:
         )
 
 
+def check_complete(n_bytes: int, needed: int) -> None:
+    """Refuse a file that ends before its data does."""
+    if n_bytes < needed:
+        raise FormatError(
+            f"it is truncated or corrupt: it has {n_bytes} bytes; expected at least {needed}. "
+            "Restore it."
+        )
+
+
 def check_declared(shape: Sequence[int]) -> None:
     """Refuse a shape outside the limits."""
     check_order(len(shape))

@@ -2,19 +2,20 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable
 from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import check_fits, warn
+from .._checks import check_fits, require, warn
 from ..sources.sparse.coo import CooTensor
-from .extras import require
 from .limits import FormatError, check_declared
-from .variables import TOO_LARGE, checked_coo, choose
+from .matlab_names import Node, find, record
+from .variables import TOO_LARGE, checked_coo
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _DTYPES: dict[str, np.dtype[Any]] = {
@@ -26,16 +27,12 @@ _NUMERIC_CLASSES = {*_DTYPES, "sparse"}
 _WORKSPACE = "__function_workspace__"
 
 
-def _is_toolbox(fields: Iterable[str]) -> bool:
-    return any(needed <= set(fields) for needed in ({"size", "data"}, {"size", "subs", "vals"}))
-
-
-def _toolbox_object(fields: dict[str, Any]) -> Any:
-    """A Tensor Toolbox ``tensor`` or ``sptensor``, from its fields."""
-    if not _is_toolbox(fields):
-        raise FormatError(
-            f"its object has the fields {sorted(fields)}; expected a tensor or sptensor. Save one."
-        )
+def _value(node: Node) -> Any:
+    """An array, or a Tensor Toolbox ``tensor`` or ``sptensor``."""
+    if node.kind == "array":
+        return node.load()
+    names = node.fields.keys() & {"size", "data", "subs", "vals"}
+    fields = {name: node.fields[name].load() for name in names}
     shape = tuple(int(size) for size in fields["size"].ravel())
     check_declared(shape)
     if "subs" not in fields:
@@ -86,59 +83,74 @@ def _widened(stored: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
     return stored.astype(dtype.newbyteorder("="), copy=False)
 
 
-def _fields(path: Path, name: str, record: Any) -> dict[str, Any]:
-    """The fields of a struct or an object, with a dense tensor's data in its class."""
-    if record.size != 1:
-        raise FormatError(
-            f"{name!r} is an array of {record.size} structs; expected one tensor. Save one alone."
-        )
-    fields = {field: record[field].item() for field in record.dtype.names}
-    data = fields.get("data")
-    if isinstance(data, np.ndarray) and data.dtype.kind in "iufc" and data.dtype != np.float64:
-        # Only mat_dtype tells the class of a field, and it drops imaginary parts.
-        with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
-            dtype = _load(path, name, mat_dtype=True)["data"].item().dtype
-        fields["data"] = _widened(data, dtype)
-    return fields
-
-
-def read_mat(path: Path, variable: str | None) -> Any:
-    """A MATLAB file up to version 7."""
-    import scipy.io
+def _variable(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Any:
+    """A variable that is an array."""
     import scipy.sparse
 
-    listed = [item for item in _list_variables(path) if item[0] != _WORKSPACE]
-    arrays = {name: (shape, kind) for name, shape, kind in listed if kind in _NUMERIC_CLASSES}
-    tensors = [name for name, (shape, _) in arrays.items() if math.prod(shape) > 1]
-    objects, structs, opaque = (
-        [name for name, _, kind in listed if kind == wanted]
-        for wanted in ("object", "struct", "opaque")
-    )
-    visible = [name for name in tensors + objects if not name.startswith("__")]
-    if variable is None and structs and len(visible) <= 1 and tensors + objects:
-        # The listing does not say which structs are tensors too.
-        found = scipy.io.loadmat(path, appendmat=False, variable_names=structs)
-        visible += [name for name in structs if _is_toolbox(found[name].dtype.names or ())]
-    offered = visible or tensors + objects or structs
-    try:
-        name = choose(offered, variable, [*arrays, *objects, *structs])
-    except FormatError as error:
-        if not opaque:
-            raise
-        raise FormatError(
-            f"{error} Objects such as a table or a string are not read: convert them in MATLAB, "
-            "as with table2array."
-        ) from None
-    shape, kind = arrays.get(name, ((), ""))
     # A sparse logical is listed as "logical" too. The format holds no dense one of 4 GiB.
     if kind in _DTYPES and not (kind == "logical" and math.prod(shape) >= 1 << 32):
         check_fits(shape, _DTYPES[kind].itemsize, "The array", TOO_LARGE)
     value = _load(path, name)
     if scipy.sparse.issparse(value):
         return checked_coo(value)
-    if value.dtype.names:
-        return _toolbox_object(_fields(path, name, value))
     return _widened(value, _DTYPES[kind]) if kind in _DTYPES else value
+
+
+def _loaded_node(value: Any, in_class: Callable[[], Any]) -> Node:
+    """A struct or a field, as SciPy gives it. `in_class` loads it again, in its MATLAB class."""
+    import scipy.io
+    import scipy.sparse
+
+    if scipy.sparse.issparse(value):
+        return Node("array", math.prod(value.shape), partial(checked_coo, value))
+    if isinstance(value, scipy.io.matlab.MatlabOpaque):
+        return Node("opaque")
+    if not isinstance(value, np.ndarray) or isinstance(value, scipy.io.matlab.MatlabFunction):
+        return Node("other")
+    if value.dtype.kind in "biufc":
+        if value.dtype == np.float64:
+            return Node("array", value.size, lambda: value)
+        return Node("array", value.size, lambda: _widened(value, in_class().dtype))
+    if not value.dtype.names or not value.size:
+        return Node("other")
+    if value.size > 1:
+        return Node("struct array", value.size)
+
+    def field(name: str) -> Node:
+        return _loaded_node(value[name].item(), lambda: in_class()[name].item())
+
+    fields = {name: field(name) for name in value.dtype.names}
+    return record(getattr(value, "classname", "struct"), fields)
+
+
+def _listed_node(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Node:
+    if kind in _NUMERIC_CLASSES:
+        return Node("array", math.prod(shape), partial(_variable, path, name, shape, kind))
+    if kind not in ("struct", "object"):
+        return Node("opaque" if kind == "opaque" else "other")
+
+    @cache
+    def in_class() -> Any:
+        # Only mat_dtype tells the class of a field, and it drops imaginary parts.
+        with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
+            return _load(path, name, mat_dtype=True)
+
+    return _loaded_node(_load(path, name), in_class)
+
+
+def read_mat(path: Path, variable: str | None) -> Any:
+    """A MATLAB file up to version 7."""
+    listed = [item for item in _list_variables(path) if item[0] != _WORKSPACE]
+
+    def among(items: list[tuple[str, tuple[int, ...], str]]) -> Node:
+        roots = {item[0]: _listed_node(path, *item) for item in items}
+        return find(roots, variable, datasets_compete=True)
+
+    # Looking into a struct loads it, so the others are left alone unless an error lists them.
+    root, node = variable and variable.lstrip("/").partition(".")[0], None
+    with suppress(FormatError):
+        node = among([item for item in listed if item[0] == root])
+    return _value(node or among(listed))
 
 
 def _class_of(node: Any) -> str:
@@ -156,28 +168,44 @@ def _matlab_array(dataset: Any) -> Any:
     return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
 
-def read_mat_hdf5(path: Path, variable: str | None) -> Any:
-    """A MATLAB file of version 7.3."""
+def _sparse_matrix(group: Any) -> Any:
     import scipy.sparse
 
-    h5py = require("h5py", "hdf5", "Reading MATLAB 7.3")
-    with h5py.File(path, "r") as file:
+    data, rows, starts = (
+        _matlab_array(group[name]) if name in group else [] for name in ("data", "ir", "jc")
+    )
+    shape = int(group.attrs["MATLAB_sparse"]), len(starts) - 1
+    return checked_coo(scipy.sparse.csc_array((data, rows, starts), shape))
 
-        def is_tensor(node: Any) -> bool:
-            if isinstance(node, h5py.Group):
-                return "size" in node or "jc" in node
-            kind = _class_of(node)
-            return kind in _NUMERIC_CLASSES and node.size > 1 and "MATLAB_empty" not in node.attrs
 
-        # Groups such as "#refs#" hold the contents of cells and objects.
-        names = [name for name, node in file.items() if name[0] != "#" and is_tensor(node)]
-        node = file[choose(names, variable)]
-        if not isinstance(node, h5py.Group):
-            return _matlab_array(node)
-        fields = {name: _matlab_array(item) for name, item in node.items()}
-        if "jc" not in fields:
-            return _toolbox_object(fields)
-        parts = fields.get("data", []), fields.get("ir", []), fields["jc"]
-        return checked_coo(
-            scipy.sparse.csc_array(parts, (int(node.attrs["MATLAB_sparse"]), len(parts[2]) - 1))
-        )
+def _fields_of(group: Any) -> dict[str, Node]:
+    # Groups such as "#refs#" hold the contents of cells and objects.
+    return {name: _stored_node(item) for name, item in group.items() if name[0] != "#"}
+
+
+def _stored_node(stored: Any) -> Node:
+    """A group or a dataset of HDF5."""
+    if hasattr(stored, "keys"):
+        if "MATLAB_sparse" in stored.attrs:
+            size = int(stored.attrs["MATLAB_sparse"]) * (stored["jc"].size - 1)
+            return Node("array", size, partial(_sparse_matrix, stored))
+        if _class_of(stored) == "function_handle":
+            return Node("other")
+        # The fields of a struct array are lists of references, which have no class.
+        first: Any = next(iter(stored.values()), None)
+        if getattr(first, "dtype", None) == np.dtype(object) and "MATLAB_class" not in first.attrs:
+            return Node("struct array", first.size)
+        class_name = _class_of(stored) if "MATLAB_class" in stored.attrs else "struct"
+        return record(class_name, _fields_of(stored))
+    if not hasattr(stored, "shape"):
+        return Node("other")
+    if _class_of(stored) in _NUMERIC_CLASSES:
+        size = 0 if "MATLAB_empty" in stored.attrs else stored.size or 0
+        return Node("array", size, partial(_matlab_array, stored))
+    return Node("opaque" if "MATLAB_object_decode" in stored.attrs else "other")
+
+
+def read_mat_hdf5(path: Path, variable: str | None) -> Any:
+    """A MATLAB file of version 7.3."""
+    with require("h5py", "hdf5", "Reading MATLAB 7.3").File(path, "r") as file:
+        return _value(find(_fields_of(file), variable, datasets_compete=False))

@@ -1,10 +1,13 @@
-"""NetCDF's conventions in HDF5 and Zarr: coordinates, packing and missing cells."""
+"""NetCDF's conventions in any container: coordinates, packing and missing cells."""
 
 import base64
 import math
 import posixpath
 import re
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +15,8 @@ from numpy.typing import NDArray
 
 from .._checks import is_instance, warn
 from ..sources.blocks import windows
+from ..sources.marked import mark_gaps
+from .lazy import LazyArray
 from .limits import FormatError
 from .signs import with_other_sign
 from .variables import choose
@@ -32,6 +37,10 @@ _DEFAULT_FILLS = {
     "float32": 9.969209968386869e36,
     "float64": 9.969209968386869e36,
 }
+_ENCODING = {
+    *("scale_factor", "add_offset", "_Unsigned"),
+    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
+}
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 # The prefix of a variable whose name is taken by a dimension.
 _RENAMED = "_nc4_non_coord_"
@@ -41,8 +50,19 @@ class _Rule(NamedTuple):
     """A cell is missing if ``compare(cell, value)``."""
 
     wording: str
-    compare: np.ufunc
+    compare: Callable[[NDArray[Any], Any], Any]
     value: Any
+
+
+def _is_nan(cells: NDArray[Any], _: Any) -> Any:
+    return np.isnan(cells)
+
+
+def _find_gaps(rules: Sequence[_Rule], block: NDArray[Any]) -> NDArray[np.bool_]:
+    gaps = np.zeros(block.shape, bool)
+    for rule in rules:
+        gaps |= rule.compare(block, rule.value)
+    return gaps
 
 
 def _text(array: Any, attribute: str) -> str:
@@ -66,7 +86,7 @@ def _is_axis(path: str, array: Any) -> bool:
     )
 
 
-def select(nodes: dict[str, Any], variable: str | None) -> Any:
+def select(nodes: dict[str, Any], variable: str | None, axes: Collection[str] = ()) -> Any:
     """The array that was asked for, or else the only one that is no coordinate of another."""
     arrays = {path: array for path, array in nodes.items() if not is_bare_dimension(array)}
     coordinates = {
@@ -75,23 +95,67 @@ def select(nodes: dict[str, Any], variable: str | None) -> Any:
         for attribute in ("coordinates", "bounds")
         for name in _text(array, attribute).split()
     }
+    coordinates.update(axes)
     data = [path for path in arrays if path not in coordinates and not _is_axis(path, arrays[path])]
     by_name = {path.replace(_RENAMED, ""): array for path, array in arrays.items()} | arrays
     offered = [path.replace(_RENAMED, "") for path in data or arrays]
     return by_name[choose(offered, variable, by_name)]
 
 
-def checked(stored: Any) -> Any:
-    """The lazy array of the values, after a warning if some of them may be missing cells."""
-    for name, neutral in (("scale_factor", 1), ("add_offset", 0)):
-        if np.any(stored.attrs.get(name, neutral) != neutral):
-            raise FormatError(
-                f"its array is packed with a {name}. Open it with xarray, and pass that."
-            )
+def decoded(path: Path, stored: Any) -> Any:
+    """The lazy array of the values, which tells the decompositions of its missing cells."""
+    scale, offset = _packing(stored, "scale_factor", 1), _packing(stored, "add_offset", 0)
     sign = (stored.dtype.kind, _text(stored, "_Unsigned").lower())
-    array = with_other_sign(stored) if sign in (("i", "true"), ("u", "false")) else stored
-    _warn_of_gaps(stored, array)
+    array = with_other_sign(path, stored) if sign in (("i", "true"), ("u", "false")) else stored
+    rules = _gap_rules(stored, array.dtype)
+    counts = _count_matches(array, rules) if rules else []
+    found = rules if counts is None else [rule for rule, n in zip(rules, counts, strict=True) if n]
+    if (scale, offset) != (1, 0) or (found and isinstance(array, LazyArray)):
+        return _unpacked(path, array, scale, offset, found)
+    # An array of h5py or Zarr keeps its class and its values, from which programs build masks.
+    if found:
+        mark_gaps(array, partial(_find_gaps, found))
+        _warn_of_markers(rules, counts)
     return array
+
+
+def _packing(stored: Any, name: str, neutral: int) -> Any:
+    attribute = stored.attrs.get(name, neutral)
+    values = np.ravel(attribute)
+    if values.dtype.kind in "SU":
+        with suppress(ValueError):
+            values = values.astype(float)
+    if values.dtype.kind in "biuf" and (values == neutral).all():
+        return neutral
+    if values.dtype.kind not in "iuf" or values.size != 1 or not np.isfinite(values[0]):
+        raise FormatError(f"its {name} is {attribute!r}; expected one finite number. Correct it.")
+    return values[0]
+
+
+def _unpacked(path: Path, array: Any, scale: Any, offset: Any, rules: list[_Rule]) -> LazyArray:
+    """Floating values, with NaN in the missing cells."""
+    # The type of the packing attributes is that of the values. Integers get double precision.
+    floats = [item.dtype for item in (scale, offset, array) if _is_floating(item)]
+    dtype = np.result_type(array.dtype, np.float32, *floats or [np.float64])
+
+    def read(selection: Any) -> Any:
+        block = np.asarray(array[selection])
+        values = np.array(block, dtype)
+        values[_find_gaps(rules, block)] = np.nan
+        values *= scale
+        values += offset
+        return values
+
+    # Left in place, these would have a library such as xarray decode the values again.
+    attrs = {name: value for name, value in array.attrs.items() if name not in _ENCODING}
+    unpacked = LazyArray(path, read, array.shape, dtype, chunks=array.chunks, attrs=attrs)
+    if rules:
+        mark_gaps(unpacked, np.isnan)
+    return unpacked
+
+
+def _is_floating(item: Any) -> bool:
+    return hasattr(item, "dtype") and item.dtype.kind in "fc"
 
 
 def _numbers(attribute: Any, stored: np.dtype[Any], read: np.dtype[Any]) -> NDArray[Any]:
@@ -114,9 +178,9 @@ def _markers(stored: Any) -> list[Any]:
     attributes = stored.attrs
     markers = [attributes.get(name) for name in ("_FillValue", "missing_value")]
     is_hdf5 = is_instance(stored, "h5py", "Dataset")
-    unwritten = None
+    is_classic, unwritten = isinstance(stored, LazyArray), None
     with suppress(RuntimeError):  # HDF5 allows a dataset to have no fill value at all.
-        unwritten = stored.fillvalue if is_hdf5 else stored.fill_value
+        unwritten = stored.fillvalue if is_hdf5 else getattr(stored, "fill_value", None)
     # xarray keeps its marker there in Zarr format 2. Otherwise 0 and 1 are plain initial values.
     if "_ARRAY_DIMENSIONS" in attributes or unwritten not in (0, 1):
         markers.append(unwritten)
@@ -125,37 +189,43 @@ def _markers(stored: Any) -> list[Any]:
         or any(name in attributes for name in ("_Netcdf4Dimid", "DIMENSION_LIST"))
     )
     # Masked cells get the default even if filling is off, which leaves the dataset without one.
-    if is_netcdf and "_FillValue" not in attributes:
+    if (is_classic or is_netcdf) and "_FillValue" not in attributes:
         markers.append(_DEFAULT_FILLS.get(stored.dtype.name))
     return markers
 
 
-def _warn_of_gaps(stored: Any, array: Any) -> None:
-    def numbers(attribute: Any) -> list[Any]:
-        return list(_numbers(attribute, stored.dtype, array.dtype))
+def _gap_rules(stored: Any, dtype: np.dtype[Any]) -> list[_Rule]:
+    """How to tell a missing cell, once it is read as `dtype`."""
 
-    # NaN and inf are refused wherever they are met.
-    markers = {value for item in _markers(stored) for value in numbers(item) if np.isfinite(value)}
+    def numbers(attribute: Any) -> list[Any]:
+        return list(_numbers(attribute, stored.dtype, dtype))
+
+    declared = [value for item in _markers(stored) for value in numbers(item)]
+    markers = {value for value in declared if not np.isnan(value)}
     rules = [_Rule(f"with {value!s}", np.equal, value) for value in sorted(markers)]
     valid_range = numbers(stored.attrs.get("valid_range"))
     for low in valid_range[:1] or numbers(stored.attrs.get("valid_min")):
         rules.append(_Rule(f"with values below {low!s}", np.less, low))
     for high in valid_range[1:] or numbers(stored.attrs.get("valid_max")):
         rules.append(_Rule(f"with values above {high!s}", np.greater, high))
-    if not rules:
-        return
-    counts = _count_matches(array, rules)
-    if counts is None:
-        possible = " or ".join(rule.wording for rule in rules)
+    if (rules or declared) and dtype.kind in "fc":
+        rules.append(_Rule("with NaN", _is_nan, None))
+    return rules
+
+
+def _warn_of_markers(rules: list[_Rule], counts: list[int] | None) -> None:
+    """Slices show the markers as numbers. NaN cannot be taken for data, and needs no warning."""
+    found = [
+        rule.wording if n is None else f"{rule.wording} ({n} found)"
+        for rule, n in zip(rules, counts or [None] * len(rules), strict=True)
+        if n != 0 and rule.compare is not _is_nan
+    ]
+    if found:
+        unknown = f"{' or '.join(found)}, and was not searched for them"
         warn(
-            f"The array marks missing cells {possible}, and was not searched for them. Any that "
-            "it has are read as data: leave them out with mask=."
-        )
-    elif any(counts):
-        found = [f"{rule.wording} ({n} found)" for rule, n in zip(rules, counts, strict=True) if n]
-        warn(
-            f"The array marks missing cells {' and '.join(found)}. They are read as data: leave "
-            "them out with mask=."
+            f"The array marks missing cells {' and '.join(found) if counts else unknown}. "
+            "Tucker and CP leave them out if you pass the array itself. Slices and copies of it "
+            "hold them as numbers, and need mask=."
         )
 
 

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from .._checks import check_choice, check_shape, is_integer
-from . import binary, matlab, text
+from . import binary, matlab, netcdf_classic, nifti, text, tiff
 from .limits import FormatError, check_declared
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".hdf", ".pkl", ".pickle", ".pt", ".xlsx"}
+# A file with such a name is still read if it is a text tensor.
+_LIKELY_BINARY = (".nc", ".nc4", ".nii", ".nii.gz", ".tif", ".tiff")
 
 
 def read_tensor(
@@ -23,8 +25,9 @@ def read_tensor(
 ) -> Any:
     """Open a tensor file. Nothing is unpickled.
 
-    It reads ``.npy``, ``.npz``, MATLAB, HDF5 and Zarr, and as plain or gzipped text: FROSTT,
-    coordinate CSV, and the formats of Tensor Toolbox, GenTen, ParTI and MatrixMarket.
+    It reads ``.npy``, ``.npz``, MATLAB, HDF5, Zarr, NetCDF, NIfTI and TIFF, and as plain or
+    gzipped text: FROSTT, coordinate CSV, and the formats of Tensor Toolbox, GenTen, ParTI and
+    MatrixMarket. See :doc:`/files`.
 
     Parameters
     ----------
@@ -36,15 +39,17 @@ def read_tensor(
         For a list of coordinates. By default they count from 0 if any index is 0, else from 1.
     variable : str, optional
         Which array of a file that holds several, or which named column holds the values.
+        An array in a MATLAB struct or object has a dotted name, such as ``"EEM.data"``.
     decimal : "." or ",", optional
         The decimal mark of a text file, where its numbers leave that open.
 
     Returns
     -------
     array
-        A ``sparse.COO`` for sparse data, with duplicates added up; a memory map for ``.npy``;
-        a lazy array for HDF5 and Zarr; otherwise a NumPy array. Every decomposition takes
-        these as they are.
+        A ``sparse.COO`` for sparse data, with duplicates added up; a memory map or a lazy
+        array for ``.npy``, HDF5, Zarr, NetCDF, NIfTI and TIFF; otherwise a NumPy array. Every
+        decomposition takes these as they are. Tucker and CP leave out the cells that a NetCDF,
+        HDF5 or Zarr file marks as missing.
     """
     path = Path(path).expanduser()
     if index_base is not None and not (is_integer(index_base) and index_base in (0, 1)):
@@ -70,7 +75,15 @@ def _read(
         check_declared(shape)
     reader = _binary_reader(path)
     if reader is None:
-        return text.read(path, shape, index_base, variable, decimal)
+        try:
+            return text.read(path, shape, index_base, variable, decimal)
+        except FormatError as error:
+            if not path.name.lower().endswith(_LIKELY_BINARY):
+                raise
+            raise FormatError(
+                "it does not start as its name suggests, so it may be truncated or corrupt. "
+                f"Restore it. As text, it fails too: {error}"
+            ) from error
     if index_base is not None or decimal is not None:
         raise FormatError("it is no text file. Drop index_base= and decimal=.")
     try:
@@ -106,14 +119,20 @@ def _binary_reader(path: Path) -> Callable[[Path, str | None], Any] | None:
     if path.is_dir():
         return binary.read_zarr
     with open(path, "rb") as file:
-        start, is_hdf5 = file.read(520), _is_hdf5(file)
+        start, is_hdf5, is_seekable = file.read(520), _is_hdf5(file), file.seekable()
     if start.startswith(b"\x93NUMPY"):
         return binary.read_npy
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return binary.read_npz
+    if start.startswith(netcdf_classic.SIGNATURES):
+        return netcdf_classic.read_classic
+    if start.startswith(tiff.SIGNATURES):
+        return tiff.read_tiff
     is_matlab = start.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
     if is_hdf5:
         return matlab.read_mat_hdf5 if is_matlab else binary.read_hdf5
+    if is_seekable and not start.startswith(b"MATLAB") and nifti.version_of(path):
+        return nifti.read_nifti
     if is_matlab and b"\0" in start:
         return matlab.read_mat
     if path.suffix.lower() in _BINARY_SUFFIXES:

@@ -1,15 +1,19 @@
 """Lazy arrays that read signed integers as unsigned, or the reverse, and keep their class."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._checks import is_instance
+from .lazy import LazyArray
 
 
-def with_other_sign(stored: Any) -> Any:
-    """An ``h5py.Dataset`` or a ``zarr.Array`` with the same bits as `stored`."""
+def with_other_sign(path: Path, stored: Any) -> Any:
+    """An ``h5py.Dataset``, a ``zarr.Array`` or a `LazyArray` with the same bits as `stored`."""
     dtype = np.dtype(stored.dtype.str.translate(str.maketrans("iu", "ui")))
+    if isinstance(stored, LazyArray):  # Its cast keeps the bits.
+        return LazyArray(path, stored.__getitem__, stored.shape, dtype, attrs=stored.attrs)
     return (_dataset_as if is_instance(stored, "h5py", "Dataset") else _zarr_as)(stored, dtype)
 
 

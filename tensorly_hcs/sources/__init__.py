@@ -12,6 +12,7 @@ from .base import Source
 from .chunked import ChunkedSource
 from .dense import DenseSource
 from .labelled import is_labelled, unlabelled
+from .marked import HiddenGaps, is_marked
 from .sparse.coo import CooTensor, is_sparse
 from .sparse.source import SparseSource
 
@@ -42,6 +43,8 @@ def as_array(value: Any, name: str = "The tensor") -> Any:
     """Something with a shape, a type and slicing, or a sparse tensor."""
     if type(value) is np.ndarray:
         return value
+    if is_marked(value):
+        return HiddenGaps(value)
     if is_labelled(value):
         value = unlabelled(value)
     if not is_sparse(value):

@@ -14,6 +14,7 @@ from .._checks import check_unmasked, is_instance, is_integer
 from ..backend import Context
 from .base import Progress, Source
 from .blocks import Totals, windows
+from .marked import HiddenGaps, check_no_gaps
 from .requests import Request, Window, shape_of, uncut_modes
 
 _BLOCK_ENTRIES = (1 << 16, 1 << 23)
@@ -27,15 +28,20 @@ def chunk_shape(array: Any) -> Sequence[int] | None:
     return chunks if valid and all(map(is_integer, chunks or ())) else None
 
 
+def storage_order(array: Any) -> Sequence[int]:
+    """The modes of `array`, from the one that varies slowest in its storage."""
+    if isinstance(array, np.ndarray):
+        return backend.HOST.storage_order(array)
+    return getattr(array, "storage_order", None) or range(len(array.shape))
+
+
 def stored_blocks(array: Any, uncut: Sequence[int] = ()) -> Iterator[Window]:
     """Cover `array` with blocks of whole chunks, each a small part of it."""
     fewest, most = _BLOCK_ENTRIES
-    is_strided = isinstance(array, np.ndarray)
-    order = backend.HOST.storage_order(array) if is_strided else range(len(array.shape))
     return windows(
         array.shape,
         max(fewest, min(most, math.prod(array.shape) // 8)),
-        split_order=[mode for mode in order if mode not in uncut],
+        split_order=[mode for mode in storage_order(array) if mode not in uncut],
         units=chunk_shape(array),
     )
 
@@ -74,7 +80,7 @@ class ChunkedSource(Source):
 
     def _read(self, window: Window) -> tuple[Window, NDArray[Any]]:
         found = self._array[window]
-        check_unmasked(found)
+        (check_no_gaps if isinstance(self._array, HiddenGaps) else check_unmasked)(found)
         block, expected = np.asarray(found), shape_of(window)
         if block.shape != expected:
             raise ValueError(

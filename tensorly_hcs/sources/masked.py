@@ -22,10 +22,11 @@ from ..multilinear.products import inverse
 from . import as_array, as_source, in_safe_precision, wrap
 from .base import Source
 from .blocks import windows
-from .chunked import chunk_shape, stored_blocks
+from .chunked import chunk_shape, storage_order, stored_blocks
 from .dense import DenseSource
 from .gaps import Survey, survey_block
 from .labelled import matched_mask
+from .marked import HiddenGaps, is_marked
 from .observed import ObservedCells
 from .requests import SquaredNorm, Window, whole
 from .sparse.coo import CooTensor, is_sparse
@@ -215,10 +216,22 @@ class _FilledArray:
     def __init__(self, data: Any, mask: Any, filling: _Filling) -> None:
         self._data, self._mask, self._filling = data, mask, filling
         self.shape, self.dtype = data.shape, filling.model.context.dtype
-        self.chunks = chunk_shape(data)
+        self.chunks, self.storage_order = chunk_shape(data), storage_order(data)
 
     def __getitem__(self, window: Window) -> Tensor:
         return self._filling(self._data[window], self._mask[window], window)
+
+
+class _ShownCells:
+    """The mask of an array that marks its own gaps, times the user's if there is one."""
+
+    def __init__(self, data: HiddenGaps, mask: Any) -> None:
+        self._data, self._mask = data, mask
+        self.shape, self.chunks = data.shape, data.chunks
+
+    def __getitem__(self, window: Window) -> NDArray[Any]:
+        shown = ~np.ma.getmaskarray(self._data[window])
+        return shown if self._mask is None else shown * _host_weights(self._mask[window])
 
 
 class _OnDisk(_Lazy):
@@ -275,16 +288,23 @@ class _OnDask(_Lazy):
         return self._data.map_blocks(_fill_chunk, self._mask, shared, meta=meta, dtype=meta.dtype)
 
 
-def has_masked_chunks(tensor: Any) -> bool:
-    """Whether `tensor` is a Dask array of masked arrays, which may or may not hide anything."""
+def _is_masked_dask(tensor: Any) -> bool:
     is_dask = is_instance(tensor, "dask.array", "Array")
     return is_dask and isinstance(tensor._meta, np.ma.MaskedArray)
 
 
+def has_masked_chunks(tensor: Any) -> bool:
+    """Whether `tensor` is read in masked blocks, which may or may not hide anything."""
+    return _is_masked_dask(tensor) or is_marked(tensor) or isinstance(tensor, HiddenGaps)
+
+
 def has_hidden_cells(tensor: Any) -> bool:
-    """Whether `tensor` is a masked array that hides something. On Dask, that takes a pass."""
-    if has_masked_chunks(tensor):
+    """Whether `tensor` hides something. On Dask or in a file, that takes a pass."""
+    if _is_masked_dask(tensor):
         return bool(import_module("dask.array").ma.getmaskarray(tensor).any().compute())
+    if has_masked_chunks(tensor):
+        hiding = as_array(tensor)
+        return any(np.ma.is_masked(hiding[window]) for window in stored_blocks(hiding))
     return isinstance(tensor, np.ma.MaskedArray) and bool(np.ma.is_masked(tensor))
 
 
@@ -296,7 +316,9 @@ def as_masked(tensor: Any, mask: Any) -> MaskedData:
         # A sparse mask comes here only if it lists the gaps, and the tensor is dense anyway.
         mask = mask.todense() if is_sparse(mask) else mask
     is_dask = is_instance(tensor, "dask.array", "Array")
-    if has_masked_chunks(tensor) or has_hidden_cells(tensor):
+    if isinstance(tensor, HiddenGaps):
+        mask = _ShownCells(tensor, mask)
+    elif has_masked_chunks(tensor) or has_hidden_cells(tensor):
         masked: Any = import_module("dask.array").ma if is_dask else np.ma
         shown, tensor = ~masked.getmaskarray(tensor), masked.getdata(tensor)
         if mask is not None:
@@ -343,4 +365,4 @@ def check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     if backend.is_tensor(mask) and not is_sparse(mask):
         backend.result_context(mask, "mask")
         return loaded(mask)
-    return import_module("dask.array").ma.filled(mask, 0) if has_masked_chunks(mask) else mask
+    return import_module("dask.array").ma.filled(mask, 0) if _is_masked_dask(mask) else mask
