@@ -111,6 +111,8 @@ def _loaded_node(value: Any, in_class: Callable[[], Any]) -> Node:
         if value.dtype == np.float64:
             return Node("array", value.size, lambda: value)
         return Node("array", value.size, lambda: _widened(value, in_class().dtype))
+    if value.dtype == object and value.size:
+        return Node("cell")
     if not value.dtype.names or not value.size:
         return Node("other")
     if value.size > 1:
@@ -126,6 +128,8 @@ def _loaded_node(value: Any, in_class: Callable[[], Any]) -> Node:
 def _listed_node(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Node:
     if kind in _NUMERIC_CLASSES:
         return Node("array", math.prod(shape), partial(_variable, path, name, shape, kind))
+    if kind == "cell":
+        return Node("cell")
     if kind not in ("struct", "object"):
         return Node("opaque" if kind == "opaque" else "other")
 
@@ -202,6 +206,8 @@ def _stored_node(stored: Any) -> Node:
     if _class_of(stored) in _NUMERIC_CLASSES:
         size = 0 if "MATLAB_empty" in stored.attrs else stored.size or 0
         return Node("array", size, partial(_matlab_array, stored))
+    if _class_of(stored) == "cell":
+        return Node("cell")
     return Node("opaque" if "MATLAB_object_decode" in stored.attrs else "other")
 
 

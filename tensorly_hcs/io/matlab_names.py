@@ -13,7 +13,7 @@ class Node:
     """A variable, or a field of one, in either version of the format."""
 
     #: A "dataset" is that of PLS_Toolbox. An "opaque" object has no fields that can be read.
-    kind: Literal["array", "struct", "dataset", "object", "struct array", "opaque", "other"]
+    kind: Literal["array", "struct", "dataset", "object", "struct array", "cell", "opaque", "other"]
     #: The number of entries of an array, or of structs in a struct array.
     size: int = 0
     load: Callable[[], Any] = lambda: None
@@ -100,16 +100,21 @@ def find(roots: Mapping[str, Node], variable: str | None, datasets_compete: bool
             return nodes[choose(listed, None)]
         return nodes[choose(_within(roots, in_objects=True), name)]
     except FormatError as error:
-        raise FormatError(f"{error}{_passed_over(dict(_walk(scope)))}") from None
+        notes = _passed_over(dict(_walk(scope)), has_tensors=bool(listed))
+        raise FormatError(f"{error}{notes}") from None
 
 
-def _passed_over(nodes: Mapping[str, Node]) -> str:
+def _passed_over(nodes: Mapping[str, Node], has_tensors: bool) -> str:
     """What an error adds about contents that the user may be looking for."""
     notes = [
         f" {name!r} is an array of {node.size} structs, which is not read: save one alone."
         for name, node in nodes.items()
         if node.kind == "struct array"
     ][:1]
+    # Beside a tensor, a cell array usually holds labels.
+    cells = [name for name, node in nodes.items() if node.kind == "cell" and not has_tensors]
+    if cells:
+        notes.append(f" {cells[0]!r} is a cell array, which is not read: join its parts with cat.")
     if any(node.kind == "opaque" for node in nodes.values()):
         notes.append(
             " Objects such as a table or a string are not read: convert them in MATLAB, "
