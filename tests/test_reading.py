@@ -324,12 +324,11 @@ def test_hdf5_and_zarr_open_lazily(tmp_path):
         assert error(data, tucker(tensor, 2)) < 1e-10
 
 
-def test_packed_arrays_are_refused(tmp_path):
+def test_a_packed_array_is_unpacked_through_a_link(tmp_path):
     with h5py.File(tmp_path / "a.nc", "w") as file:
         file["x"], file["link"] = np.ones((2, 2), "i2"), h5py.SoftLink("/x")
         file["x"].attrs["scale_factor"] = 0.001
-    with pytest.raises(ValueError, match="packed with a scale_factor"):
-        read_tensor(tmp_path / "a.nc", variable="link")
+    assert_close(read_tensor(tmp_path / "a.nc", variable="link")[...], np.full((2, 2), 0.001))
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
