@@ -175,9 +175,9 @@ def _matlab_array(dataset: Any) -> Any:
 def _sparse_matrix(group: Any) -> Any:
     import scipy.sparse
 
-    data, rows, starts = (
-        _matlab_array(group[name]) if name in group else [] for name in ("data", "ir", "jc")
-    )
+    # A matrix of zeros has neither values nor rows.
+    parts = {name: _matlab_array(item) for name, item in group.items()}
+    data, rows, starts = parts.get("data", []), parts.get("ir", []), parts["jc"]
     shape = int(group.attrs["MATLAB_sparse"]), len(starts) - 1
     return checked_coo(scipy.sparse.csc_array((data, rows, starts), shape))
 

@@ -216,9 +216,9 @@ def _gap_rules(stored: Any, dtype: np.dtype[Any]) -> list[_Rule]:
 def _warn_of_markers(rules: list[_Rule], counts: list[int] | None) -> None:
     """Slices show the markers as numbers. NaN cannot be taken for data, and needs no warning."""
     found = [
-        rule.wording if n is None else f"{rule.wording} ({n} found)"
-        for rule, n in zip(rules, counts or [None] * len(rules), strict=True)
-        if n != 0 and rule.compare is not _is_nan
+        f"{rule.wording} ({counts[index]} found)" if counts else rule.wording
+        for index, rule in enumerate(rules)
+        if rule.compare is not _is_nan and (not counts or counts[index])
     ]
     if found:
         unknown = f"{' or '.join(found)}, and was not searched for them"

@@ -127,7 +127,7 @@ def _paged(
             keys = (*keys[:at], *[slice(None)] * (len(shape) - len(keys) + 1), *keys[at + 1 :])
         with lock:
             for place, number in np.ndenumerate(numbers[keys[: len(outer)]]):
-                result[place] = _decoded(pages[number]).reshape(inner)[keys[len(outer) :]]
+                result[place] = _decoded(pages[int(number)]).reshape(inner)[keys[len(outer) :]]
         return result
 
     return LazyArray(path, read, shape, dtype, chunks=(1,) * len(outer) + inner)
