@@ -68,14 +68,14 @@ def _is_numeric(node: Any) -> bool:
 
 def read_hdf5(path: Path, variable: str | None) -> Any:
     """An ``h5py.Dataset``, which keeps its file open for reading."""
-    file, nodes = require("h5py", "hdf5", "This file").File(path, "r"), {}
+    file, nodes = require("h5py", "hdf5", "Reading HDF5 or NetCDF-4").File(path, "r"), {}
     try:
         # A name may be a link, which the search below does not follow.
         named = file.get(variable) if variable else None
         if _is_numeric(named) and not netcdf.is_bare_dimension(named):
-            return netcdf.checked(named)
+            return netcdf.decoded(path, named)
         file.visititems(lambda name, node: nodes.update({name: node} if _is_numeric(node) else {}))
-        return netcdf.checked(netcdf.select(nodes, variable))
+        return netcdf.decoded(path, netcdf.select(nodes, variable))
     except BaseException:
         file.close()
         raise
@@ -87,9 +87,9 @@ def read_zarr(path: Path, variable: str | None) -> Any:
         raise FormatError(
             "it is a folder, but no Zarr store. Pass a file, or a store's own folder."
         )
-    root = require("zarr", "zarr", "This file").open(path, mode="r")
+    root = require("zarr", "zarr", "Reading a Zarr store").open(path, mode="r")
     if not hasattr(root, "members"):
         check_unnamed(variable)
-        return netcdf.checked(root)
+        return netcdf.decoded(path, root)
     nodes = {name: node for name, node in root.members(None) if _is_numeric(node)}
-    return netcdf.checked(netcdf.select(nodes, variable))
+    return netcdf.decoded(path, netcdf.select(nodes, variable))
