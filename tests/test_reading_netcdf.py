@@ -90,6 +90,17 @@ def test_cells_that_were_never_written(tmp_path):
     assert read_tensor(tmp_path / "ones.zarr")[0, 0] == 1
 
 
+def test_a_plain_fill_value_is_data(tmp_path):
+    image = np.minimum(DATA * 20, 255).astype("u1")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("v", data=image, fillvalue=255)
+    zarr.create_array(tmp_path / "a.zarr", data=image, fill_value=255)
+    for name in ("a.h5", "a.zarr"):
+        with pytest.warns(UserWarning, match="read as data"):
+            tensor = read_tensor(tmp_path / name)
+        assert error(image.astype(float), tucker(tensor, max_error=0.01)) <= 0.01
+
+
 def test_an_array_that_cannot_be_searched_opens_with_a_warning(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("huge", (10**5,) * 3, "f4", chunks=(9, 9, 9), fillvalue=-9)

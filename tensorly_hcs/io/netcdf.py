@@ -108,6 +108,8 @@ def decoded(path: Path, stored: Any) -> Any:
     sign = (stored.dtype.kind, _text(stored, "_Unsigned").lower())
     array = with_other_sign(path, stored) if sign in (("i", "true"), ("u", "false")) else stored
     rules = _gap_rules(stored, array.dtype)
+    if not rules:
+        _doubt_fill_value(array)
     counts = _count_matches(array, rules) if rules else []
     found = rules if counts is None else [rule for rule, n in zip(rules, counts, strict=True) if n]
     if (scale, offset) != (1, 0) or (found and isinstance(array, LazyArray)):
@@ -115,7 +117,12 @@ def decoded(path: Path, stored: Any) -> Any:
     # An array of h5py or Zarr keeps its class and its values, from which programs build masks.
     if found:
         mark_gaps(array, partial(_find_gaps, found))
-        _warn_of_markers(rules, counts)
+        _warn_of_markers(
+            rules,
+            counts,
+            "The array marks missing cells {}. Tucker and CP leave them out if you pass the array "
+            "itself. Slices and copies of it hold them as numbers, and need mask=.",
+        )
     return array
 
 
@@ -173,16 +180,34 @@ def _numbers(attribute: Any, stored: np.dtype[Any], read: np.dtype[Any]) -> NDAr
     return cells.view(read) if stored.kind == "f" or (cells == values).all() else values
 
 
+def _fill_value(stored: Any) -> Any:
+    """What HDF5 or Zarr gives for a cell that was never written."""
+    with suppress(RuntimeError):  # HDF5 allows a dataset to have no fill value at all.
+        return getattr(stored, "fillvalue", getattr(stored, "fill_value", None))
+    return None
+
+
+def _doubt_fill_value(array: Any) -> None:
+    """Outside NetCDF, a fill value may be a marker or a background. 0 and 1 are backgrounds."""
+    values = _numbers(_fill_value(array), array.dtype, array.dtype)
+    rules = [_Rule(f"with {value!s}", np.equal, value) for value in values if value not in (0, 1)]
+    if rules:
+        _warn_of_markers(
+            rules,
+            _count_matches(array, rules),
+            "The array fills unwritten cells {}. They are read as data. If they are missing, "
+            "pass mask=.",
+        )
+
+
 def _markers(stored: Any) -> list[Any]:
     """What stands for a missing cell, by an attribute or by default."""
     attributes = stored.attrs
     markers = [attributes.get(name) for name in ("_FillValue", "missing_value")]
-    is_hdf5 = is_instance(stored, "h5py", "Dataset")
-    is_classic, unwritten = isinstance(stored, LazyArray), None
-    with suppress(RuntimeError):  # HDF5 allows a dataset to have no fill value at all.
-        unwritten = stored.fillvalue if is_hdf5 else getattr(stored, "fill_value", None)
-    # xarray keeps its marker there in Zarr format 2. Otherwise 0 and 1 are plain initial values.
-    if "_ARRAY_DIMENSIONS" in attributes or unwritten not in (0, 1):
+    is_hdf5, is_classic = is_instance(stored, "h5py", "Dataset"), isinstance(stored, LazyArray)
+    # xarray keeps its marker there in Zarr format 2. A fill value of NaN can mean nothing else.
+    unwritten = _fill_value(stored)
+    if "_ARRAY_DIMENSIONS" in attributes or unwritten != unwritten:
         markers.append(unwritten)
     is_netcdf = is_hdf5 and (
         "_NCProperties" in stored.file.attrs
@@ -213,7 +238,7 @@ def _gap_rules(stored: Any, dtype: np.dtype[Any]) -> list[_Rule]:
     return rules
 
 
-def _warn_of_markers(rules: list[_Rule], counts: list[int] | None) -> None:
+def _warn_of_markers(rules: list[_Rule], counts: list[int] | None, message: str) -> None:
     """Slices show the markers as numbers. NaN cannot be taken for data, and needs no warning."""
     found = [
         f"{rule.wording} ({counts[index]} found)" if counts else rule.wording
@@ -222,11 +247,7 @@ def _warn_of_markers(rules: list[_Rule], counts: list[int] | None) -> None:
     ]
     if found:
         unknown = f"{' or '.join(found)}, and was not searched for them"
-        warn(
-            f"The array marks missing cells {' and '.join(found) if counts else unknown}. "
-            "Tucker and CP leave them out if you pass the array itself. Slices and copies of it "
-            "hold them as numbers, and need mask=."
-        )
+        warn(message.format(" and ".join(found) if counts else unknown))
 
 
 def _count_matches(array: Any, rules: list[_Rule]) -> list[int] | None:
