@@ -79,6 +79,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 
 def test_no_damage_goes_unnoticed(tmp_path):
     good, path = (FIXTURES / "tucker.hcs").read_bytes(), tmp_path / "a"
+    expected = OBJECTS["tucker"]()
     for position in range(len(good)):
         path.write_bytes(good[:position])
         with pytest.raises(ValueError, match="truncated or corrupt"):
@@ -89,7 +90,7 @@ def test_no_damage_goes_unnoticed(tmp_path):
         except ValueError as refusal:
             assert "corrupt" in str(refusal) or "not written by" in str(refusal)
         else:  # The byte was one that ZIP readers ignore, such as a date.
-            assert_same(loaded, OBJECTS["tucker"]())
+            assert_same(loaded, expected)
 
 
 def test_foreign_and_newer_files(tmp_path):
