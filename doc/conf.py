@@ -1,3 +1,4 @@
+import logging
 import os
 import tempfile
 import zlib
@@ -8,6 +9,8 @@ from sphinx_gallery.sorting import ExplicitOrder
 import tensorly_hcs
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The theme's highlighter turns the root logger up to INFO, which would print every plan.
+logging.getLogger("tensorly_hcs").setLevel(logging.WARNING)
 
 project = "tensorly-hcs"
 copyright = "The tensorly-hcs developers"
