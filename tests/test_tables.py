@@ -196,7 +196,7 @@ def test_an_error_names_the_option_that_settles_it(read, content, option, value)
         ("", (MODES,), "no rows"),
         (b"PK\x03\x04", (MODES,), "workbook"),
         (b"PAR1\x15", (MODES,), "damaged"),
-        (gzip.compress(CLEAN.encode())[:-9], (MODES,), "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], (MODES,), "truncated"),
     ],
 )
 def test_faulty_files(read, content, columns, message):
