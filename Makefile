@@ -13,16 +13,19 @@ PORTABLE_TESTS := tests/test_sketch.py tests/test_sparse.py tests/test_non_negat
 	tests/test_observed_cells.py \
 	-k "not (pytorch or cupy or jax or every_form or every_s or real_ or fractions or made_dense or is_lost)"
 
-.PHONY: demo test lint doc benchmark clean
+.PHONY: demo test test-long lint doc benchmark clean
 
 demo: .venv/installed-examples
 	MPLBACKEND=Agg $(BIN)/python examples/plot_tucker_indian_pines.py
 
 # Idle BLAS and OpenMP threads must sleep, or the two workers starve each other.
-test: export OPENBLAS_THREAD_TIMEOUT = 4
-test: export OMP_WAIT_POLICY = passive
+test test-long: export OPENBLAS_THREAD_TIMEOUT = 4
+test test-long: export OMP_WAIT_POLICY = passive
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 -m "not long"
+
+test-long: .venv/installed-dev
+	$(BIN)/python -m pytest -q -n 2 -m long
 	TENSORLY_HCS_KERNELS=0 $(BIN)/python -m pytest -q -n 2 $(PORTABLE_TESTS)
 	$(THEIR_PYTEST) -p tests.hcs_tenalg_plugin $(TENSORLY_TESTS)
 	$(THEIR_PYTEST) -p tests.patch_plugin $(PATCHED_TESTS)

@@ -193,6 +193,7 @@ def test_bad_ranks_are_refused(ranks):
 
 
 @pytest.mark.parametrize("kind", [sparse.COO, lambda data: da.from_array(data, chunks=-1)])
+@pytest.mark.long
 def test_the_bound_holds_along_long_single_precision_fibres(kind):
     # One long row of ones, and single ones below it. Rank one leaves an error of 0.0322.
     length, count = 300_000, 312
@@ -208,6 +209,7 @@ def test_the_bound_holds_along_long_single_precision_fibres(kind):
     assert errors[-1] == pytest.approx(true_error, rel=1e-3)
 
 
+@pytest.mark.long
 def test_rounding_along_a_long_mode_does_not_raise_the_rank_of_a_constant():
     data = np.full((3, 2_000_000), 0.1, "f4")
     model = tucker(data, max_error=1e-4, random_state=0)

@@ -22,6 +22,8 @@ from .helpers import (
     tucker_data,
 )
 
+pytestmark = pytest.mark.long
+
 DATA = {
     "pines": lambda: datasets.load_indian_pines().tensor[:80, :70, ::2].astype(float),
     "kinetic": lambda: datasets.load_kinetic().tensor,

@@ -17,6 +17,8 @@ from .helpers import assert_close, error, oracle_sketch
 from .inputs import DENSE_KINDS, KINDS
 from .structured import draw
 
+pytestmark = pytest.mark.long
+
 each_case = pytest.mark.parametrize("seed", range(int(os.getenv("HCS_DIFFERENTIAL_CASES", "12"))))
 # Errors come from differences of squared norms, and steer the solvers only above these.
 DOUBLE, SINGLE = 2e-7, 2e-3

@@ -87,6 +87,7 @@ def test_a_matrix_needs_no_gram_matrices():
 @pytest.mark.parametrize("solve", [parafac, non_negative_parafac])
 @pytest.mark.parametrize("kind", [np.asarray, Sliceable, sparse.COO])
 @pytest.mark.parametrize(("shape", "rank"), [((4, 4, 4), 150), ((2000, 3, 3), 20), ((6,) * 5, 30)])
+@pytest.mark.long
 def test_what_fits_is_not_refused(memory, solve, kind, shape, rank):
     data = abs(random(shape))
 

@@ -17,6 +17,8 @@ from tensorly_hcs.decomposition import parafac, tucker
 
 from .helpers import assert_close, cp_data, error, multiply, oracle_sketch, random, run_python
 
+pytestmark = pytest.mark.long
+
 SEEDED = {"n_repeats": 3, "random_state": 0}
 OPERATOR = hcs.HigherOrderCountSketch((4, 4), 3, **SEEDED)
 MATRICES = [np.stack([OPERATOR.matrix(mode, repeat) for repeat in range(3)]) for mode in (0, 1)]

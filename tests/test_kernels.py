@@ -44,6 +44,7 @@ def test_mode_product_by_slabs_panels_and_the_kernel(dtype, shape):
 
 
 @pytest.mark.parametrize("processor", ["generic", "haswell"])
+@pytest.mark.long
 def test_other_processors(processor, tmp_path):
     if processor == "haswell" and not HAS_PRODUCT_KERNEL:
         pytest.skip("this processor cannot run AVX2")
@@ -76,6 +77,7 @@ def inlined(x):
 """
 
 
+@pytest.mark.long
 def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
     package = tmp_path / "copied_hcs"
     shutil.copytree(KERNEL_FOLDER.parents[1], package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -10,6 +10,8 @@ from tensorly_hcs.decomposition import non_negative_parafac, parafac, rank_sweep
 from .helpers import assert_close, error, from_cp, native, random
 from .inputs import each_kind, on_dask
 
+pytestmark = pytest.mark.long
+
 
 def blocks(seed, order, count=None, rank_each=1):
     """Disconnected blocks of unequal sides and weights, in shuffled order, and their factors."""

@@ -118,6 +118,7 @@ def test_unknown_chunk_sizes_are_refused():
         tucker(array[array[:, 0, 0] > 0], 4)
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_same_answer_even_if_a_worker_dies(tmp_path):
     def die_once(block, block_id=None):
         import os

@@ -20,6 +20,8 @@ from tensorly_hcs.sources.requests import CoreProduct, Mttkrp, Projection
 
 from .helpers import assert_close, multiply, oracle_sketch, peak_bytes, random, run_python
 
+pytestmark = pytest.mark.long
+
 each_dtype = pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
 
 

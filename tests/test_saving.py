@@ -77,6 +77,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert_same(hcs.load(tmp_path / "a"), OBJECTS["cp"]())
 
 
+@pytest.mark.long
 def test_no_damage_goes_unnoticed(tmp_path):
     good, path = (FIXTURES / "tucker.hcs").read_bytes(), tmp_path / "a"
     expected = OBJECTS["tucker"]()

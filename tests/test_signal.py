@@ -11,6 +11,8 @@ from tensorly_hcs.decomposition import _tuning, parafac, tucker
 from .helpers import add_noise, assert_close, from_cp, multiply, random, rebuild
 from .inputs import Sliceable, on_dask
 
+pytestmark = pytest.mark.long
+
 RANK = 3
 SHAPES = [(90, 80, 70), (28, 27, 26, 25), (13,) * 5]
 
