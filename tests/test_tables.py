@@ -60,6 +60,21 @@ def test_cells_agree_with_groupby(tmp_path, form, absent, how):
     assert tensor.sel(number=10, day="2020-02-29").shape == (6,)
 
 
+@pytest.mark.parametrize("sizes", [(2, 1), (300, 700), (9000,) * 4])
+@pytest.mark.parametrize(("absent", "how"), [("zero", "sum"), ("missing", "mean")])
+def test_long_tables_are_merged_in_blocks(read, sizes, absent, how):
+    rng = np.random.default_rng(0)
+    rows, modes = rng.integers(sizes, size=(50_000, len(sizes))), list("abcd"[: len(sizes)])
+    frame = pd.DataFrame(np.tile(rows, (3, 1)), columns=modes)
+    frame.iloc[:50_000, -1] = rng.integers(sizes[-1], size=50_000)  # Neighbours of other cells.
+    frame["v"] = rng.integers(9, size=len(frame))
+    tensor = read(frame.to_csv(sep=" ", index=False), modes, "v", absent=absent)
+    expected = frame.groupby(modes)["v"].agg(how)
+    for dim, indices in zip(tensor.dims, tensor.data.coords, strict=True):
+        assert tensor.indexes[dim][indices].equals(expected.index.get_level_values(dim))
+    np.testing.assert_allclose(tensor.data.data, expected)
+
+
 def test_more_cells_than_an_integer_counts():
     rows = np.random.default_rng(0).integers(10**6, size=(600, 8))
     frame = pd.DataFrame(np.vstack([rows, rows[:50]]))

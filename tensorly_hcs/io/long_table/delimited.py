@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
+from numpy.typing import NDArray
 
 from ..limits import FormatError
 from ..table import read_bytes, wide_encoding
@@ -59,10 +60,11 @@ def text_columns(
     places = find_columns(keys, layout.names, len(layout.names))
     order = len(keys) - has_values
     start = len(sample) - len(sample.split(b"\n", layout.first_line - 1)[-1])
-    body, delimiter = _with_one_delimiter(data[start:], layout.separator)
+    body, delimiter = _with_one_delimiter(data, start, layout.separator)
+    has_quotes = b'"' in data
 
-    def parse(text: bytes) -> list[Any]:
-        fields = _parse(text, delimiter, len(layout.names), places)
+    def parse(text: bytes | memoryview) -> list[Any]:
+        fields = _parse(text, delimiter, has_quotes, len(layout.names), places)
         with ThreadPoolExecutor(pa.cpu_count()) as pool:
             labels = list(pool.map(as_categories, fields[:order]))
         return labels + [
@@ -96,20 +98,32 @@ def _lines(data: bytes) -> list[str]:
     return data.decode().split("\n")
 
 
-def _with_one_delimiter(body: bytes, separator: str) -> tuple[bytes, str]:
-    """Arrow splits at a single character, and sees a quote only right after it."""
+def _with_one_delimiter(data: bytes, start: int, separator: str) -> tuple[bytes | memoryview, str]:
+    """The text from `start` on. Arrow splits at one character, and wants quotes right after it."""
     if separator == " ":
-        return _single_spaced(body), " "
-    if len(separator.encode()) > 1:
-        return body.replace(separator.encode(), b"\x1f"), "\x1f"
+        return _single_spaced(data, start), " "
     mark = separator.encode()
-    if b'"' in body and mark + b" " in re.sub(b'"[^"]*"', b"", body[:_SAMPLE].partition(b"\n")[0]):
-        body = re.sub(b'(?<=%s) +(?="[^"])' % re.escape(mark), b"", body)
-    return body, separator
+    if len(mark) > 1:
+        return data[start:].replace(mark, b"\x1f"), "\x1f"
+    first_row = data[start : start + _SAMPLE].partition(b"\n")[0]
+    if mark + b" " in re.sub(b'"[^"]*"', b"", first_row) and b'"' in data:
+        return re.sub(b'(?<=%s) +(?="[^"])' % re.escape(mark), b"", data[start:]), separator
+    return memoryview(data)[start:], separator
 
 
-def _single_spaced(body: bytes) -> bytes:
+def _is_single_spaced(text: NDArray[np.uint8]) -> bool:
+    for start in range(0, len(text), _BLOCK):
+        is_blank = text[start : start + _BLOCK + 1] <= ord(" ")
+        if (is_blank[1:] & is_blank[:-1]).any():
+            return False
+    return bool(text[0] != ord(" "))
+
+
+def _single_spaced(data: bytes, start: int) -> bytes | memoryview:
     """With one space between fields, and none at the ends of lines."""
+    if b"\t" not in data and _is_single_spaced(np.frombuffer(data, np.uint8, offset=start)):
+        return memoryview(data)[start:]
+    body = data[start:]
     text = np.frombuffer(b"\n" + body.replace(b"\t", b" ") + b"\n", np.uint8)
     for neighbour in slice(2, None), slice(None, -2):
         is_spare = (text[1:-1] == ord(" ")) & (
@@ -122,13 +136,15 @@ def _single_spaced(body: bytes) -> bytes:
     return text.tobytes()
 
 
-def _parse(body: bytes, delimiter: str, width: int, places: list[int]) -> list[Any]:
+def _parse(
+    body: bytes | memoryview, delimiter: str, has_quotes: bool, width: int, places: list[int]
+) -> list[Any]:
     names = list(map(str, range(width)))
     chosen = [names[place] for place in places]
     table = pyarrow.csv.read_csv(
         pa.BufferReader(body),
         pyarrow.csv.ReadOptions(column_names=names, block_size=_BLOCK),
-        pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in body),
+        pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
         pyarrow.csv.ConvertOptions(
             column_types=dict.fromkeys(chosen, pa.string()),
             include_columns=chosen,

@@ -54,19 +54,22 @@ def _small_integers(fields: Any) -> tuple[NDArray[Any], Any] | None:
     if not len(fields) or not fields[0].as_py().isdecimal():
         return None
     try:
-        integers = np.concatenate(fields.cast(pa.uint32()).chunks, dtype=np.intp)
+        chunks = [chunk.to_numpy() for chunk in fields.cast(pa.uint32()).chunks if len(chunk)]
     except pa.ArrowInvalid:
         return None
-    if integers.max() > len(integers):
+    if (largest := int(max(chunk.max() for chunk in chunks))) > len(fields):
         return None
-    counts = np.bincount(integers)
+    counts = np.zeros(largest + 1, np.intp)
+    for chunk in chunks:
+        np.add.at(counts, chunk, 1)
     labels = np.flatnonzero(counts)
     # Any other spelling of an integer, such as 007, is longer than the plain one.
     digits = 1 + np.searchsorted(10 ** np.arange(1, 10), labels, side="right")
-    if digits @ counts[labels] != pc.sum(pc.binary_length(fields)).as_py():
+    written = sum(pc.sum(pc.binary_length(chunk), min_count=0).as_py() for chunk in fields.chunks)
+    if digits @ counts[labels] != written:
         return None
     codes = (np.cumsum(counts > 0) - 1).astype(np.min_scalar_type(-len(labels) - 2))
-    return codes.take(integers), labels
+    return np.concatenate([codes.take(chunk) for chunk in chunks]), labels
 
 
 def written_labels(column: Column) -> tuple[NDArray[Any], Any]:
@@ -78,7 +81,7 @@ def written_labels(column: Column) -> tuple[NDArray[Any], Any]:
     if words[0] == "":
         raise column.fault(trimmed[codes].argmin(), _NO_LABEL)
     labels, order = _interpreted(words)
-    return np.argsort(order).astype(codes.dtype)[trimmed].take(codes), _plain(labels[order])
+    return np.argsort(order).astype(codes.dtype)[trimmed][codes], _plain(labels[order])
 
 
 def _interpreted(words: Any) -> tuple[Any, NDArray[np.intp]]:

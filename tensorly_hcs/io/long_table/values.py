@@ -12,6 +12,7 @@ from .columns import Column
 
 #: How programs and people write that a value is missing, in lower case.
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "?", "-", "."}
+_SLICE = 1 << 16
 _SIGNS = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2019: "'"}
 
 
@@ -66,7 +67,11 @@ def written_values(column: Column, decimal: str | None, separator: str | None) -
 
 
 def _as_floats(words: Any) -> NDArray[Any]:
-    return np.asarray(pa.array(words).cast(pa.float64()))
+    """In slices, so that only the result takes fresh memory."""
+    text, floats = pa.array(words), np.empty(len(words))
+    for start in range(0, len(floats), _SLICE):
+        floats[start : start + _SLICE] = text[start : start + _SLICE].cast(pa.float64())
+    return floats
 
 
 def _number(decimal: str) -> str:
