@@ -65,7 +65,7 @@ def products_and_reads():
         "hcs tucker": lambda seed: ours.tucker(tensor, 20, random_state=seed),
         "one read": lambda seed: np.vdot(tensor, tensor),
         "one product, NumPy": lambda seed: plain_numpy.multiply(tensor, matrix, 0),
-        "one product, our kernel": lambda seed: multiply_modes(tensor, {0: matrix}),
+        "one product, ours": lambda seed: multiply_modes(tensor, {0: matrix}),
     }
     report("Tucker 400^3, rank 20, beside its least work", measure(contenders, rounds=5))
 

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import tensorly_hcs as hcs
 from tensorly_hcs.backend.cpu import kernels, threads
-from tensorly_hcs.backend.cpu.products import mode_product, thin_mode_product
+from tensorly_hcs.backend.cpu.products import mode_product, shared_mode_product, thin_mode_product
 from tensorly_hcs.decomposition import tucker
 
 from .helpers import assert_close, multiply, random, run_python, tucker_data
@@ -41,6 +41,15 @@ def test_mode_product_by_slabs_panels_and_the_kernel(dtype, shape):
         for rows in (1, 32, 33, 128):
             matrix = random((size, rows), rows, dtype).T
             assert_close(mode_product(data, matrix, mode), multiply(data, [matrix], [mode]))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("shape", [(4001, 50), (50, 4001), (3, 4001, 15), (401, 399)])
+def test_shared_product_by_fibres_and_by_terms(dtype, shape):
+    data = random(shape, 0, dtype)
+    for mode, size in enumerate(shape):
+        matrix = random((120, size), mode, dtype)
+        assert_close(shared_mode_product(data, matrix, mode), multiply(data, [matrix], [mode]))
 
 
 @pytest.mark.parametrize("processor", ["generic", "haswell"])

@@ -8,17 +8,18 @@ from numpy.typing import NDArray
 
 from ..base import around
 from . import kernels
-from .threads import blas_at_rest, is_blas_at_rest, run_split
+from .threads import PIECE_ENTRIES, blas_at_rest, is_blas_at_rest, run_split
 
 # Below this, BLAS is as fast and Numba need not be loaded.
 _MIN_ENTRIES = 1 << 18
 # Above this, the arithmetic hides BLAS's packing: from 60 rows on, threaded BLAS ties or wins.
 _MAX_ROWS = 48
-# The kernel is kept in four cases, where it was often 1.2 times as fast as BLAS on two cores with
-# AVX-512; see ``python -m benchmarks product``. 1: few rows, and an array far beyond the cache.
-_FEW_ROWS, _LARGE_BYTES = 32, 1 << 26
-# 2: few entries after the mode, which gives BLAS tiny or transposed products. Seen with 1 and 3.
+# The kernel is kept in four cases, where it was often 1.2 times as fast as BLAS on two cores; see
+# ``python -m benchmarks product``. 1: few entries after the mode, which gives BLAS tiny or
+# transposed products. Seen with 1 and 3. The other cases need AVX-512: with AVX2, BLAS wins them.
 _FEW_TRAILING = 64
+# 2: few rows, and an array far beyond the cache.
+_FEW_ROWS, _LARGE_BYTES = 32, 1 << 26
 # 3: a long mode, whose matrix BLAS packs anew for every piece. Seen at 700, and not at 400.
 _LONG_MODE = 512
 # 4: slabs that take more multiplications than this, above which OpenBLAS packs its operands.
@@ -31,6 +32,8 @@ _WORK_PER_ENTRY = 16
 _GRAM_BLOCK = 1 << 17
 # The cost that gives eight pieces: enough, where each piece holds a whole result of its own.
 _FEW_PIECES = 1 << 21
+# BLAS packs the matrix anew for each piece, which takes about this many fibres to pay.
+_PIECE_FIBRES = 512
 
 
 def stacked_matmul(left: NDArray[Any], right: NDArray[Any], out: Any = None) -> Any:
@@ -66,10 +69,13 @@ def is_shared(entries: int, rows: int) -> bool:
 
 def mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> Any:
     """Multiply `mode` of a C-contiguous array by a (rows, size) matrix of the same type."""
+    from .emitter import HAS_AVX512
+
     before, size, after = around(array.shape, mode)
     is_bound_by_memory = len(matrix) <= _FEW_ROWS and array.nbytes > _LARGE_BYTES
     has_large_slabs = before > 1 and matrix.size * after > _SMALL_PRODUCT
-    if is_bound_by_memory or after < _FEW_TRAILING or size > _LONG_MODE or has_large_slabs:
+    wins_with_avx512 = is_bound_by_memory or size > _LONG_MODE or has_large_slabs
+    if after < _FEW_TRAILING or (HAS_AVX512 and wins_with_avx512):
         return thin_mode_product(array, matrix, mode)
     with blas_at_rest():
         return shared_mode_product(array, np.ascontiguousarray(matrix), mode)
@@ -134,7 +140,7 @@ def shared_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) ->
     data, cost = array.reshape(before, size, after), array.size * len(matrix) // _WORK_PER_ENTRY
     out = np.empty((before, len(matrix), after), array.dtype)
 
-    def multiply(first: int, last: int) -> None:
+    def multiply_fibres(first: int, last: int) -> None:
         span = slice(first, last)
         if after == 1:
             np.matmul(data[span, :, 0], matrix.T, out=out[span, :, 0])
@@ -143,7 +149,17 @@ def shared_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) ->
         else:
             np.matmul(matrix, data[span], out=out[span])
 
-    run_split(multiply, before if before > 1 or after == 1 else after, cost)
+    def multiply_terms(first: int, last: int) -> Any:
+        terms, weights = data[:, first:last], matrix[:, first:last]
+        return (terms[:, :, 0] @ weights.T)[:, :, None] if after == 1 else weights @ terms
+
+    if size > max(before * after, 32 * len(matrix)):
+        # As in an MTTKRP, the fibres are few and long, so the threads share out their entries.
+        # The eight partial results take at most a quarter of the array's memory.
+        out = sum(run_split(multiply_terms, size, min(cost, _FEW_PIECES)))
+    else:
+        cost = min(cost, max(_FEW_PIECES, before * after // _PIECE_FIBRES * PIECE_ENTRIES))
+        run_split(multiply_fibres, before if before > 1 or after == 1 else after, cost)
     return out.reshape(*array.shape[:mode], len(matrix), *array.shape[mode + 1 :])
 
 

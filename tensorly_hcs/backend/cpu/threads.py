@@ -20,7 +20,7 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 # Entries per piece: long enough to hide a hand-over, short enough to balance the load.
-_PIECE_ENTRIES = 1 << 18
+PIECE_ENTRIES = 1 << 18
 _MAX_PIECES = 64
 
 _serial = ContextVar("serial", default=False)
@@ -130,7 +130,7 @@ def run_split(work: Callable[[int, int], Result], length: int, entries: int) -> 
 
     The pieces do not depend on the number of threads, so neither do the results.
     """
-    n_pieces = min(length, entries // _PIECE_ENTRIES, _MAX_PIECES)
+    n_pieces = min(length, entries // PIECE_ENTRIES, _MAX_PIECES)
     if n_pieces < 2:
         return [work(0, length)]
     n_pieces -= n_pieces % 2  # An odd one out would leave a thread idle.
