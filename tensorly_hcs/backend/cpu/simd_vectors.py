@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from .emitter import CACHE_LINE, I32, I64, Emitter
+from .emitter import CACHE_LINE, HAS_AVX512, I32, I64, Emitter
 from .jit import intrinsic
 
 #: Two cache lines. LLVM splits such a vector among the registers that the processor has.
@@ -82,13 +82,31 @@ def load_at(typing_context: Any, like: Any, row: Any, column: Any, start: Any) -
     return SimdVector(like.dtype)(like, numba.int64, numba.int64, numba.int64), generate
 
 
+def _store_by_registers(emit: Emitter, vector: Any, address: Any, mask: Any) -> None:
+    """Mask only the register in which the row ends: with AVX2, a masked store is very slow."""
+    builder = emit.builder
+    for register in range(SIMD_BYTES // emit.n_bytes):
+        lanes = range(register * emit.lanes, (register + 1) * emit.lanes)
+        chosen = ir.VectorType(I32, emit.lanes)(list(lanes))
+        part, part_mask = (builder.shuffle_vector(whole, whole, chosen) for whole in (vector, mask))
+        is_begun, is_full = (builder.extract_element(mask, I32(lanes[end])) for end in (0, -1))
+        with builder.if_else(is_full) as (full, cut):
+            with full:
+                emit.store(part, address, register, None)
+            with cut, builder.if_then(is_begun):
+                emit.store(part, address, register, part_mask)
+
+
 @intrinsic
 def store(typing_context: Any, matrix: Any, row: Any, column: Any, simd: Any) -> Any:
     """Write a vector, up to the end of the row."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         emit, address, mask = _locate(context, builder, matrix, values)
-        emit.store(values[3], address, 0, mask)
+        if HAS_AVX512:
+            emit.store(values[3], address, 0, mask)
+        else:
+            _store_by_registers(Emitter(context, builder, simd), values[3], address, mask)
         return context.get_dummy_value()
 
     return numba.void(matrix, numba.int64, numba.int64, simd), generate
