@@ -156,7 +156,7 @@ def shared_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) ->
     if size > max(before * after, 32 * len(matrix)):
         # As in an MTTKRP, the fibres are few and long, so the threads share out their entries.
         # The eight partial results take at most a quarter of the array's memory.
-        out = sum(run_split(multiply_terms, size, min(cost, _FEW_PIECES)))
+        out[:] = sum(run_split(multiply_terms, size, min(cost, _FEW_PIECES)))
     else:
         cost = min(cost, max(_FEW_PIECES, before * after // _PIECE_FIBRES * PIECE_ENTRIES))
         run_split(multiply_fibres, before if before > 1 or after == 1 else after, cost)
