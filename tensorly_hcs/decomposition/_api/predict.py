@@ -1,31 +1,36 @@
 """``predict``."""
 
-import math
+from collections.abc import Sequence
+from itertools import combinations, islice
 from typing import Any
 
-import numpy as np
+from tensorly.cp_tensor import CPTensor
+from tensorly.tr_tensor import TRTensor
 
 from ... import backend
+from ..._checks import check_modes
 from ...backend import Tensor
 from ...backend.cpu.false_alarms import without_false_alarms
-from ...multilinear.models import CPModel, Model, as_model, is_model
+from ...multilinear.entries import entries_at
+from ...multilinear.models import Model, TuckerModel, as_model, is_model
+from ...multilinear.trains import TrainModel, is_train
 from ...sketching.sketched import check_indices
 from ...sources.gradients import warn_of_cut_gradients
 
-# The most that is held for one block of cells, which then stays in the cache.
-_BLOCK_ENTRIES = 1 << 17
-
 
 @without_false_alarms
-def predict(model: Any, indices: Any) -> Tensor:
-    """The values of a CP or Tucker model at chosen cells, without forming the tensor.
+def predict(model: Any, indices: Any, *, modes: Sequence[int] | None = None) -> Tensor:
+    """The values of a model at chosen cells, without forming the tensor.
 
     Parameters
     ----------
-    model : CPTensor or TuckerTensor
+    model : CPTensor, TuckerTensor, TTTensor, TTMatrix, TRTensor or (core, factors)
     indices : array of int, of shape (n_cells, order)
         One row per cell, as ``numpy.argwhere`` gives them, or ``coords.T`` of a ``sparse.COO``.
-        Negative indices count from the end.
+        Negative indices count from the end. For a ``TTMatrix``, those of its rows come first.
+    modes : sequence of int, optional
+        For the pair that ``partial_tucker`` returns, the `modes` that it was given. They are needed
+        if they were not in rising order, or if the shapes leave them open.
 
     Returns
     -------
@@ -39,27 +44,51 @@ def predict(model: Any, indices: Any) -> Tensor:
     >>> hcs.predict(model, [[0, 1, 2], [19_999, 5, 7]]).shape
     (2,)
     """
-    if not is_model(model):
-        raise TypeError(
-            f"model is a {type(model).__name__}; expected a CPTensor or a TuckerTensor. "
-            "Pass what a decomposition returned, without its list of errors."
-        )
-    warn_of_cut_gradients(model=model)
-    given = as_model(model)
+    given: Model | TrainModel
+    if is_train(model) or isinstance(model, TRTensor):
+        warn_of_cut_gradients(model=model.factors)
+        given = TrainModel.of(model)
+        results = backend.result_context(model.factors[0], "A core of the model")
+        results = results.with_dtype(given.context.dtype)
+    else:
+        given = as_model(model) if is_model(model) else _of_pair(model, modes)
+        warn_of_cut_gradients(model=model)
+        results = given.context
     cells, on_host = check_indices(indices, given.shape), given.moved(given.context.on_host())
-    ranks = [factor.shape[1] for factor in on_host.factors]
-    width = ranks[0] if isinstance(given, CPModel) else math.prod(ranks[1:])
-    out, step = on_host.context.zeros((len(cells),)), max(1, _BLOCK_ENTRIES // width)
-    for start in range(0, len(cells), step):
-        out[start : start + step] = _values(on_host, cells[start : start + step])
-    return backend.to_user(backend.move(out, given.context))
+    return backend.to_user(backend.move(entries_at(on_host, cells.T), results))
 
 
-def _values(model: Model, cells: Tensor) -> Tensor:
-    first, *others = (f[column] for f, column in zip(model.factors, cells.T, strict=True))
-    if isinstance(model, CPModel):
-        return math.prod(others, start=first) @ model.weights
-    values = first @ model.core.reshape(len(model.core), -1)
-    for rows in others:
-        values = np.einsum("cr,crs->cs", rows, values.reshape(*rows.shape, -1))
-    return values[:, 0]
+def _of_pair(pair: Any, modes: Any) -> Model:
+    """The model in a plain ``(core, factors)`` or ``(weights, factors)``."""
+    first, factors = pair if isinstance(pair, tuple | list) and len(pair) == 2 else (None, None)
+    has_factors = isinstance(factors, list | tuple) and all(map(backend.is_tensor, factors))
+    if not (has_factors and factors and (first is None or backend.is_tensor(first))):
+        raise TypeError(
+            f"model is a {type(pair).__name__}; expected a CP, Tucker, train or ring model. "
+            "Pass the model alone, without a list of errors or a sparse part beside it."
+        )
+    if first is None or len(first.shape) == 1:
+        return as_model(CPTensor(pair))
+    by_mode = dict(zip(_modes_of(first.shape, factors, modes), factors, strict=True))
+    checked = as_model((first, factors))
+    by_mode = dict(zip(by_mode, checked.factors, strict=True))
+    assert isinstance(checked, TuckerModel)
+    return TuckerModel(
+        checked.core, list(map(by_mode.get, range(len(first.shape)))), checked.context
+    )
+
+
+def _modes_of(shape: Sequence[int], factors: Sequence[Tensor], modes: Any) -> Sequence[int]:
+    """The modes of a core of this shape to which the factors belong."""
+    ranks, order = [factor.shape[-1] for factor in factors], len(shape)
+    choices = (
+        combinations(range(order), len(ranks)) if modes is None else [check_modes(modes, order)]
+    )
+    suited = list(islice((ks for ks in choices if [shape[k] for k in ks] == ranks), 2))
+    if len(suited) != 1:
+        raise ValueError(
+            f"The core has shape {tuple(shape)} and the factors have {ranks} columns, which suits "
+            f"{'several choices' if suited else 'no choice'} of modes; expected one. "
+            "Pass as modes= those that partial_tucker was given."
+        )
+    return suited[0]
