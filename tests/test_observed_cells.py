@@ -254,7 +254,6 @@ def test_refusals():
         (lambda: parafac(listed(data + np.inf, mask), 2), "holds inf"),
         (lambda: parafac(listed(data, mask & False), 2), "Every cell is masked"),
         (lambda: parafac(cells, 2, mask=sparse.COO.from_numpy(mask * 2)), "outside 0 to 1"),
-        (lambda: parafac(sparse.COO(data), 2, mask=sparse.full(data.shape, True)), "fill value"),
         (lambda: hcs.sketch(cells, 3), "fill value nan"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -272,7 +271,7 @@ def test_predict(backend, decompose, dtype):
     assert_close(found, rebuild(model)[tuple(cells.T)])
     with pytest.raises(IndexError, match="outside the shape"):
         hcs.predict(model, [[6, 0, 0, 0]])
-    with pytest.raises(TypeError, match="expected a CPTensor"):
+    with pytest.raises(TypeError, match="expected a CP, Tucker"):
         hcs.predict((model, []), cells)
 
 

@@ -1,19 +1,25 @@
 """The observed cells where the tensor or its mask is sparse. Nothing is made dense."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from .. import backend
-from .._checks import is_instance
+from .._checks import check_fits, is_instance
+from ..backend import Context
 from ..backend.hashing import Indices
 from . import as_array, as_source
 from .chunked import stored_blocks
 from .labelled import is_labelled, matched_mask
 from .masked import as_weights, check_mask, loaded
-from .observed import ObservedCells
+from .observed import ObservedCells, bytes_per_cell
 from .sparse.coo import CooTensor, is_sparse, starts_of_runs
 from .sparse.csf import Array
+from .sparse_gaps import SparseWithGaps
+
+# A sparse tensor with more cells keeps its zeros unlisted, if its gaps are at most this share.
+_LISTED_CELLS, _FEW_GAPS = 1 << 20, 0.05
 
 
 def _holds_sparse(value: Any) -> bool:
@@ -45,11 +51,7 @@ def as_observed(tensor: Any, mask: Any) -> ObservedCells:
     if is_dense:
         results = as_source(np.ma.getdata(tensor) if np.ma.isMA(tensor) else tensor).results
     else:
-        results = (
-            backend.result_context(tensor)
-            if backend.is_tensor(tensor)
-            else backend.host_context(tensor.dtype)
-        )
+        results = _results_of_sparse(tensor)
     mask = None if mask is None else check_mask(mask, shape)
     mask = mask if mask is None or mask.shape else mask.reshape(1)
     if is_dense or not np.isnan(_fill_value(tensor)):
@@ -71,21 +73,65 @@ def as_observed(tensor: Any, mask: Any) -> ObservedCells:
     return ObservedCells(entries, None if weights.dtype == bool else weights, results)
 
 
+def with_few_gaps(tensor: Any, mask: Any) -> SparseWithGaps | None:
+    """A large sparse tensor whose mask is 1 nearly everywhere; None for any other pair."""
+    tensor, mask = as_array(tensor), matched_mask(mask, tensor)
+    shape = tuple(tensor.shape)
+    if not _holds_sparse(tensor) or _fill_value(tensor) != 0 or math.prod(shape) <= _LISTED_CELLS:
+        return None
+    mask = check_mask(mask, shape)
+    if not _holds_sparse(mask):
+        weights = np.atleast_1d(as_weights(backend.to_host(loaded(mask))))
+        gaps = CooTensor(weights.shape, np.array(np.nonzero(weights != 1)), weights[weights != 1])
+    elif _fill_value(mask) == 1:
+        gaps = _listed(mask, np.dtype(float))
+    else:
+        return None
+    if len(gaps.values) > _FEW_GAPS * math.prod(gaps.shape):
+        return None
+    results, gaps = _results_of_sparse(tensor), _broadcast(gaps, shape)
+    stored = _listed(tensor, np.result_type(results.dtype, np.float64))
+    both = np.hstack([stored.coords, gaps.coords])
+    coords = CooTensor(shape, both, np.zeros(both.shape[1])).merged().coords
+    entries = CooTensor(shape, coords, _look_up(stored, coords, 0))
+    return SparseWithGaps(entries, as_weights(_look_up(gaps, coords, 1)).astype(float), results)
+
+
+def _results_of_sparse(tensor: Any) -> Context:
+    if backend.is_tensor(tensor):
+        return backend.result_context(tensor)
+    return backend.host_context(tensor.dtype)
+
+
+def _check_list_fits(n_cells: int, order: int) -> None:
+    remedy = "Mask more cells or nearly none, or use a part of the tensor."
+    check_fits((n_cells,), bytes_per_cell(order), "A list of the cells that mask names", remedy)
+
+
+def _broadcast(listed: CooTensor, shape: tuple[int, ...]) -> CooTensor:
+    """The entries of a mask at the shape of its tensor."""
+    if listed.shape == shape:
+        return listed
+    _check_list_fits(len(listed.values) * math.prod(shape) // math.prod(listed.shape), len(shape))
+    if not len(listed.values):
+        return CooTensor(shape, np.empty((len(shape), 0), np.int64), listed.values)
+    return _listed(listed.to_coo().broadcast_to(shape), np.dtype(float))
+
+
 def _cells_of(mask: Any, shape: tuple[int, ...]) -> tuple[Indices, Array]:
     """The cells at which a mask is not zero once it is broadcast, and its values there."""
-    if not _holds_sparse(mask):
-        dense = np.broadcast_to(as_weights(backend.to_host(loaded(mask))), shape)
-        coords = np.array(np.nonzero(dense))
-        return coords, dense[tuple(coords)]
-    if _fill_value(mask) != 0:
-        raise ValueError(
-            f"The sparse mask has fill value {_fill_value(mask)}; expected 0, so that it lists the "
-            "observed cells. For a tensor with few gaps, make both dense."
-        )
-    listed = _listed(mask, np.dtype(float))
-    if listed.shape != shape:
-        listed = _listed(listed.to_coo().broadcast_to(shape), np.dtype(float))
-    return listed.coords, as_weights(listed.values)
+    if _holds_sparse(mask) and _fill_value(mask) == 0:
+        listed = _broadcast(_listed(mask, np.dtype(float)), shape)
+        return listed.coords, as_weights(listed.values)
+    if _holds_sparse(mask):
+        _check_list_fits(math.prod(mask.shape), len(shape))
+        mask = (mask.compute() if is_instance(mask, "dask.array", "Array") else mask).todense()
+    weights = as_weights(backend.to_host(loaded(mask)))
+    n_cells = int(np.count_nonzero(weights)) * math.prod(shape) // weights.size
+    _check_list_fits(n_cells, len(shape))
+    dense = np.broadcast_to(weights, shape)
+    coords = np.array(np.nonzero(dense))
+    return coords, dense[tuple(coords)]
 
 
 def _values_at(array: Any, coords: Indices, dtype: np.dtype[Any]) -> Array:

@@ -15,7 +15,7 @@ from ...sketching.sketched import SketchedTensor
 from ...sketching.streaming import StreamingSketch
 from ...sources import Source, as_array, as_source, in_safe_precision
 from ...sources.advice import how_to_add_modes, how_to_mask
-from ...sources.completion import as_observed, is_completion
+from ...sources.completion import as_observed, is_completion, with_few_gaps
 from ...sources.compressed import CompressedSource
 from ...sources.dense import DenseSource
 from ...sources.gaps import Survey
@@ -322,7 +322,9 @@ def as_problem(
             "Pass the data itself, or a StreamingSketch of it."
         )
     problem: Problem
-    if is_listed:
+    if is_listed and (gappy := with_few_gaps(tensor, mask)):
+        problem = MaskedProblem(gappy)
+    elif is_listed:
         cells = as_observed(tensor, mask)
         cells.survey.check()
         problem = ObservedProblem(cells, cells.results.dtype)
