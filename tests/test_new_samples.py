@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+import sparse
+import xarray
 
-from tensorly_hcs.decomposition import CP, Tucker
+from tensorly_hcs.decomposition import CP, CP_NN, Tucker
 
-from .helpers import assert_close, cp_data, host, native, random, rebuild
+from .helpers import assert_close, cp_data, from_cp, host, native, random, rebuild
 from .inputs import each_kind
 
 both = pytest.mark.parametrize("estimator", [Tucker, CP])
@@ -73,3 +75,56 @@ def test_refusals(estimator):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def labelled(data, names):
+    return xarray.DataArray(data, {"what": list(names)}, ["who", "what", "when"])
+
+
+@pytest.mark.parametrize("estimator", [Tucker, CP, CP_NN])
+@pytest.mark.parametrize("form", ["broadcast", "tiled", "labelled", "sparse"])
+def test_a_mask_that_all_samples_share_is_kept(estimator, form):
+    data = from_cp(np.ones(2), [abs(random((size, 2), size)) for size in (12, 9, 8)])
+    sea = random((9, 8)) < 0.6
+    given, mask = data * sea, sea
+    if form == "labelled":
+        given = labelled(given, "abcdefghi")
+        mask = given[0].copy(data=sea).T.isel(what=slice(None, None, -1))
+    elif form != "broadcast":
+        mask = np.tile(sea, (12, 1, 1))
+        mask = sparse.COO(mask) if form == "sparse" else mask
+    fitted = estimator(2, mask=mask, random_state=0).fit(given)
+    assert_close(fitted.transform(given[:5]), fitted.decomposition_.factors[0][:5], 1e-4)
+
+
+@both
+def test_a_mask_of_the_fitted_samples_alone_gets_a_warning(estimator):
+    data = cp_data((12, 9, 8), 2)
+    seen = random(data.shape) < 0.6
+    fitted = estimator(2, mask=seen, random_state=0).fit(data * seen)
+    with pytest.warns(UserWarning, match="differs from sample to sample"):
+        fitted.transform(data * seen)
+    for rows in (
+        fitted.transform(data * seen, mask=seen),
+        fitted.transform(np.ma.array(data, mask=~seen)),
+    ):
+        assert_close(rows, fitted.decomposition_.factors[0], 1e-4)
+
+
+@both
+@pytest.mark.parametrize("fill", ["dense", 0.0, np.nan])
+@pytest.mark.parametrize("has_mask", [False, True])
+def test_other_labels_are_matched_by_label(estimator, fill, has_mask):
+    fitted = estimator(2, random_state=0).fit(labelled(cp_data((9, 4, 7), 2, 0.1), "abcd"))
+    new, seen = random((3, 4, 7)), random((3, 4, 7), 1) < (1 if has_mask else 9)
+    stored = new if fill == "dense" else sparse.COO.from_numpy(new, fill_value=fill)
+    samples, options = labelled(stored, "dbec"), {"mask": seen} if has_mask else {}
+    values, mask = new[:, [0, 1, 3, 0]], seen[:, [0, 1, 3, 0]]
+    values[:, 0], mask[:, 0] = 0, fill == 0
+    with pytest.warns(
+        UserWarning, match="1 of the labels along 'what' were not fitted, such as 'e'"
+    ):
+        found = fitted.transform(samples, **options)
+    assert_close(found, fitted.transform(values, mask=mask))
+    if not has_mask:
+        assert_close(fitted.transform(samples.isel(what=[0, 1, 3]).T), found)

@@ -61,7 +61,8 @@ class _Estimator:
             The mode of the fitted tensor along which the samples lie.
         mask : tensor, optional
             1 where a cell of `tensor` is observed, and 0 where it is missing. Each sample is
-            fitted to its observed cells, which must fit in memory.
+            fitted to its observed cells, which must fit in memory. By default it is the
+            estimator's own mask, if that is the same for every sample.
 
         Returns
         -------
@@ -69,8 +70,9 @@ class _Estimator:
             One new row of that mode's factor per sample, with all else as it was fitted.
             The rows of a non-negative model are non-negative.
         """
+        masks = self._options()["mask"], mask
         return rows_of(
-            self._fitted(), tensor, mode, self._labels, mask, self._is_non_negative(mode)
+            self._fitted(), tensor, mode, self._labels, masks, self._is_non_negative(mode)
         )
 
     def inverse_transform(self, rows: Any, mode: int = 0) -> Any:

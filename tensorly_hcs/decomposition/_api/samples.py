@@ -1,6 +1,5 @@
 """New samples as rows of one factor of a fitted model, and back."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
@@ -21,8 +20,8 @@ from ...sources import Source, as_array, as_source, in_safe_precision
 from ...sources.advice import how_to_mask
 from ...sources.completion import as_observed, is_completion
 from ...sources.gradients import warn_of_cut_gradients
-from ...sources.labelled import Labels, is_labelled, matched, matched_mask
-from ...sources.masked import as_masked, broadcast_mask, has_hidden_cells
+from ...sources.labelled import Labels, is_labelled
+from ...sources.masked import as_masked, has_hidden_cells
 from ...sources.observed import ObservedCells, RowRule, stacked
 from ...sources.observed_tucker import ModeProducts
 from ...sources.requests import CoreProduct, Mttkrp
@@ -31,33 +30,32 @@ from .. import _tuning as tuning
 from .._arguments import given_tensor
 from .._common.linalg import adjoint, pseudo_inverse
 from .._cp.factors import column_norms, gram, normalise, unit_columns
+from .sample_masks import in_fitted_order, shared_by_samples
 
 
 @without_false_alarms
 def rows_of(
-    fitted: Any, samples: Any, mode: Any, labels: Labels | None, mask: Any, is_non_negative: bool
+    fitted: Any,
+    samples: Any,
+    mode: Any,
+    labels: Labels | None,
+    masks: tuple[Any, Any],
+    is_non_negative: bool,
 ) -> Tensor:
     """The rows for the factor of `mode` that fit `samples` best, from one pass over them.
 
-    `labels` are those of the fitted data.
+    `labels` are those of the fitted data, and `masks` those of the fitted data and of the samples.
     """
     model = as_model(fitted)
     mode = check_mode(mode, len(model.shape))
-    if mask is not None and is_labelled(samples):
-        # The mask must follow the samples into the fitted order.
-        mask = broadcast_mask(matched_mask(mask, samples), as_array(samples))
-        with warnings.catch_warnings(action="ignore"):  # The samples give the same warning.
-            mask = matched(samples.copy(deep=False, data=mask), labels, mode)
-    samples = matched(samples, labels, mode)
-    has_gaps = mask is not None or is_completion(samples, None) or has_hidden_cells(samples)
+    samples, mask = in_fitted_order(samples, masks[1], labels, mode)
+    _check_shape(tuple(as_array(samples).shape), model.shape, mode)
+    has_own_gaps = is_completion(samples, None) or has_hidden_cells(samples)
+    if masks[0] is not None and masks[1] is None:
+        shared = shared_by_samples(masks[0], model.shape, labels, mode, has_own_gaps)
+        mask = shared if mask is None else mask if shared is None else mask * shared
+    has_gaps = mask is not None or has_own_gaps
     source = _observed_cells(samples, mask) if has_gaps else as_source(samples)
-    expected = [-1 if k == mode else size for k, size in enumerate(model.shape)]
-    if [-1 if k == mode else size for k, size in enumerate(source.shape)] != expected:
-        layout = ", ".join("n_samples" if size < 0 else str(size) for size in expected)
-        raise ValueError(
-            f"The samples have shape {source.shape}; expected ({layout}). "
-            "Pass the mode along which they lie, and keep that axis even for one sample."
-        )
     warn_of_cut_gradients(tensor=samples, decomposition_=fitted)
     dtype = source.results.dtype
     dtype = np.result_type(dtype, 1j) if model.context.dtype.kind == "c" else dtype
@@ -80,6 +78,16 @@ def rows_of(
             f"{results.dtype} on this model. Scale them as the fitted data was scaled."
         )
     return rows
+
+
+def _check_shape(found: tuple[int, ...], fitted: tuple[int, ...], mode: int) -> None:
+    expected = [-1 if k == mode else size for k, size in enumerate(fitted)]
+    if [-1 if k == mode else size for k, size in enumerate(found)] != expected:
+        layout = ", ".join("n_samples" if size < 0 else str(size) for size in expected)
+        raise ValueError(
+            f"The samples have shape {found}; expected ({layout}). "
+            "Pass the mode along which they lie, and keep that axis even for one sample."
+        )
 
 
 def _cp_rows(model: CPModel, source: Source, mode: int, is_non_negative: bool) -> Tensor:
