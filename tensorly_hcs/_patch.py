@@ -12,6 +12,7 @@ import tensorly as tl
 import tensorly.decomposition
 
 from . import decomposition
+from ._checks import is_instance
 from .decomposition._arguments import clips_a_rank
 from .decomposition._handover import ORIGINALS, log_handover
 from .decomposition._observed.cp import mild_restraint
@@ -101,7 +102,34 @@ def _other_meaning(name: str, arguments: dict[str, Any]) -> str | None:
         arguments["rank"], np.shape(arguments["tensor"]), arguments.get("modes")
     ):
         return "TensorLy pads a factor whose rank is above its size."
+    if _frees_a_fixed_mode(name, arguments):
+        return "TensorLy does not keep this fixed mode."
+    if arguments.get("normalize_factors") and _has_penalty(arguments):
+        return "TensorLy normalises after every sweep, which changes what a penalty does."
+    if _is_off_the_host(next(iter(arguments.values()))):
+        return "The work and the result belong on the array's own device."
     return None
+
+
+def _frees_a_fixed_mode(name: str, arguments: dict[str, Any]) -> bool:
+    """TensorLy overlooks negative modes, and all its solvers but one free the last."""
+    if (fixed := arguments.get("fixed_modes")) is None:
+        return False
+    n_kept = len(arguments["tensor"].shape) - (name != "non_negative_parafac_hals")
+    return any(not 0 <= mode < n_kept for mode in fixed)
+
+
+def _has_penalty(arguments: dict[str, Any]) -> bool:
+    names = "sparsity_coefficients", "core_sparsity_coefficient", "l2_reg"
+    return any(np.any(np.array(arguments.get(name), bool)) for name in names)
+
+
+def _is_off_the_host(tensor: Any) -> bool:
+    """Our solvers work on JAX's arrays in NumPy, and put results on its default device."""
+    if not is_instance(tensor, "jax", "Array"):
+        return False
+    devices, default = tensor.devices(), sys.modules["jax"].device_put(0).devices()
+    return bool(devices != default) or any(device.platform != "cpu" for device in devices)
 
 
 class _Callback:

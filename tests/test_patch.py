@@ -1,7 +1,9 @@
 """Under `patch_tensorly`, TensorLy's names are fast and keep TensorLy's meaning."""
 
+import copy
 import inspect
 import logging
+import os
 import pickle
 
 import numpy as np
@@ -137,3 +139,49 @@ def test_data_on_disk_is_served_or_refused_but_never_handed_over(patched):
     assert error(DATA, theirs.tucker(Sliceable(DATA), 2, n_iter_max=0)) < 0.06
     with pytest.raises(ValueError, match="holds NaN"):
         theirs.parafac(Sliceable(DATA * np.nan), 2)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:tensorly.decomposition.*")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("parafac", {"fixed_modes": [2]}),
+        ("parafac", {"fixed_modes": [-2]}),
+        ("non_negative_parafac", {"fixed_modes": [0, 2]}),
+        ("non_negative_tucker_hals", {"fixed_modes": [2]}),
+        ("parafac", {"l2_reg": 0.5, "normalize_factors": True}),
+        ("non_negative_parafac_hals", {"sparsity_coefficients": [2, 2, 2], "normalize_factors": 1}),
+        ("non_negative_tucker_hals", {"core_sparsity_coefficient": 2, "normalize_factors": True}),
+    ],
+)
+def test_keywords_that_mean_something_else_to_tensorly_are_its(patched, name, options):
+    def fit(solver):
+        factors = [abs(random((size, 2), size)) for size in DATA.shape]
+        init = np.ones((2, 2, 2) if "tucker" in name else 2), factors
+        rank = [2, 2, 2] if "tucker" in name else 2
+        return rebuild(solver(abs(DATA), rank, init=init, n_iter_max=5, **copy.deepcopy(options)))
+
+    assert_close(fit(vars(theirs)[name]), fit(ORIGINALS[name]))
+    assert "handed to TensorLy" in patched.text
+
+
+@pytest.mark.long
+def test_a_jax_array_stays_on_its_device():
+    code = """
+        import jax, numpy as np, tensorly as tl, tensorly_hcs as hcs
+        tl.set_backend("jax")
+        device = jax.devices()[1]
+        data = jax.device_put(np.random.default_rng(0).random((5, 6, 7)), device)
+        with hcs.patch_tensorly():
+            model = tl.decomposition.tucker(data, [2, 2, 2], n_iter_max=2)
+        assert model.core.devices() == {device}
+    """
+    run_python(code, os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"})
+
+
+def test_a_name_that_a_later_tensorly_adds_comes_through(monkeypatch):
+    monkeypatch.setattr(theirs, "later_solver", len, raising=False)
+    from tensorly_hcs.decomposition import later_solver
+
+    assert later_solver is len
+    assert not hasattr(hcs.decomposition, "no_such_solver")

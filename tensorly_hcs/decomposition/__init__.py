@@ -1,5 +1,8 @@
 """Every public name of ``tensorly.decomposition``: ours where it is faster, or else TensorLy's."""
 
+from typing import Any
+
+import tensorly.decomposition
 from tensorly.decomposition import (
     ConstrainedCP,
     CPPower,
@@ -73,3 +76,15 @@ __all__ = [
     "tensor_train_matrix",
     "tucker",
 ]
+# What a later TensorLy adds comes through too.
+__all__ += [
+    name
+    for name, value in vars(tensorly.decomposition).items()
+    if callable(value) and not name.startswith("_") and name not in __all__
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name.startswith("_") or not hasattr(tensorly.decomposition, name):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(tensorly.decomposition, name)
