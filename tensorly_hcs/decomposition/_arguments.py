@@ -84,7 +84,7 @@ def check_weight(value: Any, name: str) -> float:
     """The weight of a penalty. None is 0."""
     if value is not None and not (is_real(value) and 0 <= value < math.inf):
         raise ValueError(f"{name} is {value!r}; expected a number of at least 0. Pass 0 for none.")
-    return float(value or 0)
+    return min(float(value or 0), 1e300)  # Twice the weight must be finite too.
 
 
 def sparsity_weights(coefficients: Any, order: int, modes: Collection[int]) -> dict[int, float]:
@@ -137,12 +137,18 @@ def _size_ratio(rank: Any) -> float | None:
         return 1.0
     if not isinstance(rank, float | np.floating):
         return None
-    if not 0 < rank < math.inf:
+    if not 0 < rank < 2.0**64:  # TensorLy's formulas overflow on far larger ones.
         raise ValueError(
-            f"rank is {rank}; a float is the ratio of parameters to entries and must be positive. "
-            "Pass a value such as 0.1, or an integer."
+            f"rank is {rank}; a float is the ratio of parameters to entries, and must be positive "
+            "and below 2**64. Pass a value such as 0.1, or an integer."
         )
     return float(rank)
+
+
+def _ranks_at_ratio(sizes: Sequence[int], ratio: float) -> Any:
+    # Float sizes, because TensorLy multiplies them in 64-bit integers. Its search for a root fails
+    # on huge ratios, and full ranks are reached below the sum of the sizes.
+    return validate_tucker_rank(list(map(float, sizes)), min(ratio, 2.0 * sum(sizes)))
 
 
 def tucker_ranks(rank: Any, shape: tuple[int, ...], modes: Sequence[int]) -> dict[int, int]:
@@ -150,8 +156,7 @@ def tucker_ranks(rank: Any, shape: tuple[int, ...], modes: Sequence[int]) -> dic
     if rank is None:
         return {mode: shape[mode] for mode in modes}
     if (ratio := _size_ratio(rank)) is not None:
-        # Float sizes, because TensorLy multiplies them in 64-bit integers.
-        ranks = validate_tucker_rank([float(shape[mode]) for mode in modes], ratio)
+        ranks = _ranks_at_ratio([shape[mode] for mode in modes], ratio)
     elif is_integer(rank):
         ranks = [check_count(rank, "rank")] * len(modes)
     else:
@@ -173,7 +178,7 @@ def clips_a_rank(rank: Any, shape: Sequence[int], modes: Any) -> bool:
     """Whether `tucker_ranks` would have to lower one of these ranks."""
     sizes = [shape[k] for k in (range(len(shape)) if modes is None else modes)]
     if (ratio := _size_ratio(rank)) is not None:
-        rank = validate_tucker_rank(list(map(float, sizes)), ratio)
+        rank = _ranks_at_ratio(sizes, ratio)
     ranks = sizes if rank is None else [rank] * len(sizes) if is_integer(rank) else rank
     return any(wanted > size for wanted, size in zip(ranks, sizes, strict=False))
 

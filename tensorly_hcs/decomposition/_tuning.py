@@ -112,6 +112,8 @@ HOST_ENTRIES = 1 << 18
 SEARCHED_CORE = 1 << 20
 #: In a rank sweep, a run with this many times the best loss is stuck, and gets another try.
 STUCK = 1.2
+#: A longer list of ranks is a slip: its fits would never end.
+MOST_SWEPT_RANKS = 1000
 
 
 @dataclass(frozen=True)
@@ -192,6 +194,8 @@ CELL_TUCKER_GAIN = 2e-3
 CORE_STEPS, FIRST_CORE_STEPS = 2, 20
 #: Steps of subspace iteration for the first bases, and the further vectors that speed them.
 CELL_BASIS_STEPS, SPARE_VECTORS = 4, 4
+#: Above this rank, a fit to fewer cells than unknowns would take minutes, and so is refused.
+HIGH_CELL_RANK = 50
 #: In units of epsilon, how far rounding moves a model's value at a cell.
 CELL_ROUNDING = 16
 #: Filling the gaps serves from this observed share on, if they are not whole fibres. It also needs

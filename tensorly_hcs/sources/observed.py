@@ -87,6 +87,11 @@ class ObservedCells(Source):
         check_fits((sum(self.shape), 8), dtype.itemsize, "A factor", "Drop unused indices.")
         self.coords, self.values = entries.coords, np.asarray(entries.values, dtype)
         self.weights, self.n_stored = weights, len(self.values)
+        #: What the weights were divided by, so that their products cannot vanish.
+        self.weight_unit = 1.0
+        if weights is not None and len(weights):
+            self.weight_unit = float(weights.max())
+            self.weights = weights / self.weight_unit
         self.offsets = np.cumsum([0, *self.shape])
         self._layouts: dict[int, RowLayout] = {}
 
@@ -101,9 +106,14 @@ class ObservedCells(Source):
             ]
 
     def scaled(self, factor: float) -> Self:
-        entries = CooTensor(self.shape, self.coords, self.values * factor)
-        cells = type(self)(entries, self.weights, self.results)
-        cells.scale = self.scale * factor
+        cells = self._like(self.coords, self.values * factor, self.weights)
+        cells.scale *= factor
+        return cells
+
+    def _like(self, coords: Indices, values: Array, weights: Array | None) -> Self:
+        """Other cells of the tensor, whose values and weights are in the units of these."""
+        cells = type(self)(CooTensor(self.shape, coords, values), None, self.results)
+        cells.weights, cells.weight_unit, cells.scale = weights, self.weight_unit, self.scale
         return cells
 
     @cached_property
@@ -146,12 +156,8 @@ class ObservedCells(Source):
         return [(self._subset(folds != k), self._subset(folds == k)) for k in range(count)]
 
     def _subset(self, chosen: Array) -> Self:
-        entries = CooTensor(self.shape, self.coords.compress(chosen, axis=1), self.values[chosen])
-        cells = type(self)(
-            entries, None if self.weights is None else self.weights[chosen], self.results
-        )
-        cells.scale = self.scale
-        return cells
+        weights = None if self.weights is None else self.weights[chosen]
+        return self._like(self.coords.compress(chosen, axis=1), self.values[chosen], weights)
 
     def to_dense(self) -> tuple[Array, Array]:
         """The tensor with zeros in its gaps, and its mask."""
@@ -159,7 +165,7 @@ class ObservedCells(Source):
         mask = np.zeros(self.shape, bool if self.weights is None else float)
         values[*self.coords], mask[*self.coords] = (
             self.values,
-            True if self.weights is None else self.weights,
+            True if self.weights is None else self.weights * self.weight_unit,
         )
         return values, mask
 
@@ -197,5 +203,4 @@ class ObservedCells(Source):
 
     def cp_residual(self, stack: Array) -> Self:
         """The same cells, with that model taken off."""
-        entries = CooTensor(self.shape, self.coords, -self._cp_misfit(stack))
-        return type(self)(entries, self.weights, self.results)
+        return self._like(self.coords, -self._cp_misfit(stack), self.weights)

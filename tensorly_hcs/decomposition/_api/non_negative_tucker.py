@@ -203,7 +203,16 @@ def _fit(
         return TuckerTensor(problem.deliver(model.core.copy(), dict(enumerate(model.factors))))
 
     start = partial(start_non_negative_tucker, task=replace(task, start=given))
+    # A core as large as the tensor fits the observed cells from any start.
+    may_restart = not given and tuple(task.ranks) != problem.shape
     method = Method(
-        "non_negative_tucker", ranks, start, result, compression_plan, given, task.fixed, not given
+        "non_negative_tucker",
+        ranks,
+        start,
+        result,
+        compression_plan,
+        given,
+        task.fixed,
+        may_restart,
     )
     return decompose(problem, method, options)

@@ -1,5 +1,6 @@
 """``rank_sweep``."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ from ...sketching.streaming import StreamingSketch
 from ...sources import Source
 from ...sources.compressed import CompressedSource
 from ...sources.observed import ObservedCells, stacked
+from .. import _tuning as tuning
 from .._arguments import Limits, Options, check_cp_fits, check_options
 from .._common.convergence import relative_error
 from .._cp import rank_sweep as unconstrained
@@ -238,7 +240,13 @@ def _check_ranks(ranks: Any) -> tuple[int, ...]:
     ranks = ranks.tolist() if hasattr(ranks, "tolist") else ranks
     if is_integer(ranks) or isinstance(ranks, str) or not isinstance(ranks, Iterable):
         raise TypeError(f"ranks is {ranks!r}; expected several integers. Pass range(1, 11), say.")
-    checked = tuple(check_count(rank, "An entry of ranks") for rank in ranks)
+    listed = itertools.islice(ranks, tuning.MOST_SWEPT_RANKS + 1)
+    checked = tuple(check_count(rank, "An entry of ranks") for rank in listed)
+    if len(checked) > tuning.MOST_SWEPT_RANKS:
+        raise ValueError(
+            f"ranks has more than {tuning.MOST_SWEPT_RANKS} entries; expected a few, since each "
+            "is fitted several times. Pass range(1, 11), say, or a range with a step."
+        )
     if not checked or len(set(checked)) < len(checked):
         raise ValueError(f"ranks is {list(checked)}; expected distinct ranks. Name each once.")
     return checked

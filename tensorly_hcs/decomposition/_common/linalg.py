@@ -109,22 +109,31 @@ def _by_deflation(wide: Tensor, count: int, generator: Generator) -> Tensor:
     """
     context, size = backend.context(wide).on_host(), len(wide)
     found: list[Tensor] = []
-    span, missing, floor = None, count, None
+    rest, span, missing = wide, None, count
     while missing:
-        values, vectors = eigenpairs(backend.of(wide).contract_others(wide, wide, 0))
+        values, vectors = eigenpairs(backend.of(rest).contract_others(rest, rest, 0))
         largest = float(values[0])
-        floor = (30 * context.epsilon) ** 2 * largest if floor is None else floor
+        if span is None:
+            floor = (30 * context.epsilon) ** 2 * largest
+            drops_nothing = values[min(count, size - 1)] < 30 * context.epsilon * largest
         if not largest > floor:
             break
         n_found = min(missing, int((values > max(floor, context.epsilon**0.5 * largest)).sum()))
         span = vectors if span is None else span @ vectors
         found.append(span[:, :n_found])
         if missing := missing - n_found:
-            rest = backend.move(adjoint(vectors[:, n_found:]), backend.context(wide))
-            span, wide = span[:, n_found:], rest @ wide
+            others = backend.move(adjoint(vectors[:, n_found:]), backend.context(wide))
+            span, rest = span[:, n_found:], others @ rest
     if not found:
         return orthonormalise(context.normal(generator, (size, count)))
-    return extend(found[0] if len(found) == 1 else np.hstack(found), count, None, generator)
+    basis = found[0] if len(found) == 1 else np.hstack(found)
+    if drops_nothing:
+        # A weak eigenvector leaks up to epsilon^(3/4) of the matrix, which is then all of the
+        # error. One product with the matrix itself brings it back into the span.
+        rows = multiply_modes(wide, {0: adjoint(basis)})
+        basis = np.linalg.qr(to_host(multiply_modes(wide, {1: rows.conj()})))[0]
+        basis = basis / peak_phases(basis)
+    return extend(basis, count, None, generator)
 
 
 def _power_step(matrix: Tensor, guess: Tensor, shift: float, generator: Generator) -> Tensor:

@@ -7,13 +7,11 @@ It adds :math:`\sum_k w_k \sum |A_k|^p` to the squared error. As in TensorLy, ``
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ...backend import Tensor
-
-# A larger weight leaves a model of zeros anyway, and its products would overflow in float32.
-_LARGEST_WEIGHT = 1e30
 
 
 @dataclass(frozen=True)
@@ -58,24 +56,31 @@ class Penalty:
 
         Sweeps would take long to get there. If it `can_be_evaded`, the factors stay as they are.
         """
-        if self.can_be_evaded(free):
+        if not self or self.can_be_evaded(free):
             return list(factors)
-        shares = {mode: self._by_column(factors, mode) for mode in free}
+        most = max(self.weights.values())  # Only their ratios count, and those cannot overflow.
+        relative = replace(self, weights={k: weight / most for k, weight in self.weights.items()})
+        shares = {mode: relative._by_column(factors, mode) for mode in free}
         mean = math.prod(share ** (1 / len(shares)) for share in shares.values())
         sizes = {k: (mean / (s + (s == 0))) ** (1 / self.power) for k, s in shares.items()}
         return [
             f * sizes[k].astype(f.real.dtype) if k in free else f for k, f in enumerate(factors)
         ]
 
-    def scaled(self, scale: float, carriers: Collection[int]) -> "Penalty":
-        """For the data times `scale`, which the parts in `carriers` take in equal shares."""
-        if scale == 1:
-            return self
+    def scaled(
+        self, scale: float, carriers: Collection[int], dtype: Any, weight_unit: float = 1.0
+    ) -> "Penalty":
+        """For the data times `scale`, which the parts in `carriers` take in equal shares.
+
+        The weights of the cells have been divided by `weight_unit`.
+        """
+        # A larger weight leaves a model of zeros anyway, and its products would overflow.
+        most = 0.75 * math.log(np.finfo(dtype).max)
 
         def weight(k: int) -> float:
             exponent = 2 - (self.power / len(carriers) if k in carriers else 0)
             logarithm = math.log(self.weights[k]) + exponent * math.log(scale)
-            return math.exp(min(logarithm, math.log(_LARGEST_WEIGHT)))
+            return math.exp(min(logarithm - math.log(weight_unit), most))
 
         return replace(self, weights={k: found for k in self.weights if (found := weight(k))})
 

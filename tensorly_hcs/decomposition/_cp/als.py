@@ -79,7 +79,7 @@ class Als(Descent):
     def __init__(
         self, source: Source, convergence: ConvergenceTest, task: CPTask, factors: Sequence[Tensor]
     ) -> None:
-        penalty = task.penalty.scaled(convergence.scale, task.free_modes)
+        penalty = task.penalty.scaled(convergence.scale, task.free_modes, source.context.dtype)
         super().__init__(source, convergence, factors, penalty, task.extrapolate)
         self._task, self._updates, self._next_look = task, task.updates(), 0
 

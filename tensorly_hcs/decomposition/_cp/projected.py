@@ -56,8 +56,9 @@ class ProjectedCP(Solver):
 
     @property
     def penalty(self) -> float:
-        task = self._task
-        return task.penalty.scaled(self.passes.source.scale, task.free_modes).of(self.factors)
+        task, source = self._task, self.passes.source
+        penalty = task.penalty.scaled(source.scale, task.free_modes, source.context.dtype)
+        return penalty.of(self.factors)
 
     def improve(self) -> None:
         """One pass, and ALS on each of its partial projections."""

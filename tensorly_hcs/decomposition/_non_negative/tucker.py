@@ -119,7 +119,7 @@ class TuckerHals(Descent):
         parts: Sequence[Tensor],
     ) -> None:
         order = len(source.shape)
-        penalty = task.penalty.scaled(convergence.scale, [order])
+        penalty = task.penalty.scaled(convergence.scale, [order], source.context.dtype)
         super().__init__(source, convergence, parts, penalty, not task.can_evade_penalty())
         self._core_weight, self._fixed = penalty.weights.get(order, 0.0), task.fixed
         # The shortest mode comes last, since its projection is formed and serves the core too.

@@ -31,7 +31,7 @@ class ObservedAls(RestrainedDescent):
     def __init__(
         self, cells: ObservedCells, task: CPTask, factors: Sequence[Tensor], bases: Sequence[Tensor]
     ) -> None:
-        penalty = task.penalty.scaled(cells.scale, task.free_modes)
+        penalty = task.penalty.scaled(cells.scale, task.free_modes, float, cells.weight_unit)
         n_parameters = cp_parameters(cells.shape, task.rank)
         super().__init__(cells, factors, n_parameters, penalty, task.extrapolate)
         self._task, self._bases = task, bases

@@ -5,8 +5,11 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 
+import numpy as np
+
 from ...backend import Tensor
 from ...multilinear.models import CPModel
+from ...sources.observed import ObservedCells
 from .. import _tuning as tuning
 from .._common.convergence import cp_parameters
 from .._common.passes import Passes
@@ -35,6 +38,7 @@ def mild_restraint() -> Iterator[None]:
 def start_observed(passes: Passes, task: CPTask) -> Solver:
     """The solver at the task's given start, or else at the end of a path of easing restraint."""
     cells, start = cells_of(passes), None
+    check_enough_cells(cells, task.rank)
     if task.start is not None:
         start = [cells.context.tensor(factor) for factor in sized_start(passes, task)]
     if not cells.squared_norm:
@@ -49,6 +53,17 @@ def start_observed(passes: Passes, task: CPTask) -> Solver:
         descent.settle_at(0.0)
     kind = RestrainedSolver if start is None else FromGiven
     return kind(passes, descent, partial(as_cp_model, task))
+
+
+def check_enough_cells(cells: ObservedCells, rank: int) -> None:
+    """Refuse a high rank at which no row of any factor has as many cells as unknowns."""
+    if rank > tuning.HIGH_CELL_RANK:
+        most = max(int(np.bincount(indices).max()) for indices in cells.coords)
+        if rank > most:
+            raise ValueError(
+                f"The rank is {rank}, but no slice has more than {most} observed cells; expected "
+                "several for each component. Lower the rank."
+            )
 
 
 class FromGiven(RestrainedSolver):

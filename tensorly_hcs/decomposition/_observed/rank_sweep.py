@@ -10,7 +10,7 @@ from .. import _tuning as tuning
 from .._common.passes import Passes
 from .._cp.als import CPTask
 from .bases import cell_bases
-from .cp import as_cp_model
+from .cp import as_cp_model, check_enough_cells
 from .path import annealed, maker
 from .restraint import cells_of
 
@@ -24,6 +24,7 @@ def independent_fits(
     overfitting is what the sweep is there to show.
     """
     cells = cells_of(passes)
+    check_enough_cells(cells, max(task.rank for task in tasks))
     bases = cell_bases(cells, max(task.rank for task in tasks), passes.generator)
 
     def fit(job: tuple[CPTask, int]) -> CPModel:

@@ -27,7 +27,7 @@ from .._cp.als import CPTask
 from .._cp.factors import gram
 from .._plan import CellNeeds
 from .._tucker.hooi import TuckerTask
-from .cp import fit_cp
+from .cp import check_enough_cells, fit_cp
 from .restraint import RestrainedDescent, RestrainedSolver, cells_of, with_mean_rows
 
 
@@ -47,6 +47,7 @@ def start_observed(passes: Passes, task: TuckerTask, given: TuckerModel | None) 
     Sweeps of CP cost far less, so it is the one that walks the path and is validated.
     """
     cells, strength = cells_of(passes), tuning.MILD_STRENGTH
+    check_enough_cells(cells, max(task.ranks.values()))
     if given is not None:
         descent = _at_given(cells, task, given)
     else:
