@@ -6,6 +6,7 @@ import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -87,7 +88,7 @@ def inlined(x):
 
 
 @pytest.mark.long
-def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
+def test_the_cache_is_used_until_it_is_damaged_or_out_of_date(tmp_path):
     package = tmp_path / "copied_hcs"
     shutil.copytree(KERNEL_FOLDER.parents[1], package, ignore=shutil.ignore_patterns("__pycache__"))
     folder = package / "backend" / "cpu"
@@ -118,6 +119,10 @@ def test_the_cache_is_used_until_a_source_or_an_option_changes(tmp_path):
     assert run() == "102.0 compiled"
     assert run(hash_seed=1) == run(hash_seed=2) == "102.0 cached"
     assert run(vectorise=False) == "102.0 compiled"
+    for pattern in "*.nbi", "*.nbc":
+        for file in (tmp_path / "cache").rglob(pattern):
+            file.write_bytes(file.read_bytes()[:100])
+        assert [run(), run()] == ["102.0 compiled", "102.0 cached"]
     edit("emitter.py", "CONSTANT = 100", "CONSTANT = 200")
     assert run() == "202.0 compiled"
     edit("simd_vectors.py", "x * 2.0", "x * 3.0")
@@ -141,6 +146,32 @@ def test_threadpoolctl_limits_are_obeyed():
         with threads.blas_at_rest():
             used = threads.run_split(lambda start, stop: threading.get_ident(), 100, 10**9)
     assert set(used) == {threading.get_ident()}
+
+
+def test_a_blas_without_threads_is_no_limit(monkeypatch):
+    def limit_with(*pools):
+        found = [
+            SimpleNamespace(filepath=layer, threading_layer=layer, num_threads=count)
+            for layer, count in pools
+        ]
+        monkeypatch.setattr(
+            threads, "_native_pools", lambda _: SimpleNamespace(lib_controllers=found)
+        )
+        return threads.thread_limit()
+
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 8)
+    assert limit_with(("disabled", 1), ("sequential", 1)) == 8
+    assert limit_with(("disabled", 1), ("pthreads", 3)) == 3
+    assert limit_with(("pthreads", 1), ("openmp", 4)) == 1
+
+
+def test_each_piece_is_done_once():
+    done = []
+    assert threads.run_each(lambda job: done.append(job) or -job, range(5000)) == [
+        -job for job in range(5000)
+    ]
+    assert sorted(done) == list(range(5000))
 
 
 def test_python_threads_agree_and_leave_the_limits_as_they_were():

@@ -87,6 +87,19 @@ def _compile(function: Callable[..., Any], vectorise: bool, dtype: Any) -> Any:
         "fastmath": {"reassoc", "contract"} if vectorise else {"contract"},
     }
     try:
-        return numba.njit(arguments, cache=True, **options)(_named_for_cache(function, options))
+        return _through_cache(_named_for_cache(function, options), arguments, options)
     except (RuntimeError, OSError):  # No cache folder can be written.
         return numba.njit(arguments, **options)(function)
+
+
+def _through_cache(function: FunctionType, arguments: Any, options: dict[str, Any]) -> Any:
+    """The kernel from the cache, or compiled into it. A damaged entry is replaced."""
+    load = partial(numba.njit(arguments, cache=True, **options), function)
+    try:
+        return load()
+    except numba.NumbaError:
+        raise
+    except Exception:  # Unpickling a damaged file can raise anything.
+        # With no signature to compile again, this only empties the function's cache.
+        numba.njit(cache=True, **options)(function).recompile()
+        return load()

@@ -7,6 +7,7 @@ which one is used is the application's choice, so the kernels are split here ins
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -100,12 +101,18 @@ def is_blas_at_rest() -> bool:
     return bool(_resting.limits)
 
 
+def _is_built_serial(pool: Any) -> bool:
+    """Whether a BLAS has no threads at all, as in some wheels. Its count of one is no limit."""
+    return getattr(pool, "threading_layer", None) in ("disabled", "sequential")
+
+
 def thread_limit() -> int:
     """The tightest limit among the usable cores and the BLAS and OpenMP pools."""
     if _serial.get():
         return 1
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     pools, held = _native_pools(len(sys.modules)).lib_controllers, _resting.limits
+    pools = [pool for pool in pools if not _is_built_serial(pool)]
     return min([cores, *(held.get(pool.filepath) or pool.num_threads or cores for pool in pools)])
 
 
@@ -152,10 +159,15 @@ def run_each(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]
 def _share_out(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
     n_pieces = len(jobs)
     results: list[Any] = [None] * n_pieces
-    pending = iter(range(n_pieces))
+    # Unlike a shared iterator, a deque hands out each piece once even without the GIL.
+    pending = deque(range(n_pieces))
 
     def drain() -> None:
-        for piece in pending:
+        while True:
+            try:
+                piece = pending.popleft()
+            except IndexError:
+                return
             results[piece] = work(jobs[piece])
 
     try:
@@ -169,8 +181,7 @@ def _share_out(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Resul
     try:
         drain()
     finally:
-        for _ in pending:  # After an error or Ctrl-C, the helpers must not go on to the end.
-            pass
+        pending.clear()  # After an error or Ctrl-C, the helpers must not go on to the end.
         started = [helper for helper in helpers if not helper.cancel()]
         wait(started)
     for helper in started:
