@@ -1,22 +1,31 @@
 """Checks of the arguments that many public functions share."""
 
+import ctypes
 import math
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
 from importlib import import_module
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 RandomState = int | np.integer[Any] | np.random.RandomState | np.random.Generator | None
+# Ours, and the wrapper by which PyTorch keeps a call out of its compiler.
+_INNER_MODULES = (f"{__package__}.", "torch._dynamo.eval_frame.")
 
 
 def _as_scalar(value: Any) -> Any:
     """The Python number in a NumPy scalar or in a tensor of no modes; any other value as it is."""
-    return value.item() if getattr(value, "ndim", None) == 0 and hasattr(value, "item") else value
+    if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
+        with suppress(TypeError, RuntimeError):  # A random key or a tracer holds no number.
+            return value.item()
+    return value
 
 
 def is_integer(value: Any) -> bool:
@@ -107,9 +116,11 @@ def draw_seed(random_state: RandomState) -> int:
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
         return int.from_bytes(random_state.bytes(8), "little")
     if not is_integer(random_state):
+        is_jax = is_instance(random_state, "jax", "Array")
         raise TypeError(
             f"random_state is {random_state!r}. "
             "Pass None, an int, a numpy.random.RandomState or a numpy.random.Generator."
+            + (" For a JAX key, pass int(jax.random.bits(key)), outside of jit." if is_jax else "")
         )
     if not 0 <= int(random_state) < 1 << 64:
         raise ValueError(f"random_state is {random_state}. Pass a seed from 0 to 2**64 - 1.")
@@ -126,20 +137,54 @@ def format_bytes(n_bytes: float) -> str:
 
 
 def memory_bytes() -> float:
-    """The size of the machine's memory. Windows does not tell, and refuses by itself."""
+    """The machine's memory, or the container's limit if that is lower. Infinite if unknown."""
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except AttributeError:
+        physical = _windows_memory()
+    except (ValueError, OSError):
+        physical = 0
+    return min(physical if physical > 0 else math.inf, _container_limit())
+
+
+@cache
+def _windows_memory() -> int:
+    """The physical memory that Windows reports, or 0."""
+    # MEMORYSTATUSEX in eight words: the first opens with its size, and the second is the total.
+    status = (ctypes.c_uint64 * 8)(64)
+    if windows := getattr(ctypes, "windll", None):
+        windows.kernel32.GlobalMemoryStatusEx(status)
+    return int(status[1])
+
+
+@cache
+def _container_limit(root: str = "/") -> float:
+    """The lowest memory limit of this process's control groups and their ancestors."""
+    limits, mount = [math.inf], Path(root, "sys/fs/cgroup")
+    try:
+        memberships = os.fsdecode(Path(root, "proc/self/cgroup").read_bytes()).splitlines()
+    except OSError:
         return math.inf
+    for line in memberships:
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        # Version 1 has a tree per controller. Version 2 has one tree, and names no controller.
+        name, group = "memory.limit_in_bytes" if controllers else "memory.max", Path(path[1:])
+        # A container often sees its own group as the top of the tree.
+        for folder in group, *group.parents:
+            with suppress(OSError, ValueError):  # No such file, or "max" for no limit.
+                limits.append(int((mount / controllers / folder / name).read_text()))
+    return min(limits)
 
 
 def check_fits(shape: Sequence[int], itemsize: int, what: str, remedy: str) -> None:
-    """Refuse a dense array larger than the machine's memory, before allocating it."""
+    """Refuse a dense array larger than the memory, before allocating it."""
     needed, memory = math.prod(shape) * itemsize, memory_bytes()
     if needed > memory:
         raise MemoryError(
             f"{what} of shape {tuple(shape)} needs {format_bytes(needed)} ({needed} bytes), "
-            f"but the machine has {format_bytes(memory)}. {remedy}"
+            f"but memory is limited to {format_bytes(memory)}. {remedy}"
         )
 
 
@@ -161,19 +206,22 @@ def is_instance(value: Any, module: str, name: str) -> bool:
 
 
 def require(module: str, extra: str, feature: str) -> Any:
-    """Import an optional library, or name the extra that brings it."""
+    """Import an optional library, or say how to install it."""
     try:
         return import_module(module)
     except ImportError as error:
+        library = module.partition(".")[0]
+        is_absent = isinstance(error, ModuleNotFoundError) and error.name in (library, module)
+        state = "is not installed" if is_absent else f"cannot be imported ({error})"
         raise ImportError(
-            f"{feature} needs {module}, which is not installed. "
-            f"Install it with: pip install 'tensorly-hcs[{extra}]'"
+            f"{feature} needs {library}, which {state}. Install it with: pip install {library} "
+            f'(or, in a clone of this package: pip install ".[{extra}]")'
         ) from error
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line that called the package, however deep the call has gone."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    while frame.f_back and f"{frame.f_globals.get('__name__')}.".startswith(_INNER_MODULES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
