@@ -17,7 +17,7 @@ from tensorly_hcs.decomposition import non_negative_parafac, parafac, tucker
 
 from . import cupy_double
 from .conftest import BACKENDS
-from .helpers import cp_data, native, random, run_python
+from .helpers import assert_close, cp_data, error, native, oracle_sketch, random, run_python
 
 SEEDED = {"n_repeats": 3, "random_state": 0}
 
@@ -134,3 +134,27 @@ def test_every_name_of_the_double_exists_in_cupy():
         print(len(operator.attrgetter(*{cupy_double.NAMES})(cupy)))
     """
     assert int(run_python(code)) == len(cupy_double.NAMES)
+
+
+def test_a_list_of_tensors_is_stacked_where_they_are(backend):
+    data = cp_data((4, 5, 6), 2)
+    slices = [native(data[0]), list(native(data[1])), data[2], data[3].tolist()]
+    cupy_double.downloads.clear()
+    found = sketch(slices)
+    assert cupy_double.downloads == []
+    assert_close(found.values, oracle_sketch(found.operator, data))
+    assert error(data, tucker(slices, 2)) < 1e-8
+    with pytest.raises(TypeError, match="unequal parts"):
+        tucker([native(data[0]), native(data[1, :2])], 2)
+
+
+def test_a_list_of_tensors_of_another_backend():
+    data = cp_data((4, 5, 6), 2)
+    assert error(data, tucker(list(torch.tensor(data)), 2)) < 1e-8
+    with pytest.raises(TypeError, match=r"set_backend\('pytorch'\)"):
+        sketch(list(torch.tensor(data, requires_grad=True)))
+
+
+def test_a_list_of_tensors_on_two_devices_is_refused(torch_backend):
+    with pytest.raises(TypeError, match="parts on cpu and meta"):
+        sketch([torch.ones(4), torch.ones(4, device="meta")])

@@ -261,3 +261,18 @@ def test_a_jax_array_is_host_data_under_numpy_and_changes_no_setting():
         print(type(sketch.values).__name__, sketch.values.sum(), jax.config.jax_enable_x64)
     """
     assert run_python(code).split() == ["ndarray", "6.0", "False"]
+
+
+@pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
+def test_a_key_is_refused_with_the_way_to_a_seed(make_key):
+    key = make_key(0)
+    with pytest.raises(TypeError, match=r"pass int\(jax\.random\.bits\(key\)\)"):
+        hcs.sketch(np.eye(4), 2, random_state=key)
+    made = hcs.sketch(np.eye(4), 2, random_state=int(jax.random.bits(key)))
+    assert_close(made.values[0], made.operator.matrix(0) @ made.operator.matrix(1).T)
+
+
+def test_a_list_of_tracers():
+    operator, data = hcs.HigherOrderCountSketch((2, 5), 3, random_state=0), random((2, 5))
+    found = jax.jit(lambda row: operator([row, data[1]]).values)(data[0])
+    assert_close(found, operator(data).values)

@@ -95,3 +95,10 @@ def test_tensorlys_solvers_give_the_same_result(solver, rank):
             rebuild(solver(data, rank, init="random", n_iter_max=5, random_state=0)),
             1e-8,
         )
+
+
+@pytest.mark.parametrize("shape", [(1, 3), (3, 1)])
+def test_weights_may_be_a_row_or_a_column(shape):
+    data, model = random((60, 60, 60)), (random(shape), [random((60, 3), k) for k in range(3)])
+    expected = core_tenalg.unfolding_dot_khatri_rao(data, model, 1)
+    assert_close(tl.tenalg.unfolding_dot_khatri_rao(data, model, 1), expected)

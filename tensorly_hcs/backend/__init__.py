@@ -65,6 +65,13 @@ def of(tensor: Tensor) -> Backend:
     )
 
 
+def is_watched(value: Any) -> bool:
+    """Whether `value` is a tensor that only its own library's operations may touch."""
+    if is_instance(value, "torch.fx", "Proxy"):
+        return True
+    return (owner := _owner(value)) is not None and owner.is_watched(value)
+
+
 def api(tensor: Tensor) -> Any:
     """TensorLy's backend API for the library of `tensor`, whichever one is active."""
     return of(tensor).tl

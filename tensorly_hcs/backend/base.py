@@ -19,6 +19,8 @@ DType = np.dtype[Any]
 # cuBLAS takes no dot product of 2^31 entries or more, and CuPy forms all of its terms first.
 _DOT_LENGTH = 1 << 24
 _PROBE_SIZE = 256
+#: The least block while tracing, which unrolls a loop: each block adds to the time to compile.
+TRACED_BLOCK_ENTRIES = 1 << 26
 #: The single-precision counterpart of each double-precision type.
 SINGLE: dict[DType, DType] = {np.dtype("f8"): np.dtype("f4"), np.dtype("c16"): np.dtype("c8")}
 #: Classes that a tracing library must look into, with the attributes that hold their tensors.
@@ -70,14 +72,17 @@ class Backend:
     plain_types: tuple[type, ...] = ()
     #: Whether inputs are converted to NumPy, sketches stay there, and only results go back.
     via_host = False
-    #: Loops over blocks take at least so many entries at a time.
-    min_block_entries = 1
     #: How the user says that no gradient is wanted.
     how_to_detach = "call .detach() on each tensor first, or work under torch.no_grad()"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Each library has one instance, also in the process that unpickles it.
         return _instance_in, (type(self).__module__,)
+
+    @property
+    def min_block_entries(self) -> int:
+        """Loops over blocks take at least so many entries at a time."""
+        return 1
 
     def context(self, tensor: Tensor) -> "Context":
         """Where results for `tensor` belong."""
@@ -121,6 +126,10 @@ class Backend:
 
     def needs_grad(self, tensor: Tensor) -> bool:
         """Whether operations on `tensor` are being recorded, for gradients or to be compiled."""
+        return False
+
+    def is_watched(self, tensor: Tensor) -> bool:
+        """Whether a tracer, a transform or a subclass must see every operation on `tensor`."""
         return False
 
     def detach(self, tensor: Tensor) -> Tensor:
@@ -251,6 +260,8 @@ class Backend:
             tensor = sums.reshape(*shape[:mode], count, *shape[mode + 1 :])
         if out is None:
             return tensor, None
+        if self.needs_grad(tensor) or self.is_watched(tensor):
+            return out + tensor, None
         out += tensor
         return out, None
 

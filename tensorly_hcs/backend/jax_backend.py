@@ -9,7 +9,7 @@ import numpy as np
 import tensorly
 from numpy.typing import NDArray
 
-from .base import CONTAINERS, DType, Tensor, floating_dtype
+from .base import CONTAINERS, TRACED_BLOCK_ENTRIES, DType, Tensor, floating_dtype
 from .via_host import ViaHostBackend
 
 
@@ -17,8 +17,7 @@ class JaxBackend(ViaHostBackend):
     name = "jax"
     fft = jax.numpy.fft
     how_to_detach = "apply jax.lax.stop_gradient to each tensor first"
-    # Tracing unrolls a loop over blocks, and each block would add to the time to compile.
-    min_block_entries = 1 << 26
+    min_block_entries = TRACED_BLOCK_ENTRIES
 
     def __init__(self) -> None:
         for kind in CONTAINERS:
@@ -63,6 +62,8 @@ class JaxBackend(ViaHostBackend):
 
     def needs_grad(self, tensor: Tensor) -> bool:
         return isinstance(tensor, jax.core.Tracer)
+
+    is_watched = needs_grad
 
     def detach(self, tensor: Tensor) -> Tensor:
         # Under jax.jit, any operation would make a tracer of a concrete array.

@@ -8,7 +8,8 @@ import torch
 from numpy.typing import NDArray
 from tensorly.backend import pytorch_backend
 
-from .base import SINGLE, Backend, DType, Tensor
+from . import torch_transforms as transforms
+from .base import SINGLE, TRACED_BLOCK_ENTRIES, Backend, DType, Tensor
 
 _WITHOUT_NUMPY_TYPE = (torch.bfloat16, torch.complex32)
 _DTYPES = {
@@ -17,11 +18,26 @@ _DTYPES = {
 }
 
 
+def _index_update(tensor: Tensor, indices: Any, values: Any) -> Tensor:
+    if isinstance(values, torch.Tensor) and transforms.is_watched(values):
+        # A plain tensor cannot take in batched or wrapped values. This sum is of their kind.
+        tensor = tensor + values.new_zeros((), dtype=tensor.dtype)
+    tensor[indices] = values
+    return tensor
+
+
 class TorchBackend(Backend):
     name = "pytorch"
-    tl = pytorch_backend.PyTorchBackend()
     fft = torch.fft
-    plain_types = (torch.Tensor, torch.nn.Parameter)
+    plain_types = transforms.PLAIN_TYPES
+
+    def __init__(self) -> None:
+        self.tl = pytorch_backend.PyTorchBackend()
+        self.tl.index_update = _index_update
+
+    @property
+    def min_block_entries(self) -> int:
+        return TRACED_BLOCK_ENTRIES if transforms.is_transforming() else 1
 
     def floating_dtype(self, tensor: Tensor) -> DType:
         dtype = tensor.dtype
@@ -60,17 +76,22 @@ class TorchBackend(Backend):
         return values.to(device=device, dtype=_DTYPES[dtype])
 
     def to_host(self, tensor: Tensor) -> NDArray[Any]:
-        if tensor.dtype in _WITHOUT_NUMPY_TYPE:
-            tensor = tensor.to(_DTYPES[self.floating_dtype(tensor)])
-        return np.asarray(tensor.numpy(force=True))
+        with transforms.values_of(tensor) as plain:
+            if plain.dtype in _WITHOUT_NUMPY_TYPE:
+                plain = plain.to(_DTYPES[self.floating_dtype(plain)])
+            return np.asarray(plain.numpy(force=True))
 
     def host_view(self, tensor: Tensor) -> NDArray[Any] | None:
-        if tensor.dtype in _WITHOUT_NUMPY_TYPE or tensor.is_conj() or tensor.is_neg():
-            return None
-        return np.asarray(tensor.detach().numpy())
+        with transforms.values_of(tensor) as plain:
+            if plain.dtype in _WITHOUT_NUMPY_TYPE or plain.is_conj() or plain.is_neg():
+                return None
+            return np.asarray(plain.detach().numpy())
 
     def needs_grad(self, tensor: Tensor) -> bool:
-        return bool(tensor.requires_grad and torch.is_grad_enabled())
+        return transforms.is_recorded(tensor)
+
+    def is_watched(self, tensor: Tensor) -> bool:
+        return transforms.is_watched(tensor)
 
     def detach(self, tensor: Tensor) -> Tensor:
         return tensor.detach()
@@ -85,14 +106,17 @@ class TorchBackend(Backend):
         return tensor.to(_DTYPES[self.held_dtype(dtype, tensor.device)]).contiguous()
 
     def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> Tensor:
-        return out.index_add_(1, slots, values)
+        add = out.index_add if self.is_watched(values) else out.index_add_
+        return add(1, slots, values)
 
     def is_plain(self, value: Any) -> bool:
         is_dense = type(value) in self.plain_types and value.layout == torch.strided
-        return is_dense and value.dtype == _DTYPES[self.floating_dtype(value)]
+        if not is_dense or transforms.is_autocast(value):
+            return False
+        return bool(value.dtype == _DTYPES[self.floating_dtype(value)])
 
     def has_values(self, tensor: Tensor) -> bool:
-        return bool(tensor.device.type != "meta")
+        return transforms.has_values(tensor)
 
 
 BACKEND = TorchBackend()

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import check_count, check_fits, check_mode
+from ..backend.compiler import uncompiled
 from ..backend.hashing import HashTable, Indices, Words, buckets_of, mix, mix_one, signs_of
 
 
@@ -113,6 +114,7 @@ class TensorHash(ABC):
         """The memory that the hashes take: one 64-bit key per hashed mode and repeat."""
         return 8 * self._n_repeats * sum(len(item.digits) for item in self._hashes if item)
 
+    @uncompiled
     def matrix(self, mode: int, repeat: int = 0) -> NDArray[np.float64]:
         """:math:`S_k` of one repeat, as a dense NumPy array of shape (buckets, size)."""
         mode = check_mode(mode, len(self._shape))

@@ -9,6 +9,7 @@ import numpy as np
 from .. import backend
 from .._checks import RandomState, check_count, check_shape, check_sketch_shape, draw_seed
 from ..backend import Tensor
+from ..backend.compiler import uncompiled
 from ..backend.hashing import HashTable, derive_key
 from ..multilinear.models import CPModel, Model, as_model, is_model
 from ..multilinear.products import inverse
@@ -65,6 +66,7 @@ class HigherOrderCountSketch(TensorHash):
 
     __slots__ = ()
 
+    @uncompiled
     def __init__(
         self,
         shape: Sequence[int],
@@ -82,6 +84,7 @@ class HigherOrderCountSketch(TensorHash):
             for mode, (size, count) in enumerate(zip(self._shape, buckets, strict=True))
         )
 
+    @uncompiled
     def __call__(self, tensor: Any) -> SketchedTensor:
         """Sketch `tensor` in one pass over it."""
         return self._apply(prepare(tensor))
@@ -156,6 +159,7 @@ class HigherOrderCountSketch(TensorHash):
         return SketchedTuckerTensor(copy(model.core[None]), factors, self)
 
 
+@uncompiled
 def sketch(
     tensor: Any,
     sketch_shape: int | Sequence[int | None],

@@ -12,7 +12,9 @@ from .. import backend
 from .._checks import check_choice, check_count, format_bytes
 from ..backend import Context, Tensor
 from ..backend.base import CONTAINERS, along
+from ..backend.compiler import uncompiled
 from ..backend.hashing import Indices
+from ..backend.stacking import stacked
 from ..sources.blocks import windows
 from ..sources.requests import Window
 from . import batched
@@ -51,6 +53,7 @@ class SketchedTensor:
         self._spent = spent
 
     @property
+    @uncompiled
     def values(self) -> Tensor:
         """The buckets, of shape (n_repeats, \\*sketch_shape)."""
         return backend.to_user(self._buckets)
@@ -79,6 +82,7 @@ class SketchedTensor:
     def _context(self) -> Context:
         return backend.context(self._values)
 
+    @uncompiled
     def to_tensor(self, estimator: str = "median") -> Tensor:
         """Decode every entry.
 
@@ -120,6 +124,7 @@ class SketchedTensor:
         estimates = context.backend.tl.stack(estimates, -1)  # Frees the list's blocks.
         return combine_repeats(estimates, estimator)
 
+    @uncompiled
     def entries(self, indices: Any, estimator: str = "median") -> Tensor:
         """Decode chosen entries.
 
@@ -134,6 +139,7 @@ class SketchedTensor:
         indices = self._fold(check_indices(indices, self.shape))
         return backend.to_user(self._decode_entries(indices, estimator))
 
+    @uncompiled
     def top_k(self, k: int) -> tuple[Tensor, Tensor]:
         """The `k` entries whose median estimates are largest in magnitude.
 
@@ -188,6 +194,7 @@ class SketchedTensor:
         repeats = self._context.indices(np.arange(self._operator.n_repeats)[:, None])
         return self._values[(repeats, *buckets)]
 
+    @uncompiled
     def norm(self) -> Tensor:
         """An estimate of the Frobenius norm, whose square is unbiased.
 
@@ -229,6 +236,7 @@ class SketchedTensor:
         total = self._buckets + other._buckets
         return SketchedTensor(total, self._operator, self._spent | other._spent)
 
+    @uncompiled
     def __add__(self, other: Any) -> "SketchedTensor":
         if not isinstance(other, SketchedTensor):
             raise TypeError(
@@ -249,6 +257,7 @@ class SketchedTensor:
     def __neg__(self) -> "SketchedTensor":
         return self._scaled(-1)
 
+    @uncompiled
     def __mul__(self, factor: Any) -> "SketchedTensor":
         factor = backend.from_user(factor)
         if isinstance(factor, np.generic | np.ndarray) and factor.ndim == 0:
@@ -315,7 +324,8 @@ def common_context(sketches: Sequence[SketchedTensor]) -> Context:
 
 def check_indices(indices: Any, shape: tuple[int, ...]) -> Indices:
     """Rows of indices on the host, counted from the front."""
-    given = backend.to_host(indices) if backend.is_tensor(indices) else np.asarray(indices)
+    indices = indices if backend.is_tensor(indices) else stacked(indices, "indices")
+    given: Indices = backend.to_host(indices)
     if given.ndim == 1 and (len(shape) == 1 or given.size == 0):
         given = given.reshape(-1, len(shape))
     if given.ndim != 2 or given.shape[1] != len(shape):

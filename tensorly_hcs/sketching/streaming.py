@@ -14,6 +14,7 @@ import numpy as np
 from .. import backend
 from .._checks import RandomState, as_list, check_count, draw_seed, format_bytes, is_integer
 from ..backend import Context, Tensor
+from ..backend.compiler import uncompiled
 from ..backend.hashing import EvenHash, derive_key
 from ..sources import Source, as_source
 from ..sources.advice import Summary
@@ -205,6 +206,7 @@ class StreamingSketch(Summary):
         window = whole(self._shape)
         return [part[r.target(window)] for r, part in zip(self._requests, self._parts, strict=True)]
 
+    @uncompiled
     def update(self, block: Any, offset: Sequence[int] | None = None) -> None:
         """Add a block to the tensor. If it is refused, the sketch stays as it was.
 

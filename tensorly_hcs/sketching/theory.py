@@ -9,12 +9,14 @@ from typing import Any
 from .. import backend
 from .._checks import check_count, check_shape, check_sketch_shape
 from ..backend import Tensor
+from ..backend.compiler import uncompiled
 from ..sources import as_source
 from ..sources.gradients import warn_of_cut_gradients
 
 _MAX_REPEATS = 199
 
 
+@uncompiled
 def entry_variance(
     tensor: Any, sketch_shape: int | Sequence[int | None], *, n_repeats: int = 1
 ) -> Tensor:

@@ -10,6 +10,7 @@ from .. import backend
 from .._checks import RandomState, as_list, check_choice, check_shape, draw_seed, is_integer
 from ..backend import Tensor
 from ..backend.base import CONTAINERS
+from ..backend.compiler import uncompiled
 from ..backend.hashing import Indices, derive_key
 from ..sources import as_source
 from ..sources.dense import DenseSource
@@ -75,6 +76,7 @@ class SketchedVector(SketchedTensor):
 CONTAINERS[SketchedVector] = ("_values",)
 
 
+@uncompiled
 def sketch_vector(
     u: Any,
     sketch_shape: int | Sequence[int | None],

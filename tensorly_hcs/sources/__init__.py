@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from .. import backend
-from .._checks import check_unmasked, is_instance, is_integer
+from .._checks import check_unmasked, is_instance
 from ..backend import Context
+from ..backend.stacking import stacked
 from .advice import Summary, how_to_convert, how_to_replace, kind_of, library_of
 from .base import Source
 from .chunked import ChunkedSource
@@ -17,19 +18,6 @@ from .sparse.coo import CooTensor, is_sparse
 from .sparse.source import SparseSource
 
 __all__ = ["Source", "as_array", "as_source", "wrap"]
-
-
-def _stacked(items: Any) -> Any:
-    """Nested sequences as one array, which keeps the masks of any masked arrays in them."""
-
-    def is_masked(item: Any) -> bool:
-        if isinstance(item, list | tuple):
-            return bool(item) and not np.isscalar(item[0]) and any(map(is_masked, item))
-        return isinstance(item, np.ma.MaskedArray)
-
-    if isinstance(items, list | tuple) and is_masked(items):
-        return np.ma.stack([_stacked(item) for item in items])
-    return np.asanyarray(items)
 
 
 def _is_sliceable(value: Any) -> bool:
@@ -51,7 +39,7 @@ def as_array(value: Any, name: str = "The tensor") -> Any:
         value = backend.from_user(value)
     if isinstance(value, list | tuple):
         try:
-            value = _stacked(value)
+            value = stacked(value, name)
         except ValueError as error:
             raise TypeError(
                 f"{name} is a sequence of unequal parts; expected an array. Give the parts one "
@@ -71,8 +59,8 @@ def as_array(value: Any, name: str = "The tensor") -> Any:
 def as_source(tensor: Any, *, keep_grad: bool = False, dtype: Any = None) -> Source:
     """Check what a user passed as a tensor, and wrap it without reading or copying it.
 
-    With `keep_grad`, operations on it are recorded for autograd. `dtype` is the type to
-    compute in, if not the tensor's own.
+    With `keep_grad`, operations on it are recorded for autograd and tracers. `dtype` is the
+    type to compute in, if not the tensor's own.
     """
     tensor, remedy = as_array(tensor), how_to_replace(tensor)
     _check_shape(tuple(tensor.shape or ()))
@@ -110,12 +98,12 @@ def wrap(tensor: Any, results: Context, keep_grad: bool = False) -> Source:
     if is_sparse(tensor):
         if needs_grad:
             raise ValueError(
-                "The sparse tensor requires grad, but gradients flow through dense ones only. "
-                "Pass tensor.detach(), or tensor.to_dense()."
+                "The sparse tensor requires grad or is traced, but only dense ones are recorded. "
+                "Pass tensor.to_dense(), or outside of a trace, tensor.detach()."
             )
         return SparseSource(CooTensor.of(tensor, results.dtype), results)
-    if needs_grad:
-        # The tuned kernels record no gradients, so the library's own operations do the work.
+    if needs_grad or (keep_grad and backend.is_watched(tensor)):
+        # The tuned kernels record nothing, so the library's own operations do the work.
         return DenseSource(tensor, results, results)
     check_unmasked(tensor)
     if is_instance(tensor, "dask.array", "Array"):
@@ -128,7 +116,7 @@ def wrap(tensor: Any, results: Context, keep_grad: bool = False) -> Source:
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
-    if not all(map(is_integer, shape)):
+    if not all(hasattr(size, "__index__") for size in shape):  # A tracer's sizes are symbols.
         raise ValueError(
             f"The tensor has shape {shape}; expected known sizes. "
             "For a Dask array, call compute_chunk_sizes() first."

@@ -23,7 +23,7 @@ def _recorded(value: Any) -> Iterator[Tensor]:
 
 
 def is_recorded(value: Any) -> bool:
-    """Whether a tensor, a model or a list of tensors requires grad, or is being traced."""
+    """Whether a tensor, a model or a list of tensors requires grad, has a tangent or is traced."""
     return any(True for _ in _recorded(value))
 
 

@@ -9,13 +9,14 @@ from tensorly.tenalg import core_tenalg
 
 from .. import backend
 from .._checks import RandomState, as_list, check_count, check_modes, is_integer
+from ..backend.compiler import uncompiled
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
 from ..sketching.sketched import SketchedTensor, check_same_hashes, common_context
 from ..sketching.vector import SketchedVector
 from ..sources.sparse.coo import is_sparse
 from . import _sparse
-from ._exact import check_product_fits
+from ._exact import check_product_fits, is_tensorlys
 from ._product import Product, is_exact
 
 SketchShape = int | Sequence[int | None] | None
@@ -103,8 +104,10 @@ def tensordot(
     ((300, 300, 300, 300), (1, 10, 10, 10, 10))
     """
     if not is_exact([tensor1, tensor2], sketch_shape, n_repeats, random_state):
-        product = Product([tensor1, tensor2], n_repeats, random_state)
-        return _contract(product, _roles(product.shapes, modes, batched_modes), sketch_shape)
+        operands = [tensor1, tensor2]
+        return _contract(operands, modes, batched_modes, sketch_shape, n_repeats, random_state)
+    if is_tensorlys([tensor1, tensor2]):
+        return core_tenalg.tensordot(tensor1, tensor2, modes, batched_modes)
     summed, shared, free, kept = _roles([tensor1.shape, tensor2.shape], modes, batched_modes)
     if is_sparse(tensor1) or is_sparse(tensor2):
         first, second = map(_sparse.entries_of, (tensor1, tensor2))
@@ -114,9 +117,18 @@ def tensordot(
     return core_tenalg.tensordot(tensor1, tensor2, summed, shared)
 
 
+@uncompiled
 @without_false_alarms
-def _contract(product: Product, roles: _Roles, sketch_shape: SketchShape) -> Any:
-    summed, shared, free, kept = roles
+def _contract(
+    operands: Sequence[Any],
+    modes: Any,
+    batched_modes: Any,
+    sketch_shape: SketchShape,
+    n_repeats: int | None,
+    random_state: RandomState,
+) -> Any:
+    product = Product(operands, n_repeats, random_state)
+    summed, shared, free, kept = _roles(product.shapes, modes, batched_modes)
     legs = [(0, mode) for mode in kept] + [(1, mode) for mode in free[1]]
     for leg, wish in zip(legs, product.wishes(sketch_shape, len(legs)), strict=True):
         if leg[0] == 0 and leg[1] in shared[0]:
@@ -179,23 +191,29 @@ def inner(
         if is_sparse(tensor1) or is_sparse(tensor2):
             order = max(len(tensor1.shape), len(tensor2.shape))
             return tensordot(tensor1, tensor2, order if n_modes is None else n_modes)
-        if n_modes:
+        if n_modes and not is_tensorlys([tensor1, tensor2]):
             shape = [*tensor1.shape[:-n_modes], *tensor2.shape[n_modes:]]
             check_product_fits(shape, [tensor1, tensor2])
         return core_tenalg.inner(tensor1, tensor2, n_modes)
     if n_modes is not None:
         count = check_count(n_modes, "n_modes", minimum=0)
-        product = Product([tensor1, tensor2], n_repeats, random_state)
-        return _contract(product, _roles(product.shapes, count, ()), sketch_shape)
+        return _contract([tensor1, tensor2], count, (), sketch_shape, n_repeats, random_state)
     if isinstance(tensor2, SketchedVector):
         tensor1, tensor2 = tensor2, tensor1
     if isinstance(tensor1, SketchedVector) and sketch_shape is None and n_repeats is None:
         return _inner_of_vectors(tensor1, tensor2)
-    return _inner_of_tensors(Product([tensor1, tensor2], n_repeats, random_state), sketch_shape)
+    return _inner_of_tensors([tensor1, tensor2], sketch_shape, n_repeats, random_state)
 
 
+@uncompiled
 @without_false_alarms
-def _inner_of_tensors(product: Product, sketch_shape: SketchShape) -> Any:
+def _inner_of_tensors(
+    operands: Sequence[Any],
+    sketch_shape: SketchShape,
+    n_repeats: int | None,
+    random_state: RandomState,
+) -> Any:
+    product = Product(operands, n_repeats, random_state)
     if product.shapes[0] != product.shapes[1]:
         raise ValueError(
             f"The tensors have shapes {product.shapes[0]} and {product.shapes[1]}; expected equal "
@@ -209,6 +227,7 @@ def _inner_of_tensors(product: Product, sketch_shape: SketchShape) -> Any:
     return product.finish(first._inner(second))
 
 
+@uncompiled
 def _inner_of_vectors(sketch: SketchedVector, other: Any) -> Any:
     if not isinstance(other, SketchedTensor):
         if tuple(np.shape(other)) != sketch.shape:
@@ -254,8 +273,19 @@ def outer(
     if is_exact(tensors, sketch_shape, n_repeats, random_state):
         if any(map(is_sparse, tensors)):
             return _sparse.outer(tensors).to_coo()
-        check_product_fits([size for tensor in tensors for size in tensor.shape], tensors)
+        if not is_tensorlys(tensors):
+            check_product_fits([size for tensor in tensors for size in tensor.shape], tensors)
         return core_tenalg.outer(tensors)
+    return _sketched_outer(tensors, sketch_shape, n_repeats, random_state)
+
+
+@uncompiled
+def _sketched_outer(
+    tensors: Sequence[Any],
+    sketch_shape: SketchShape,
+    n_repeats: int | None,
+    random_state: RandomState,
+) -> Any:
     product = Product(tensors, n_repeats, random_state)
     legs = [
         (index, mode) for index, shape in enumerate(product.shapes) for mode in range(len(shape))

@@ -14,6 +14,7 @@ from tensorly.tenalg import core_tenalg
 from .. import backend
 from .._checks import check_fits, check_mode, check_modes, is_integer
 from ..backend import Tensor
+from ..backend.compiler import is_compiling, uncompiled
 from ..sources import Source, as_source
 from ..sources.dense import DenseSource
 from ..sources.requests import Mttkrp
@@ -24,12 +25,22 @@ from ._sparse import refuse_gradients
 MIN_ENTRIES = 1 << 17
 
 
+def is_tensorlys(operands: Sequence[Any]) -> bool:
+    """Whether dense operands are traced, wrapped or of a subclass, and go to TensorLy unchecked.
+
+    Even a look at their sizes could fix those in a trace, or refuse a product that takes no memory.
+    """
+    is_watched = is_compiling() or any(map(backend.is_watched, operands))
+    return is_watched and not any(map(is_sparse, operands))
+
+
 def check_product_fits(shape: Sequence[int], operands: Sequence[Any]) -> None:
     """Refuse an exact product that is larger than memory."""
     itemsize = max(getattr(getattr(item, "dtype", None), "itemsize", 8) for item in operands)
     check_fits(shape, itemsize, "The exact product", "Pass sketch_shape= to get its sketch.")
 
 
+@uncompiled
 def as_dense(operand: Any, tensor: Any) -> Any:
     """A sparse matrix or vector as a dense one, which is small compared with `tensor`.
 
@@ -62,6 +73,8 @@ def _source(tensor: Any, small: Sequence[Any]) -> Source | None:
     operands = [tensor, *small]
     if not all(map(backend.is_tensor, operands)) or math.prod(tensor.shape) < MIN_ENTRIES:
         return None
+    if any(map(backend.is_watched, operands)):
+        return None
     operands = list(map(backend.from_user, operands))
     tensor, library = operands[0], backend.of(operands[0])
     # Subclasses, such as masked arrays, have products of their own.
@@ -72,6 +85,7 @@ def _source(tensor: Any, small: Sequence[Any]) -> Source | None:
     return DenseSource(library.detach(tensor), context) if is_alike else None
 
 
+@uncompiled
 def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: bool) -> Tensor | None:
     """The product with (mode, matrix or vector) pairs, or None to leave it to TensorLy."""
     if not (backend.is_tensor(tensor) or is_sparse(tensor)):
@@ -103,6 +117,7 @@ def multi_mode_dot(tensor: Any, pairs: Sequence[tuple[int, Any]], transpose: boo
     return backend.to_user(backend.keep(product, source.results))
 
 
+@uncompiled
 def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
     """The exact MTTKRP, by the kernels where they apply, or else by TensorLy."""
     weights, factors = cp_tensor
@@ -123,7 +138,8 @@ def unfolding_dot_khatri_rao(tensor: Any, cp_tensor: Any, mode: int) -> Tensor:
             moved.insert(mode, moved[0])  # A placeholder: this mode's factor is not used.
             product = backend.keep(source.scan([Mttkrp(moved, mode)])[0], source.results)
             if weights is not None:
-                product = product * backend.move(weights, backend.context(product)).conj()
+                weights = backend.move(weights, backend.context(product))
+                product = product * weights.reshape(1, -1).conj()
             return backend.to_user(product)
     refuse_sparse(tensor, factors)
     return core_tenalg.unfolding_dot_khatri_rao(tensor, (weights, factors), mode)

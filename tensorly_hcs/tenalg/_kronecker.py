@@ -8,10 +8,11 @@ from tensorly.tenalg import core_tenalg
 
 from .._checks import RandomState
 from ..backend import Tensor
+from ..backend.compiler import uncompiled
 from ..sources.sparse.coo import is_sparse
 from . import _sparse
 from ._contraction import SketchShape
-from ._exact import check_product_fits
+from ._exact import check_product_fits, is_tensorlys
 from ._product import Leg, Product, is_exact, small_operand
 
 # Repeats are transformed in groups whose spectra stay in the cache.
@@ -114,11 +115,9 @@ def kronecker(
     """
     operands = _without(matrices, skip_matrix)[:: -1 if reverse else 1]
     if not is_exact(operands, sketch_shape, n_repeats, random_state):
-        product = Product(operands, n_repeats, random_state)
-        modes = _merged_modes(product.shapes)
-        for legs, wish in zip(modes, product.wishes(sketch_shape, len(modes)), strict=True):
-            product.free(legs, wish)
-        return product.finish(_convolve(product, batched_last=False))
+        return _sketched_kronecker(operands, sketch_shape, n_repeats, random_state)
+    if is_tensorlys(operands):
+        return core_tenalg.kronecker(operands)
     shapes = [tuple(item.shape) for item in operands]
     modes = _merged_modes(shapes)
     if any(map(is_sparse, operands)):
@@ -126,6 +125,20 @@ def kronecker(
         return _sparse.merge_modes(_sparse.outer(operands), groups).to_coo()
     check_product_fits([math.prod(shapes[i][k] for i, k in legs) for legs in modes], operands)
     return core_tenalg.kronecker(operands)
+
+
+@uncompiled
+def _sketched_kronecker(
+    operands: Sequence[Any],
+    sketch_shape: SketchShape,
+    n_repeats: int | None,
+    random_state: RandomState,
+) -> Any:
+    product = Product(operands, n_repeats, random_state)
+    modes = _merged_modes(product.shapes)
+    for legs, wish in zip(modes, product.wishes(sketch_shape, len(modes)), strict=True):
+        product.free(legs, wish)
+    return product.finish(_convolve(product, batched_last=False))
 
 
 def _merged_modes(shapes: Sequence[Sequence[int]]) -> list[list[Leg]]:
@@ -174,14 +187,26 @@ def khatri_rao(
     if is_exact(operands, sketch_shape, n_repeats, random_state):
         if any(map(is_sparse, operands)):
             return _sparse.khatri_rao(operands, weights, mask).to_coo()
-        rows = math.prod(item.shape[0] for item in operands)
-        check_product_fits([rows, *operands[0].shape[1:]], operands)
+        if not is_tensorlys([*operands, weights, mask]):
+            rows = math.prod(item.shape[0] for item in operands)
+            check_product_fits([rows, *operands[0].shape[1:]], operands)
         return core_tenalg.khatri_rao(operands, weights=weights, mask=mask)
     if mask is not None:
         raise ValueError(
             "mask cannot be applied to a sketch, whose rows are mixed. "
             "Drop it, or take the exact product of plain matrices."
         )
+    return _sketched_khatri_rao(operands, weights, sketch_shape, n_repeats, random_state)
+
+
+@uncompiled
+def _sketched_khatri_rao(
+    operands: Sequence[Any],
+    weights: Any,
+    sketch_shape: SketchShape,
+    n_repeats: int | None,
+    random_state: RandomState,
+) -> Any:
     product = Product(operands, n_repeats, random_state)
     if any(len(shape) != 2 for shape in product.shapes):
         raise ValueError(

@@ -7,6 +7,7 @@ import numpy as np
 from tensorly.tenalg import core_tenalg
 
 from .._checks import RandomState, check_mode, check_modes, is_integer
+from ..backend.compiler import uncompiled
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..sketching import batched
 from ..sketching.factorised import SketchedCPTensor
@@ -50,16 +51,19 @@ def mode_dot(
     -------
     SketchedTensor
     """
+    operands = [tensor, matrix_or_vector]
+    exact = is_exact(operands, sketch_shape, n_repeats, random_state)
+    if exact and _exact.is_tensorlys(operands):
+        return core_tenalg.mode_dot(tensor, matrix_or_vector, mode, transpose)
     # Here, unlike in multi_mode_dot, TensorLy leaves a vector unconjugated.
     adjoint = transpose and len(np.shape(matrix_or_vector)) != 1
-    if is_exact([tensor, matrix_or_vector], sketch_shape, n_repeats, random_state):
+    if exact:
         operand = _exact.as_dense(matrix_or_vector, tensor)
         if (result := _exact.multi_mode_dot(tensor, [(mode, operand)], adjoint)) is not None:
             return result
         _exact.refuse_sparse(tensor, [operand])
         return core_tenalg.mode_dot(tensor, operand, mode, transpose)
-    product = Product([tensor, matrix_or_vector], n_repeats, random_state)
-    return _multiply(product, [mode], adjoint, sketch_shape)
+    return _multiply(operands, [mode], adjoint, sketch_shape, n_repeats, random_state)
 
 
 def multi_mode_dot(
@@ -106,6 +110,8 @@ def multi_mode_dot(
     pairs = [pair for index, pair in enumerate(ordered) if index != skip]
     operands = [tensor, *(item for _, item in pairs)]
     if is_exact(operands, sketch_shape, n_repeats, random_state):
+        if _exact.is_tensorlys(operands):
+            return core_tenalg.multi_mode_dot(tensor, items, modes, skip, transpose)
         pairs = [(mode, _exact.as_dense(item, tensor)) for mode, item in pairs]
         if (result := _exact.multi_mode_dot(tensor, pairs, transpose)) is not None:
             return result
@@ -114,15 +120,22 @@ def multi_mode_dot(
         return core_tenalg.multi_mode_dot(tensor, items, modes, None, transpose)
     if len(modes) != len(items):
         raise ValueError(f"There are {len(items)} operands for {len(modes)} modes. Pass one each.")
-    product = Product(operands, n_repeats, random_state)
-    return _multiply(product, [mode for mode, _ in pairs], transpose, sketch_shape)
+    modes = [mode for mode, _ in pairs]
+    return _multiply(operands, modes, transpose, sketch_shape, n_repeats, random_state)
 
 
+@uncompiled
 @without_false_alarms
 def _multiply(
-    product: Product, modes: Sequence[int], adjoint: bool, sketch_shape: SketchShape
+    operands: Sequence[Any],
+    modes: Sequence[int],
+    adjoint: bool,
+    sketch_shape: SketchShape,
+    n_repeats: int | None,
+    random_state: RandomState,
 ) -> Any:
     """Operand 0 times each further operand, along its mode."""
+    product = Product(operands, n_repeats, random_state)
     order = len(product.shapes[0])
     operand_of = {mode: index + 1 for index, mode in enumerate(check_modes(modes, order))}
     legs, vectors = [], []
@@ -190,10 +203,13 @@ def unfolding_dot_khatri_rao(
     """
     factors = [cp_tensor] if isinstance(cp_tensor, SketchedCPTensor) else cp_tensor[1]
     if is_exact([tensor, *factors], sketch_shape, n_repeats, random_state):
+        if _exact.is_tensorlys([tensor, cp_tensor[0], *factors]):
+            return core_tenalg.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
         return _exact.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
     return _sketched_mttkrp(tensor, cp_tensor, mode, sketch_shape, n_repeats, random_state)
 
 
+@uncompiled
 @without_false_alarms
 def _sketched_mttkrp(
     tensor: Any,

@@ -17,6 +17,7 @@ from .._checks import (
 )
 from ..backend import Context, Tensor
 from ..backend.hashing import Indices, derive_key, mix_one
+from ..backend.stacking import stacked
 from ..sketching import batched
 from ..sketching.mode_hash import Digit, ModeHash
 from ..sketching.operator import HigherOrderCountSketch, prepare
@@ -45,7 +46,7 @@ def is_exact(operands: Sequence[Any], sketch_shape: Any, n_repeats: Any, random_
 
 def small_operand(value: Any, name: str, shape: tuple[int, ...], context: Context) -> Tensor:
     """A plain tensor of a known shape on the device of `context`, in at least its precision."""
-    value = backend.from_user(value) if backend.is_tensor(value) else np.asarray(value)
+    value = backend.from_user(value if backend.is_tensor(value) else stacked(value, name))
     if tuple(value.shape) != shape:
         raise ValueError(f"{name} has shape {tuple(value.shape)}. Pass one of shape {shape}.")
     is_complex = backend.result_context(value, name).dtype.kind == "c"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import backend
+from ..backend.compiler import uncompiled
 from ..backend.hashing import Indices
 from ..sources import as_source
 from ..sources.sparse.coo import CooTensor, is_sparse, starts_of_runs
@@ -24,6 +25,7 @@ def refuse_gradients(operands: Sequence[Any]) -> None:
         )
 
 
+@uncompiled
 def entries_of(operand: Any) -> CooTensor:
     """The nonzeros of a sparse or dense operand."""
     source = as_source(operand, keep_grad=is_sparse(operand))
@@ -43,6 +45,7 @@ def _label(coords: Indices, sizes: Sequence[int]) -> tuple[Indices, Indices]:
     return ordered.coords[:, starts[:-1]], labels
 
 
+@uncompiled
 def tensordot(
     first: CooTensor, second: CooTensor, summed: Pairs, shared: Pairs = ((), ())
 ) -> CooTensor:
@@ -75,6 +78,7 @@ def tensordot(
     return CooTensor(tuple(shape), coords, product.data)
 
 
+@uncompiled
 def merge_modes(entries: CooTensor, groups: Sequence[Sequence[int]]) -> CooTensor:
     """Each group of modes as one, the first of them slowest."""
     sizes = [[entries.shape[mode] for mode in group] for group in groups]
