@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import pickle
@@ -111,3 +112,18 @@ def test_a_path_may_start_at_home(tmp_path, monkeypatch):
     operator = hcs.HigherOrderCountSketch((4, 5), 2, random_state=0)
     hcs.save("~/operator.hcs", operator)
     assert hcs.load("~/operator.hcs") == hcs.load(tmp_path / "operator.hcs") == operator
+
+
+def test_a_folder_that_refuses_is_named_without_the_draft(tmp_path, monkeypatch):
+    def refuse(path, mode):  # Permissions would not stop an administrator.
+        raise PermissionError(errno.EACCES, "Permission denied", str(path))
+
+    operator = hcs.HigherOrderCountSketch((4, 4), 2, random_state=0)
+    (tmp_path / "folder").mkdir()
+    with pytest.raises(OSError, match=r"Cannot write .*folder: .*Pass the name of a file"):
+        hcs.save(tmp_path / "folder", operator)
+    monkeypatch.setattr("tensorly_hcs.io.archive.open", refuse, raising=False)
+    with pytest.raises(PermissionError, match=r"Cannot write .*a\.hcs: Permission denied") as found:
+        hcs.save(tmp_path / "a.hcs", operator)
+    assert "draft" not in str(found.value)
+    assert [path.name for path in tmp_path.iterdir()] == ["folder"]

@@ -7,6 +7,7 @@ import shutil
 import zipfile
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -44,8 +45,17 @@ def write(path: Path, header: Mapping[str, Any], arrays: Arrays) -> None:
         if path.exists():
             shutil.copymode(path, draft)
         os.replace(draft, path)
+    except OSError as error:
+        if error.filename not in (draft, str(draft)):
+            raise
+        raise OSError(
+            error.errno,
+            f"Cannot write {path}: {error.strerror}. Pass the name of a file in a folder where "
+            "you may create files.",
+        ) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
 def read(path: Path) -> tuple[dict[str, Any], Arrays]:
