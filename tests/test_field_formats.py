@@ -2,6 +2,7 @@
 
 import gzip
 import sys
+import uuid
 
 import h5py
 import netCDF4
@@ -57,6 +58,13 @@ def for_scipy(value):
     return scipy.io.matlab.MatlabObject(record, "dataset") if isinstance(value, Dataset) else record
 
 
+def store_references(group, name, items):
+    contents = group.file.require_group("#refs#")
+    named = {uuid.uuid4().hex: item for item in items.flat}
+    store(contents, named)
+    group[name] = np.array([[contents[key].ref for key in named]], h5py.ref_dtype).T
+
+
 def store(group, fields):
     for name, value in fields.items():
         if isinstance(value, dict):
@@ -65,8 +73,12 @@ def store(group, fields):
         elif isinstance(value, str):
             group[name], kind = np.uint16([list(value.encode())]).T, "char"
         elif value.dtype == object:
-            group.create_dataset(name, value.shape, h5py.ref_dtype)
+            store_references(group, name, value)
             kind = "cell"
+        elif value.dtype.names:
+            for field in value.dtype.names:
+                store_references(group.require_group(name), field, value[field])
+            kind = "struct"
         else:
             group[name], kind = value.T, value.dtype.name.replace("float64", "double")
         group[name].attrs["MATLAB_class"] = np.bytes_(kind)
@@ -122,6 +134,55 @@ def test_a_cell_array_is_named_if_it_may_be_meant(write_mat):
         read_tensor(path, variable="parts")
     with pytest.raises(ValueError, match=r"\['X', 'Y'\] as variable=\.$"):
         read_tensor(path)
+
+
+def cell_of(*items):
+    cell = np.empty((1, len(items)), object)
+    for index, item in enumerate(items):
+        cell[0, index] = item
+    return cell
+
+
+def structs_of(*items):
+    return np.array([[(item, "note") for item in items]], [("X", object), ("note", object)])
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (cell_of(*DATA), "'X' is a cell array"),
+        (cell_of(DATA[0], DATA[1, 2:]), "'X' is a cell array"),
+        (cell_of(cell_of(*DATA), "note"), "'X' is a cell array"),
+        (cell_of({"raw": DATA}), "'X' is a cell array"),
+        (structs_of(*DATA), "'X' is an array of 6 structs"),
+        ({"parts": cell_of(*DATA)}, "'X.parts' is a cell array"),
+        ({"raw": DATA}, "'X.raw' is larger"),
+    ],
+)
+def test_labels_are_not_taken_for_the_data(write_mat, data, message):
+    labels = np.arange(6.0)[None]
+    path = write_mat(X=data, y=labels)
+    with pytest.raises(ValueError, match=f"holds 'y', but 'X.*variable='y'. {message}"):
+        read_tensor(path)
+    assert_array_equal(read_tensor(path, variable="y"), labels)
+    with pytest.raises(ValueError, match=r"holds 'run.y', but 'run.X|several tensors"):
+        read_tensor(write_mat(run={"X": data, "y": labels}), variable="run")
+
+
+def test_a_tensor_is_read_beside_smaller_containers_and_any_struct(write_mat):
+    names, axes = cell_of(*["a long name" * 50] * 6), cell_of(DATA[0, :1], DATA[1, :1])
+    path = write_mat(X=DATA, names=names, axes=axes, notes=structs_of(*DATA[:, :1]))
+    assert_array_equal(read_tensor(path), DATA)
+    assert_array_equal(read_tensor(write_mat(X=DATA, fits={"all": np.stack([DATA] * 2)})), DATA)
+
+
+@pytest.mark.parametrize(("kind", "fill"), [("incomplete", np.nan), ("sparse", 0)])
+def test_the_type_of_an_sptensor_gives_its_fill_value(write_mat, kind, fill):
+    values = np.where(DATA[~GAPS].min() == DATA, 0, DATA)
+    fields = {"subs": np.argwhere(~GAPS) + 1.0, "vals": values[~GAPS][:, None]}
+    tensor = read_tensor(write_mat(X=fields | {"size": np.array([[6.0, 7, 8]]), "type": kind}))
+    assert_array_equal(tensor.todense(), np.where(GAPS, fill, values))
+    assert (error(DATA, parafac(tensor, 2, random_state=0)) < 0.01) == (kind == "incomplete")
 
 
 def write_netcdf(path, values, kind=CLASSIC[0], dtype="f8", fill_value=None, **attributes):
@@ -293,6 +354,100 @@ def test_a_series_of_a_tiff_is_chosen_by_number(tmp_path):
         read_tensor(tmp_path / "a.tif")
 
 
+def no_data(text):
+    return [(42113, "s", 0, text, False)]
+
+
+@pytest.mark.parametrize("options", [{}, {"compression": "zlib"}, {"byteorder": ">"}])
+@pytest.mark.parametrize(
+    ("dtype", "text", "marker"),
+    [
+        ("i2", "-32768", -32768),
+        ("i2", "-9999.0", -9999),
+        ("u2", "0", 0),
+        ("f4", "-9999,9", -9999.9),
+        ("f4", "-3.40282e+38", np.finfo("f4").min),
+        ("f8", "nan", np.nan),
+    ],
+)
+def test_the_no_data_value_of_a_geotiff(tmp_path, options, dtype, text, marker):
+    heights = np.full(DATA.shape, 300, dtype)
+    options = options | {"extratags": no_data(text)}
+    complete = read_tensor(write_tiff(tmp_path / "a.tif", heights, **options))
+    assert_slices_like(complete, heights)
+    assert isinstance(complete, np.memmap) == ("compression" not in options)
+    heights[GAPS] = marker
+    tensor = read_tensor(write_tiff(tmp_path / "b.tif", heights, **options))
+    assert_array_equal(np.asarray(tensor), np.where(GAPS, np.nan, 300))
+    assert_allclose(rebuild(tucker(tensor, 1, random_state=0)), 300, rtol=1e-2)
+
+
+@pytest.mark.parametrize("text", ["-1", "256", "0.5", "nan", "none"])
+def test_a_no_data_value_that_no_cell_can_have(tmp_path, text):
+    image = np.arange(256, dtype="u1").reshape(16, 16)
+    tensor = read_tensor(write_tiff(tmp_path / "a.tif", image, extratags=no_data(text)))
+    assert_array_equal(tensor, image, strict=True)
+
+
+def test_absent_tiles_of_a_geotiff_are_missing(tmp_path):
+    tiles = iter([np.ones((16, 16), "i2"), None])
+    options = {"shape": (16, 32), "dtype": "i2", "tile": (16, 16), "extratags": no_data("32767")}
+    tensor = read_tensor(write_tiff(tmp_path / "a.tif", tiles, **options))
+    assert_array_equal(tensor[0], [1] * 16 + [np.nan] * 16)
+
+
+@pytest.mark.parametrize("metadata", [{}, None])
+def test_pages_with_different_no_data_values_are_refused(tmp_path, metadata):
+    for text in ("0", "9"):
+        options = {"append": True, "metadata": metadata, "extratags": no_data(text)}
+        write_tiff(tmp_path / "a.tif", COUNTS[0], **options)
+    with pytest.raises(ValueError, match="no-data values 0, 9; expected one for all"):
+        read_tensor(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("way", ["a mask page", "a.tif.msk", "a.tif.aux.xml", "NODATA_VALUES"])
+def test_the_masks_of_a_geotiff_get_a_warning(tmp_path, way):
+    tags = [(42112, "s", 0, '<Item name="NODATA_VALUES">0</Item>', True)] * (way == "NODATA_VALUES")
+    path = write_tiff(tmp_path / "a.tif", COUNTS[0], extratags=tags, metadata=None)
+    if way == "a mask page":
+        write_tiff(path, ~GAPS[0], append=True, subfiletype=4, photometric="mask", metadata=None)
+    elif not tags:
+        (tmp_path / way).write_text("<NoDataValue>0</NoDataValue>")
+    with pytest.warns(UserWarning, match=f"marks missing cells by {way}, which is not applied"):
+        assert_array_equal(read_tensor(path, variable="0"), COUNTS[0])
+
+
+def write_scanimage(path, frames):
+    with tifffile.TiffWriter(path) as file:
+        for frame in frames:
+            file.write(frame, description="state.configPath=''", metadata=None)
+    return path
+
+
+@pytest.mark.parametrize("n_frames", [1, 3, 5, 6, 20])
+@pytest.mark.parametrize("trailing", [0, 16, 1000])
+def test_classic_scanimage(tmp_path, n_frames, trailing):
+    frames = np.random.default_rng(0).integers(0, 999, (n_frames, 8, 8), "i2")
+    path = write_scanimage(tmp_path / "a.tif", frames)
+    path.write_bytes(path.read_bytes() + bytes(trailing))
+    assert_array_equal(np.asarray(read_tensor(path)).reshape(frames.shape), frames)
+
+
+@pytest.mark.long
+def test_classic_scanimage_beyond_its_offsets(tmp_path):
+    frames = np.arange(1, 7, dtype="i2")[:, None, None] * np.ones((1024, 1024), "i2")
+    path = write_scanimage(tmp_path / "a.tif", frames)
+    with tifffile.TiffFile(path, is_scanimage=False) as file:
+        first, second = (page.dataoffsets[0] for page in file.pages[:2])
+    with open(path, "r+b") as file:  # The hole takes no room on most file systems.
+        file.seek(first + 1099 * (second - first))
+        file.write(frames[2].tobytes())
+    tensor = read_tensor(path)
+    assert tensor.shape == (1100, 1024, 1024)
+    assert_array_equal(tensor[:6], frames)
+    assert_array_equal(tensor[-1], frames[2])
+
+
 WRITERS = {
     "classic.nc": write_netcdf,
     "packed.nc": lambda path, values: write_netcdf(path, values, "NETCDF4", "i2", **PACKING),
@@ -300,6 +455,7 @@ WRITERS = {
     "a.nii.gz": write_nifti,
     "plain.tif": write_tiff,
     "imagej.tif": lambda path, values: write_tiff(path, np.float32(values), imagej=True),
+    "scanimage.tif": write_scanimage,
     "zlib.tif": lambda path, values: write_tiff(path, values, compression="zlib"),
 }
 
@@ -337,5 +493,5 @@ def test_a_truncated_file_is_refused(tmp_path, name, kept):
 def test_a_missing_library_names_its_extra(tmp_path, monkeypatch, name, library, extra):
     path = WRITERS[name](tmp_path / name, DATA)
     monkeypatch.setitem(sys.modules, library, None)
-    with pytest.raises(ImportError, match=rf"needs {library}.*tensorly-hcs\[{extra}\]"):
+    with pytest.raises(ImportError, match=rf"needs {library}.*install {library}.*\[{extra}\]"):
         read_tensor(path)

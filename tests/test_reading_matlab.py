@@ -1,6 +1,7 @@
 """MATLAB files as MATLAB writes them, which differs from what ``savemat`` does."""
 
 import struct
+import warnings
 import zlib
 from pathlib import Path
 
@@ -155,3 +156,35 @@ def test_version_7_3_agrees(tmp_path):
         file["X"], file["#refs#/jc"] = COUNTS.T % 2, np.ones((2, 2))
         file["X"].attrs["MATLAB_class"] = np.bytes_("logical")
     np.testing.assert_array_equal(read_tensor(tmp_path / "a.mat"), COUNTS % 2 == 1, strict=True)
+
+
+@pytest.mark.parametrize("kind", ["tensor", "sptensor"])
+def test_labels_are_not_taken_for_a_classdef_tensor(read, kind):
+    variables = opaque("X", kind), array("y", DOUBLE, COUNTS[0]), WORKSPACE
+    with pytest.raises(ValueError, match=r"holds 'y', but 'X' may be the data.*struct\(X\)"):
+        read(*variables)
+    assert read(*variables, variable="y").shape == (3, 4)
+
+
+def test_many_structs_are_loaded_in_one_search_of_the_file(tmp_path, monkeypatch):
+    structs = {f"s{index}": {"a": np.ones(3)} for index in range(50)}
+    scipy.io.savemat(tmp_path / "a.mat", structs | {"X": COUNTS})
+    calls, load = [], scipy.io.loadmat
+    monkeypatch.setattr(scipy.io, "loadmat", lambda *a, **k: calls.append(a) or load(*a, **k))
+    np.testing.assert_array_equal(read_tensor(tmp_path / "a.mat"), COUNTS)
+    assert len(calls) == 2
+
+
+@pytest.mark.filterwarnings("error::DeprecationWarning")
+def test_scipy_is_asked_for_sparse_arrays(tmp_path, monkeypatch):
+    scipy.io.savemat(tmp_path / "a.mat", {"S": scipy.sparse.eye_array(3, format="csc")})
+    load = scipy.io.loadmat
+
+    def as_in_scipy_1_18(*arguments, spmatrix=True, **options):
+        if spmatrix:
+            warnings.warn("The default for spmatrix is changing", DeprecationWarning, stacklevel=2)
+        with warnings.catch_warnings(action="ignore"):
+            return load(*arguments, **options)
+
+    monkeypatch.setattr(scipy.io, "loadmat", as_in_scipy_1_18)
+    np.testing.assert_array_equal(read_tensor(tmp_path / "a.mat").todense(), np.eye(3))

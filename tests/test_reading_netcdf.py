@@ -1,5 +1,6 @@
 """NetCDF's conventions, in files that netCDF4 and xarray write. Any stray warning is an error."""
 
+import itertools
 import re
 
 import h5py
@@ -10,13 +11,13 @@ import xarray
 import zarr
 
 from tensorly_hcs import read_tensor
-from tensorly_hcs.decomposition import tucker
+from tensorly_hcs.decomposition import tensor_train, tucker
 
 from .helpers import error
 
 DATA = np.arange(1, 25).reshape(2, 3, 4)
 GAPPY = np.ma.array(DATA, mask=DATA > 22)
-TYPES = ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"]
+TYPES = ["i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"]
 
 
 @pytest.fixture
@@ -27,14 +28,16 @@ def write(tmp_path):
                 file.createDimension(name, size)
             variable = file.createVariable("v", dtype, tuple("tyx"), fill_value=fill_value)
             variable.setncatts(attributes)
+            variable.set_auto_scale("scale_factor" not in attributes)
             variable[:] = values
         return tmp_path / "a.nc"
 
     return write
 
 
-@pytest.mark.parametrize("dtype", TYPES)
-@pytest.mark.parametrize("fill_value", [None, False, 99])
+@pytest.mark.parametrize(
+    ("dtype", "fill_value"), [*itertools.product(TYPES, [None, False, 99]), ("i1", 99), ("u1", 99)]
+)
 def test_only_an_array_with_gaps_gets_a_warning(write, dtype, fill_value):
     np.testing.assert_array_equal(read_tensor(write(DATA, dtype, fill_value)), DATA)
     marker = np.dtype(dtype).type(fill_value or netCDF4.default_fillvals[dtype])
@@ -172,3 +175,117 @@ def test_a_variable_with_the_name_of_a_dimension(tmp_path):
         group.createVariable("x", "f8", ("y", "x"))[:] = DATA[0]
     for name in (None, "g/x", "/g/_nc4_non_coord_x"):
         np.testing.assert_array_equal(read_tensor(tmp_path / "a.nc", variable=name), DATA[0])
+
+
+both_formats = pytest.mark.parametrize("format", ["NETCDF3_CLASSIC", "NETCDF4"])
+PACKED = np.int16([[[-2000, 50, 100, 3000, -10220, 10220]]])
+
+
+@both_formats
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.parametrize("scale", [0.01, -0.01, np.float32(0.01)])
+@pytest.mark.parametrize("offset", [0.0, 273.15])
+def test_floating_limits_on_packed_integers_are_unpacked_values(
+    write, format, precision, scale, offset
+):
+    packing = {"format": format, "scale_factor": scale, "add_offset": offset}
+    expected = PACKED * float(scale) + offset
+    low, high = precision([offset - 102.2, offset + 102.2])
+    for limits in ({"valid_range": [low, high]}, {"valid_min": low, "valid_max": high}):
+        found = read_tensor(write(PACKED, "i2", **packing, **limits))[...]
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+    with pytest.warns(UserWarning, match=r"valid range excludes cells with values above .*1 found"):
+        tensor = read_tensor(write(PACKED, "i2", **packing, valid_max=precision(offset + 102.197)))
+    np.testing.assert_array_equal(np.isnan(tensor), expected == expected.max())
+
+
+@both_formats
+def test_integer_limits_are_packed_values(write, format):
+    attributes = {"format": format, "scale_factor": 0.01, "valid_range": np.int16([0, 3000])}
+    with pytest.warns(UserWarning, match=r"below 0 \(2 found\) and .* above 3000 \(1 found\)"):
+        found = read_tensor(write(PACKED, "i2", **attributes))[0, 0]
+    np.testing.assert_allclose(found, [np.nan, 0.5, 1, 30, np.nan, np.nan])
+    # A marker outside the limits is the convention, and no cause for a warning.
+    found = read_tensor(write(PACKED[..., :3], "i2", -2000, **attributes))[0, 0]
+    np.testing.assert_allclose(found, [np.nan, 0.5, 1])
+
+
+@both_formats
+@pytest.mark.parametrize("valid_range", [[5], [5, 6, 7], "5 to 7"])
+def test_a_range_without_two_numbers_is_ignored(write, format, valid_range):
+    tensor = read_tensor(write(DATA, "f4", format=format, valid_range=valid_range))
+    np.testing.assert_array_equal(tensor[...], DATA)
+    assert error(DATA.astype(float), tensor_train(tensor, 2)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("format", "stored", "meant", "attributes"),
+    [
+        ("NETCDF4", "u1", "u1", {}),
+        ("NETCDF3_64BIT_DATA", "u1", "u1", {}),
+        *(
+            (format, "i1", meant, attributes)
+            for format in ("NETCDF4", "NETCDF3_CLASSIC")
+            for meant, attributes in [
+                ("i1", {}),
+                ("u1", {"_Unsigned": "true"}),
+                ("u1", {"valid_range": np.int16([0, 255])}),
+                ("u1", {"valid_min": 0.0, "valid_max": 255.0}),
+            ]
+        ),
+    ],
+)
+def test_every_byte_is_valid_without_a_fill_value(write, format, stored, meant, attributes):
+    image = np.arange(256).astype(meant).reshape(4, 8, 8)
+    tensor = read_tensor(write(image.view(stored), stored, format=format, **attributes))
+    np.testing.assert_array_equal(tensor[...], image, strict=True)
+    assert error(image.astype(float), tensor_train(tensor, [1, 4, 8, 1])) < 1e-5
+
+
+@pytest.mark.parametrize("dtype", ["f4", "u1"])
+@pytest.mark.parametrize("longest", ["t", "other"])
+@pytest.mark.parametrize("axes", ["tyx", "ytx"])
+def test_records_that_were_never_written_are_missing(tmp_path, dtype, longest, axes):
+    values = np.arange(1, 85).reshape(7, 3, 4).transpose(["tyx".index(name) for name in axes])
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        for name, size in {"t": None, "y": 3, "x": 4}.items():
+            file.createDimension(name, size)
+        file.createGroup("g").createVariable("v", dtype, tuple(axes))[:] = values
+        file.createVariable(longest, "f8", ("t",))[:] = np.arange(10)
+    padding = [(0, 3 * (name == "t")) for name in axes]
+    expected = np.pad(values.astype(float), padding, constant_values=np.nan)
+    tensor = read_tensor(tmp_path / "a.nc", variable="g/v")
+    assert tensor.shape == expected.shape
+    for selection in (..., -1, 2, np.s_[1::3, -1], np.s_[8:, 1:], np.s_[..., 2], np.s_[-1, -1, 0]):
+        np.testing.assert_array_equal(tensor[selection], expected[selection])
+    with pytest.raises(ValueError, match="marks some cells"):
+        tensor_train(tensor, 2)
+
+
+@pytest.mark.parametrize(
+    ("kind", "marker"),
+    [
+        ("netcdf", None),
+        *itertools.product(["zarr 2", "zarr 3"], [None, complex(np.nan, np.nan), -9 + 2j]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The array marks missing cells with .-9.2j. .2 found")
+def test_complex_gaps(tmp_path, kind, marker):
+    values = np.einsum("i,j,k", np.arange(1, 5) * 1j, np.arange(1, 6) + 1j, np.arange(1, 7))
+    gappy = values.copy()
+    gappy[0, 1, 2] = gappy[3, 2, 1] = np.nan
+    dataset = xarray.Dataset({"v": (tuple("tyx"), gappy)})
+    if marker is not None:
+        dataset["v"].encoding["_FillValue"] = marker
+    if kind == "netcdf":
+        dataset.to_netcdf(path := tmp_path / "a.nc", engine="netcdf4", auto_complex=True)
+    else:
+        path = save(dataset, tmp_path, kind)
+    assert error(values, tucker(read_tensor(path), 1, random_state=0)) < 1e-3
+
+
+def test_a_fill_value_beside_another_marker_gets_its_own_warning(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("v", (2, 3), "i2", fillvalue=-9).attrs["missing_value"] = -1
+    with pytest.warns(UserWarning, match=r"unwritten cells with -9 \(6 found"):
+        read_tensor(tmp_path / "a.h5")

@@ -1,5 +1,6 @@
-"""Tensors from NumPy, HDF5 and Zarr files."""
+"""Tensors from NumPy files and Zarr stores."""
 
+import math
 import zipfile
 from importlib import import_module
 from pathlib import Path
@@ -11,13 +12,34 @@ from .._checks import check_fits, require
 from . import netcdf
 from .archive import HEADER
 from .limits import FormatError
-from .variables import TOO_LARGE, check_unnamed, checked_coo, choose
+from .variables import (
+    TOO_LARGE,
+    Rival,
+    check_rivals,
+    check_unnamed,
+    checked_coo,
+    choose,
+    is_numeric,
+    record_rival,
+    record_rivals,
+)
+
+# What a member of an archive takes for its header and the frame of a pickle, at most.
+_PICKLE_OVERHEAD = 512
 
 
 def read_npy(path: Path, variable: str | None) -> Any:
     """A read-only memory map."""
     check_unnamed(variable)
-    return np.load(path, mmap_mode="r", allow_pickle=False)
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    with open(path, "rb") as file:
+        file.seek(array.offset + array.nbytes)
+        if file.read(len(np.lib.format.MAGIC_PREFIX)) == np.lib.format.MAGIC_PREFIX:
+            raise FormatError(
+                "it holds several arrays, saved one after another; expected one. Open the file, "
+                "call numpy.load on it for each, and save the stack or the one that is meant."
+            )
+    return array
 
 
 def read_npz(path: Path, variable: str | None) -> Any:
@@ -30,6 +52,7 @@ def read_npz(path: Path, variable: str | None) -> Any:
             for name in archive.namelist()
             if name.endswith(".npy")
         }
+        n_bytes = {name: archive.getinfo(f"{name}.npy").file_size for name in headers}
     if not headers:
         raise FormatError(
             "it is a ZIP archive with no numeric array, such as a zipped table, a spreadsheet or "
@@ -47,9 +70,20 @@ def read_npz(path: Path, variable: str | None) -> Any:
         return checked_coo(library.load_npz(path))
     tensors = [name for name, (shape, dtype) in headers.items() if shape and dtype.kind in "biufcO"]
     name = choose(tensors, variable)
+    if variable is None:
+        others = (other for other in headers if other != name)
+        rivals = [_member_rival(other, *headers[other], n_bytes[other]) for other in others]
+        check_rivals(name, math.prod(headers[name][0]), rivals)
     check_fits(headers[name][0], headers[name][1].itemsize, "The array", TOO_LARGE)
     with np.load(path, allow_pickle=False) as arrays:
         return arrays[name]
+
+
+def _member_rival(name: str, shape: tuple[int, ...], dtype: np.dtype[Any], n_bytes: int) -> Rival:
+    if dtype.kind != "O":
+        return record_rival(name, shape, dtype)
+    advice = "is a pickled object, which is not read: save its numbers as a plain or sparse array"
+    return Rival(name, (n_bytes - _PICKLE_OVERHEAD) // np.dtype(float).itemsize, advice)
 
 
 def _npy_header(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], np.dtype[Any]]:
@@ -62,25 +96,6 @@ def _npy_header(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], n
     return shape, dtype
 
 
-def _is_numeric(node: Any) -> bool:
-    return bool(getattr(node, "shape", None)) and node.dtype.kind in "biufc"
-
-
-def read_hdf5(path: Path, variable: str | None) -> Any:
-    """An ``h5py.Dataset``, which keeps its file open for reading."""
-    file, nodes = require("h5py", "hdf5", "Reading HDF5 or NetCDF-4").File(path, "r"), {}
-    try:
-        # A name may be a link, which the search below does not follow.
-        named = file.get(variable) if variable else None
-        if _is_numeric(named) and not netcdf.is_bare_dimension(named):
-            return netcdf.decoded(path, named)
-        file.visititems(lambda name, node: nodes.update({name: node} if _is_numeric(node) else {}))
-        return netcdf.decoded(path, netcdf.select(nodes, variable))
-    except BaseException:
-        file.close()
-        raise
-
-
 def read_zarr(path: Path, variable: str | None) -> Any:
     """A ``zarr.Array``."""
     if not any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
@@ -91,5 +106,7 @@ def read_zarr(path: Path, variable: str | None) -> Any:
     if not hasattr(root, "members"):
         check_unnamed(variable)
         return netcdf.decoded(path, root)
-    nodes = {name: node for name, node in root.members(None) if _is_numeric(node)}
-    return netcdf.decoded(path, netcdf.select(nodes, variable))
+    nodes = dict(root.members(None))
+    arrays = {name: node for name, node in nodes.items() if is_numeric(node)}
+    name = netcdf.select(arrays, variable, rivals=record_rivals(nodes))
+    return netcdf.decoded(path, arrays[name])

@@ -1,5 +1,6 @@
 """Tensors from MATLAB files, in the class that they have in MATLAB."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from .._checks import check_fits, require, warn
 from ..sources.sparse.coo import CooTensor
 from .limits import FormatError, check_declared
-from .matlab_names import Node, find, record
+from .matlab_names import Node, array_node, find, opaque, record
 from .variables import TOO_LARGE, checked_coo
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
@@ -25,6 +26,8 @@ _DTYPES: dict[str, np.dtype[Any]] = {
 _NUMERIC_CLASSES = {*_DTYPES, "sparse"}
 # SciPy's name for the bytes in which MATLAB keeps the state of objects and function handles.
 _WORKSPACE = "__function_workspace__"
+# Following a reference is slow, so the size of a long cell array is judged by this many items.
+_SAMPLED_REFERENCES = 200
 
 
 def _value(node: Node) -> Any:
@@ -44,11 +47,15 @@ def _value(node: Node) -> Any:
         raise FormatError(
             f"its sptensor has subscripts that do not fit the size {shape}. Save it again."
         )
-    return CooTensor(shape, coords, values).to_coo()
+    listed = CooTensor(shape, coords, values).to_coo()
+    # An incomplete tensor lists the cells that are known, and all others are missing.
+    if "type" in node.fields and node.fields["type"].load() == "incomplete":
+        listed.fill_value = values.dtype.type(np.nan)
+    return listed
 
 
 def _list_variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
-    """The name, shape and class of each variable."""
+    """The name, shape and class of each variable. A ``classdef`` class follows "opaque "."""
     import scipy.io
 
     # An opaque object, such as a string or a table, has no shape and fails the whole listing.
@@ -60,14 +67,27 @@ def _list_variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
             try:
                 listed += scipy.io.whosmat(alone)
             except TypeError:
-                listed.append((name, (), "opaque"))
+                loaded = _load(alone).values()
+                value = next(item for item in loaded if isinstance(item, np.ndarray))
+                own_name, class_name = _opaque_names(value)
+                listed.append((own_name or name, (), f"opaque {class_name}"))
     return listed
 
 
-def _load(path: Path, name: str, **options: bool) -> Any:
+def _opaque_names(value: Any) -> tuple[str, str]:
+    """The name and the class of an opaque object. Later versions of SciPy leave out the name."""
+    words = [item for item in value.item() if isinstance(item, str | bytes)]
+    *name, _, class_name = (word if isinstance(word, str) else word.decode() for word in words)
+    return "".join(name), class_name
+
+
+def _load(file: Any, names: list[str] | None = None, **options: bool) -> Any:
+    """The variables of these `names`, or all. Each call searches the file from its start."""
     import scipy.io
 
-    return scipy.io.loadmat(path, appendmat=False, variable_names=[name], **options)[name]
+    if "spmatrix" in inspect.signature(scipy.io.loadmat).parameters:  # Since SciPy 1.15.
+        options["spmatrix"] = False
+    return scipy.io.loadmat(file, appendmat=False, variable_names=names, **options)
 
 
 def _widened(stored: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -90,10 +110,27 @@ def _variable(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Any:
     # A sparse logical is listed as "logical" too. The format holds no dense one of 4 GiB.
     if kind in _DTYPES and not (kind == "logical" and math.prod(shape) >= 1 << 32):
         check_fits(shape, _DTYPES[kind].itemsize, "The array", TOO_LARGE)
-    value = _load(path, name)
+    value = _load(path, [name])[name]
     if scipy.sparse.issparse(value):
         return checked_coo(value)
     return _widened(value, _DTYPES[kind]) if kind in _DTYPES else value
+
+
+def _count_loaded(value: Any) -> int:
+    """How many numbers are in what SciPy gives."""
+    import scipy.io
+    import scipy.sparse
+
+    if scipy.sparse.issparse(value):
+        return int(math.prod(value.shape))
+    special = scipy.io.matlab.MatlabOpaque, scipy.io.matlab.MatlabFunction
+    if not isinstance(value, np.ndarray) or isinstance(value, special):
+        return 0
+    if value.dtype.names:
+        return sum(_count_loaded(value[name]) for name in value.dtype.names)
+    if value.dtype == object:
+        return sum(map(_count_loaded, value.flat))
+    return value.size if value.dtype.kind in "biufc" else 0
 
 
 def _loaded_node(value: Any, in_class: Callable[[], Any]) -> Node:
@@ -102,21 +139,23 @@ def _loaded_node(value: Any, in_class: Callable[[], Any]) -> Node:
     import scipy.sparse
 
     if scipy.sparse.issparse(value):
-        return Node("array", math.prod(value.shape), partial(checked_coo, value))
+        return array_node(value.shape, partial(checked_coo, value))
     if isinstance(value, scipy.io.matlab.MatlabOpaque):
-        return Node("opaque")
+        return opaque(_opaque_names(value)[1])
     if not isinstance(value, np.ndarray) or isinstance(value, scipy.io.matlab.MatlabFunction):
         return Node("other")
     if value.dtype.kind in "biufc":
         if value.dtype == np.float64:
-            return Node("array", value.size, lambda: value)
-        return Node("array", value.size, lambda: _widened(value, in_class().dtype))
+            return array_node(value.shape, lambda: value)
+        return array_node(value.shape, lambda: _widened(value, in_class().dtype))
+    if value.dtype.kind == "U":
+        return Node("other", load=lambda: "".join(value.flat))
     if value.dtype == object and value.size:
-        return Node("cell")
+        return Node("cell", count=partial(_count_loaded, value))
     if not value.dtype.names or not value.size:
         return Node("other")
     if value.size > 1:
-        return Node("struct array", value.size)
+        return Node("struct array", value.size, count=partial(_count_loaded, value))
 
     def field(name: str) -> Node:
         return _loaded_node(value[name].item(), lambda: in_class()[name].item())
@@ -125,21 +164,33 @@ def _loaded_node(value: Any, in_class: Callable[[], Any]) -> Node:
     return record(getattr(value, "classname", "struct"), fields)
 
 
-def _listed_node(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Node:
-    if kind in _NUMERIC_CLASSES:
-        return Node("array", math.prod(shape), partial(_variable, path, name, shape, kind))
-    if kind == "cell":
-        return Node("cell")
-    if kind not in ("struct", "object"):
-        return Node("opaque" if kind == "opaque" else "other")
+def _listed_nodes(path: Path, listed: list[tuple[str, tuple[int, ...], str]]) -> dict[str, Node]:
+    names = [name for name, _, kind in listed if kind in ("struct", "object")]
+    records = _load(path, names) if names else {}
 
     @cache
-    def in_class() -> Any:
+    def cell_counts() -> dict[str, int]:
+        with suppress(TypeError, ValueError):  # SciPy fails on some text, which is no data.
+            cells = _load(path, [name for name, _, kind in listed if kind == "cell"])
+            return {name: _count_loaded(value) for name, value in cells.items()}
+        return {}
+
+    @cache
+    def in_class(name: str) -> Any:
         # Only mat_dtype tells the class of a field, and it drops imaginary parts.
         with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
-            return _load(path, name, mat_dtype=True)
+            return _load(path, [name], mat_dtype=True)[name]
 
-    return _loaded_node(_load(path, name), in_class)
+    def node(name: str, shape: tuple[int, ...], kind: str) -> Node:
+        if kind in _NUMERIC_CLASSES:
+            return array_node(shape, partial(_variable, path, name, shape, kind))
+        if kind == "cell":
+            return Node("cell", count=lambda: cell_counts().get(name, 0))
+        if kind in ("struct", "object"):
+            return _loaded_node(records[name], partial(in_class, name))
+        return opaque(kind.removeprefix("opaque ")) if kind.startswith("opaque") else Node("other")
+
+    return {item[0]: node(*item) for item in listed}
 
 
 def read_mat(path: Path, variable: str | None) -> Any:
@@ -147,8 +198,7 @@ def read_mat(path: Path, variable: str | None) -> Any:
     listed = [item for item in _list_variables(path) if item[0] != _WORKSPACE]
 
     def among(items: list[tuple[str, tuple[int, ...], str]]) -> Node:
-        roots = {item[0]: _listed_node(path, *item) for item in items}
-        return find(roots, variable, datasets_compete=True)
+        return find(_listed_nodes(path, items), variable, datasets_compete=True)
 
     # Looking into a struct loads it, so the others are left alone unless an error lists them.
     root, node = variable and variable.lstrip("/").partition(".")[0], None
@@ -187,28 +237,43 @@ def _fields_of(group: Any) -> dict[str, Node]:
     return {name: _stored_node(item) for name, item in group.items() if name[0] != "#"}
 
 
+def _count_referenced(*datasets: Any) -> float:
+    """About how many numbers lie behind these lists of references."""
+    total = 0.0
+    for dataset in datasets:
+        references = dataset[()].ravel() if dataset.dtype == object else []
+        step = max(1, len(references) // _SAMPLED_REFERENCES)
+        sample = (dataset.file[reference] for reference in references[::step] if reference)
+        total += step * sum(_stored_node(item).n_numbers() for item in sample)
+    return total
+
+
 def _stored_node(stored: Any) -> Node:
     """A group or a dataset of HDF5."""
     if hasattr(stored, "keys"):
         if "MATLAB_sparse" in stored.attrs:
-            size = int(stored.attrs["MATLAB_sparse"]) * (stored["jc"].size - 1)
-            return Node("array", size, partial(_sparse_matrix, stored))
+            shape = int(stored.attrs["MATLAB_sparse"]), stored["jc"].size - 1
+            return array_node(shape, partial(_sparse_matrix, stored))
         if _class_of(stored) == "function_handle":
             return Node("other")
         # The fields of a struct array are lists of references, which have no class.
         first: Any = next(iter(stored.values()), None)
         if getattr(first, "dtype", None) == np.dtype(object) and "MATLAB_class" not in first.attrs:
-            return Node("struct array", first.size)
+            return Node(
+                "struct array", first.size, count=lambda: _count_referenced(*stored.values())
+            )
         class_name = _class_of(stored) if "MATLAB_class" in stored.attrs else "struct"
         return record(class_name, _fields_of(stored))
     if not hasattr(stored, "shape"):
         return Node("other")
     if _class_of(stored) in _NUMERIC_CLASSES:
-        size = 0 if "MATLAB_empty" in stored.attrs else stored.size or 0
-        return Node("array", size, partial(_matlab_array, stored))
+        is_empty = "MATLAB_empty" in stored.attrs or stored.shape is None
+        return array_node((0,) if is_empty else stored.shape, partial(_matlab_array, stored))
     if _class_of(stored) == "cell":
-        return Node("cell")
-    return Node("opaque" if "MATLAB_object_decode" in stored.attrs else "other")
+        return Node("cell", count=partial(_count_referenced, stored))
+    if _class_of(stored) == "char":
+        return Node("other", load=lambda: "".join(map(chr, stored[()].flat)))
+    return opaque(_class_of(stored)) if "MATLAB_object_decode" in stored.attrs else Node("other")
 
 
 def read_mat_hdf5(path: Path, variable: str | None) -> Any:

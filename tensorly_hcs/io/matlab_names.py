@@ -1,11 +1,18 @@
 """Which array of a MATLAB file is meant, by a dotted name or by default."""
 
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from .limits import FormatError
-from .variables import choose
+from .variables import Rival, check_rivals, choose
+
+_UNREAD = {
+    "cell": "is a cell array, which is not read: join its parts with cat",
+    "struct array": "is an array of {size} structs, which is not read: save one alone",
+    "opaque": "is an object of a classdef class, which is not read: save struct(X) in its place",
+}
 
 
 @dataclass(frozen=True)
@@ -18,6 +25,20 @@ class Node:
     size: int = 0
     load: Callable[[], Any] = lambda: None
     fields: Mapping[str, "Node"] = field(default_factory=dict)
+    #: How many numbers are in a node of a kind that is not read.
+    count: Callable[[], float] = lambda: 0
+    #: How many axes of an array are longer than 1.
+    order: int = 0
+
+    def n_numbers(self) -> float:
+        """How many numbers it holds, at any depth."""
+        own = self.size if self.kind == "array" else self.count()
+        return own + sum(node.n_numbers() for node in self.fields.values())
+
+    @property
+    def advice(self) -> str:
+        """What to do if this is the data. It completes a sentence that starts with its name."""
+        return _UNREAD.get(self.kind, "is larger: pass its name to read it").format(size=self.size)
 
     @property
     def is_toolbox(self) -> bool:
@@ -36,6 +57,17 @@ def record(class_name: str, fields: Mapping[str, Node]) -> Node:
     if "data" in fields and (class_name == "dataset" or "datasetversion" in fields):
         return Node("dataset", fields=fields)
     return Node("struct" if class_name == "struct" else "object", fields=fields)
+
+
+def array_node(shape: Sequence[int], load: Callable[[], Any]) -> Node:
+    """A numeric array, dense or sparse."""
+    return Node("array", math.prod(shape), load, order=sum(size > 1 for size in shape))
+
+
+def opaque(class_name: str) -> Node:
+    """An object of a ``classdef`` class. Its size is not known, but its class may tell enough."""
+    is_data = class_name in ("tensor", "sptensor", "dataset")
+    return Node("opaque", count=lambda: math.inf if is_data else 0)
 
 
 def _walk(nodes: Mapping[str, Node], prefix: str = "") -> Iterator[tuple[str, Node]]:
@@ -71,6 +103,27 @@ def _defaults(roots: Mapping[str, Node], datasets_compete: bool) -> list[str]:
     return _within(visible) or _within(first) or _within(roots)
 
 
+def _parts(nodes: Mapping[str, Node], prefix: str = "") -> Iterator[tuple[str, Node]]:
+    """The tensors at any depth, and what is not read. Of a dataset, only the data counts."""
+    for name, node in nodes.items():
+        if node.is_tensor or node.kind in _UNREAD:
+            yield prefix + name, node
+        else:
+            fields = {"data": node.fields["data"]} if node.kind == "dataset" else node.fields
+            yield from _parts(fields, f"{prefix}{name}.")
+
+
+def _check_default(name: str, chosen: Node, scope: Mapping[str, Node]) -> None:
+    """Only a vector or a matrix may be the labels of an array that lies in a struct."""
+    may_be_labels = chosen.kind == "array" and chosen.order < 3
+    rivals = (
+        Rival(other, node.n_numbers(), node.advice)
+        for other, node in _parts(scope)
+        if not other.startswith("__") and (may_be_labels or node.kind in _UNREAD)
+    )
+    check_rivals(name, chosen.n_numbers(), rivals)
+
+
 def find(roots: Mapping[str, Node], variable: str | None, datasets_compete: bool) -> Node:
     """The array or the tensor object that is meant.
 
@@ -87,6 +140,7 @@ def find(roots: Mapping[str, Node], variable: str | None, datasets_compete: bool
         scope = dict(roots)
         candidates = _defaults(roots, datasets_compete) if name is None else []
     if len(candidates) == 1:
+        _check_default(candidates[0], nodes[candidates[0]], scope)
         return nodes[candidates[0]]
     listed = _within(scope, in_objects=True)
     try:
@@ -106,18 +160,13 @@ def find(roots: Mapping[str, Node], variable: str | None, datasets_compete: bool
 
 def _passed_over(nodes: Mapping[str, Node], has_tensors: bool) -> str:
     """What an error adds about contents that the user may be looking for."""
-    notes = [
-        f" {name!r} is an array of {node.size} structs, which is not read: save one alone."
-        for name, node in nodes.items()
-        if node.kind == "struct array"
-    ][:1]
     # Beside a tensor, a cell array usually holds labels.
-    cells = [name for name, node in nodes.items() if node.kind == "cell" and not has_tensors]
-    if cells:
-        notes.append(f" {cells[0]!r} is a cell array, which is not read: join its parts with cat.")
-    if any(node.kind == "opaque" for node in nodes.values()):
+    kinds = ["struct array"] if has_tensors else ["struct array", "cell"]
+    first = {node.kind: f" {name!r} {node.advice}." for name, node in reversed([*nodes.items()])}
+    notes = [first[kind] for kind in kinds if kind in first]
+    if "opaque" in first:
         notes.append(
-            " Objects such as a table or a string are not read: convert them in MATLAB, "
-            "as with table2array."
+            " Objects of classdef classes are not read: convert them in MATLAB, a table with "
+            "table2array, and a tensor or an sptensor with struct."
         )
     return "".join(notes)

@@ -1,6 +1,6 @@
 """Tensors from the NetCDF formats that are not HDF5: classic, 64-bit offset and CDF-5."""
 
-import threading
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,43 +8,48 @@ import numpy as np
 
 from .._checks import require
 from . import netcdf
+from .handle import Handle, Origin
 from .lazy import LazyArray
 from .limits import FormatError
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
-# The NetCDF library must not be called from two threads at once, even for different files.
-_LOCK = threading.Lock()
-
 
 def read_classic(path: Path, variable: str | None) -> Any:
     """A `LazyArray`, which keeps its file open for reading."""
-    library = require("netCDF4", "netcdf", "Reading classic NetCDF")
-    with _LOCK:
-        _check_length(library, path)
-        file = library.Dataset(path.absolute())
-        file.set_auto_maskandscale(False)
-        numeric = {
-            name: stored
-            for name, stored in file.variables.items()
-            if stored.shape and stored.dtype.kind in "iuf"
-        }
-        nodes = {name: _lazy(path, stored) for name, stored in numeric.items()}
-        axes = [name for name, stored in numeric.items() if stored.dimensions == (name,)]
+    # The NetCDF library must not be called from two threads at once, even for different files.
+    handle = Handle(Origin.of(path), _open, shares_lock=True)
     try:
-        return netcdf.decoded(path, netcdf.select(nodes, variable, axes))
+        with handle.opened() as file:
+            numeric = {
+                name: stored
+                for name, stored in file.variables.items()
+                if stored.shape and stored.dtype.kind in "iuf"
+            }
+            nodes = {name: _lazy(path, handle, stored) for name, stored in numeric.items()}
+            axes = [name for name, stored in numeric.items() if stored.dimensions == (name,)]
+        return netcdf.decoded(path, nodes[netcdf.select(nodes, variable, axes)])
     except BaseException:
-        with _LOCK:
-            file.close()
+        handle.close()
         raise
 
 
-def _lazy(path: Path, stored: Any) -> LazyArray:
-    def read(selection: Any) -> Any:
-        with _LOCK:
-            return stored[selection]
+def _open(path: Path) -> Any:
+    library = require("netCDF4", "netcdf", "Reading classic NetCDF")
+    _check_length(library, path)
+    file = library.Dataset(path)
+    file.set_auto_maskandscale(False)
+    return file
 
+
+def _read(handle: Handle, name: str, selection: Any) -> Any:
+    with handle.opened() as file:
+        return file.variables[name][selection]
+
+
+def _lazy(path: Path, handle: Handle, stored: Any) -> LazyArray:
     attrs = {name: stored.getncattr(name) for name in stored.ncattrs()}
+    read = partial(_read, handle, stored.name)
     return LazyArray(path, read, stored.shape, stored.dtype, attrs=attrs)
 
 

@@ -2,16 +2,17 @@
 
 import gzip
 import math
-import weakref
 import zlib
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._checks import require
-from .lazy import LazyArray
+from .lazy import LazyArray, mapped, opened_reader
 from .limits import FormatError, check_complete, check_declared
 from .variables import check_unnamed
 
@@ -55,24 +56,31 @@ def read_nifti(path: Path, variable: str | None) -> Any:
     slope, intercept = header.get_slope_inter()
     # Colours, which are refused later, are never scaled.
     is_scaled = slope is not None and (slope, intercept) != (1, 0) and not dtype.names
-    stored: Any
     chunks = None
     if is_gzipped:
         # It stays open, and blocks are runs of whole volumes: a pass then unpacks it only once.
-        file = _open(path)
-        stored = nibabel.arrayproxy.ArrayProxy(file, (shape, dtype, offset), mmap=False)
-        weakref.finalize(stored, file.close)
+        read = opened_reader(path, partial(_unzipping, (shape, dtype, offset)))
         slowest = max((axis for axis, size in enumerate(shape) if size > 1), default=0)
         chunks = [size if axis < slowest else 1 for axis, size in enumerate(shape)]
+    elif is_scaled:
+        read = mapped(path, shape=shape, dtype=dtype, offset=offset, order="F")
     else:
-        stored = np.memmap(path, dtype, "r", offset, shape, order="F")
-        if not is_scaled:
-            return stored
-    scaled_dtype = np.result_type(dtype, np.float64) if is_scaled else dtype
-
-    def read(selection: Any) -> Any:
-        values = stored[selection]
-        return np.asarray(values, scaled_dtype) * slope + intercept if is_scaled else values
-
+        return np.memmap(path, dtype, "r", offset, shape, order="F")
+    if is_scaled:
+        dtype = np.result_type(dtype, np.float64)
+        read = partial(_read_scaled, read, dtype, slope, intercept)
     order = range(len(shape))[::-1]
-    return LazyArray(path, read, shape, scaled_dtype, chunks=chunks, storage_order=order)
+    return LazyArray(path, read, shape, dtype, chunks=chunks, storage_order=order)
+
+
+@contextmanager
+def _unzipping(layout: tuple[Any, ...], path: Path) -> Iterator[Any]:
+    nibabel = require("nibabel", "nifti", "Reading NIfTI")
+    with gzip.open(path) as file:
+        yield nibabel.arrayproxy.ArrayProxy(file, layout, mmap=False)
+
+
+def _read_scaled(
+    read: Callable[[Any], Any], dtype: Any, slope: float, intercept: float, selection: Any
+) -> Any:
+    return np.asarray(read(selection), dtype) * slope + intercept

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from .._checks import check_choice, check_shape, is_integer
-from . import binary, matlab, netcdf_classic, nifti, text, tiff
+from . import binary, hdf5, matlab, netcdf_classic, nifti, text, tiff
 from .limits import FormatError, check_declared
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -49,7 +49,8 @@ def read_tensor(
         A ``sparse.COO`` for sparse data, with duplicates added up; a memory map or a lazy
         array for ``.npy``, HDF5, Zarr, NetCDF, NIfTI and TIFF; otherwise a NumPy array. Every
         decomposition takes these as they are. Tucker and CP leave out the cells that a NetCDF,
-        HDF5 or Zarr file marks as missing.
+        HDF5, Zarr or GeoTIFF file marks as missing. A lazy array can be pickled, and used in
+        other processes.
     """
     path = Path(path).expanduser()
     if index_base is not None and not (is_integer(index_base) and index_base in (0, 1)):
@@ -87,7 +88,8 @@ def _read(
     if index_base is not None or decimal is not None:
         raise FormatError("it is no text file. Drop index_base= and decimal=.")
     try:
-        tensor = reader(path, variable)
+        # A lazy array must find its file from any working directory.
+        tensor = reader(path.absolute(), variable)
     except (FormatError, ImportError, MemoryError, BlockingIOError, PermissionError):
         raise
     except Exception as error:  # Each library has its own ways to fail on a damaged file.
@@ -130,7 +132,7 @@ def _binary_reader(path: Path) -> Callable[[Path, str | None], Any] | None:
         return tiff.read_tiff
     is_matlab = start.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
     if is_hdf5:
-        return matlab.read_mat_hdf5 if is_matlab else binary.read_hdf5
+        return matlab.read_mat_hdf5 if is_matlab else hdf5.read_hdf5
     if is_seekable and not start.startswith(b"MATLAB") and nifti.version_of(path):
         return nifti.read_nifti
     if is_matlab and b"\0" in start:

@@ -1,7 +1,10 @@
 """What the readers of binary files share: choosing a variable, and checking a sparse one."""
 
-from collections.abc import Iterable
-from typing import Any
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..backend.base import floating_dtype
 from ..sources.sparse.coo import CooTensor
@@ -25,6 +28,53 @@ def choose(names: Iterable[str], variable: str | None, others: Iterable[str] = (
             else "it holds no numeric array. Check that it is the right file."
         )
     return names[0]
+
+
+class Rival(NamedTuple):
+    """Something that is not read by default, but may be what the user means."""
+
+    name: str
+    n_numbers: float
+    #: Completes a sentence that starts with its name.
+    advice: str
+
+
+def check_rivals(name: str, size: float, rivals: Iterable[Rival]) -> None:
+    """Refuse to take an array by default beside something larger: it is likely its labels."""
+    for rival in rivals:
+        if rival.n_numbers > size:
+            raise FormatError(
+                f"it holds {name!r}, but {rival.name!r} may be the data. For the former, pass "
+                f"variable={name!r}. {rival.name!r} {rival.advice}."
+            )
+
+
+def is_numeric(node: Any) -> bool:
+    """Whether a member of an HDF5 file or a Zarr store is an array of numbers."""
+    return bool(getattr(node, "shape", None)) and node.dtype.kind in "biufc"
+
+
+def _numbers_per_item(dtype: np.dtype[Any]) -> int:
+    if dtype.names:
+        return sum(_numbers_per_item(dtype[name]) for name in dtype.names)
+    if dtype.metadata and isinstance(dtype.metadata.get("vlen"), np.dtype):
+        return 2  # A ragged row of h5py, which is taken to hold more than its label does.
+    return math.prod(dtype.shape) * (dtype.base.kind in "biufc")
+
+
+def record_rival(name: str, shape: Sequence[int], dtype: np.dtype[Any]) -> Rival:
+    """An array whose items are no plain numbers."""
+    advice = "holds records or ragged rows, which are not read: save its numbers as a plain array"
+    return Rival(name, math.prod(shape) * _numbers_per_item(dtype), advice)
+
+
+def record_rivals(nodes: Mapping[str, Any]) -> list[Rival]:
+    """Those among the members of an HDF5 file or a Zarr store."""
+    return [
+        record_rival(name, node.shape, node.dtype)
+        for name, node in nodes.items()
+        if getattr(node, "shape", None) is not None and node.dtype.kind in "OV"
+    ]
 
 
 def check_unnamed(variable: str | None) -> None:

@@ -1,6 +1,11 @@
 """xarray's arrays: matched to one another by name, and left in their file if they have one."""
 
+import multiprocessing
+import os
+import sys
+import threading
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +14,37 @@ from numpy.typing import NDArray
 
 from .._checks import is_instance, warn
 from .requests import Window
+
+# A fork waits for a read to end. Otherwise xarray's own locks would stay held in the child.
+_READING = threading.RLock()
+# A parent's files are never closed in a child: another thread may have left one in mid-read.
+_INHERITED: list[Any] = []
+
+
+def _forget_inherited_files() -> None:
+    """Have xarray reopen the files that it reads. A child shares their position with its parent."""
+    # xarray has no public way to do this.
+    with suppress(KeyError, AttributeError, TypeError, ValueError):
+        files = sys.modules["xarray.backends.file_manager"].FILE_CACHE._cache
+        for key in list(files):
+            _, arguments, mode, *_ = key
+            if mode == "r" and any(isinstance(a, str) and os.path.isfile(a) for a in arguments):
+                _INHERITED.append(files.pop(key))
+
+
+def _after_fork_in_child() -> None:
+    _READING.release()
+    _forget_inherited_files()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_READING.acquire,
+        after_in_parent=_READING.release,
+        after_in_child=_after_fork_in_child,
+    )
+    if multiprocessing.parent_process():  # The fork may have come before this import.
+        _forget_inherited_files()
 
 
 def is_labelled(value: Any) -> bool:
@@ -47,7 +83,8 @@ class FileArray:
         spans = dict(zip(self._dims, window, strict=True))
         shape = [len(range(size)[span]) for size, span in zip(self.shape, window, strict=True)]
         # Loaded first: a lazy transposition would build an index for every cell.
-        block = self._variable.isel(spans, missing_dims="ignore").compute()
+        with _READING:
+            block = self._variable.isel(spans, missing_dims="ignore").compute()
         return np.asarray(block.set_dims(self._dims, shape).data)
 
 

@@ -23,13 +23,18 @@ def is_marked(array: Any) -> bool:
     return _FINDER in getattr(array, "__dict__", ())
 
 
+def marks_of(array: Any) -> dict[str, GapFinder]:
+    """What `mark_gaps` recorded, as the state of a pickle."""
+    return {_FINDER: vars(array)[_FINDER]} if is_marked(array) else {}
+
+
 class HiddenGaps:
     """A marked array, read in blocks that are masked at its gaps."""
 
     def __init__(self, array: Any) -> None:
         self._array, self._find_gaps = array, vars(array)[_FINDER]
         self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
-        self.chunks = array.chunks
+        self.chunks, self.storage_order = array.chunks, getattr(array, "storage_order", None)
         self._last: tuple[Window, Any] | None = None
 
     def __getitem__(self, window: Window) -> Any:
