@@ -149,7 +149,7 @@ def test_a_first_row_that_may_be_either(read, content):
         (["1", "0x1"], ["0x1", "1"]),
         (["10", "0.5", "2.0"], [0.5, 2.0, 10.0]),
         (["1.10", "1.2"], ["1.10", "1.2"]),
-        (["1", "1.0"], ["1", "1.0"]),
+        (["1", "1.0"], [1]),
         ([str(2**53 + 1), str(2**53)], [2**53, 2**53 + 1]),
         ([str(2**70 + 1), str(2**70)], [str(2**70), str(2**70 + 1)]),
         (["nan", "NA", "1", "null"], ["1", "NA", "nan", "null"]),
@@ -201,6 +201,7 @@ def test_an_error_names_the_option_that_settles_it(read, content, option, value)
         (CLEAN + "Rome,2001,many\n", (MODES, "sold"), "line 6, column 'sold' holds 'many'"),
         (CLEAN + CLEAN, (MODES,), "line 6, .* repeats the header"),
         ('a,b\nx,"y\nz,w\n', (["a", "b"],), "opens a quote"),
+        ('a,b,note\nx,y,"z\nu,v,w\n', (["a", "b"],), "line 2 opens a quote"),
         ("a,1\nb,c,2\nb,d,3\n", ([0, 1], 2), "line 1 .* does not fill the 3 columns"),
         (CLEAN, (["city", "Year"],), "no column 'Year'.*'year'"),
         (CLEAN, (["town"],), "line 1 .* names no column 'town'"),
@@ -269,5 +270,5 @@ def test_the_libraries_are_optional(monkeypatch):
     code = "import sys, tensorly_hcs; assert not {'pandas', 'pyarrow', 'xarray'} & {*sys.modules}"
     subprocess.run([sys.executable, "-c", code], check=True)
     monkeypatch.setitem(sys.modules, "xarray", None)
-    with pytest.raises(ImportError, match=r"tensorly-hcs\[tables\]"):
+    with pytest.raises(ImportError, match="needs xarray"):
         hcs.read_table("sales.csv", MODES)

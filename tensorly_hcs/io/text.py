@@ -12,12 +12,16 @@ from numpy.typing import NDArray
 
 from .._checks import warn
 from ..sources.sparse.coo import CooTensor
-from .limits import MAX_SIZE, FormatError, check_declared, check_order
-from .table import Line, Table, is_number, read_text
-from .text_header import VALUE_NAMES, Header, read_header
+from .limits import MAX_ORDER, MAX_SIZE, FormatError, check_declared, check_order
+from .spelling.grids import GRID, is_grid
+from .spelling.numerals import is_number
+from .spelling.rows import LOOK_AHEAD, VALUE_NAMES, Row
+from .table import Table
+from .text_header import Header, read_header
 
 # These often name the values, but may as well name a mode.
 _POSSIBLE_NAMES = {"count", "weight", "rating", "amount", "score"}
+_MORE_VALUES = re.compile(r"val(ue)?s?([0-9]+|[_.].+)|.+_val(ue)?s?|real|mean|std|count", re.I)
 _ROW_LABELS = re.compile(r"(unnamed: 0(\.[0-9]+)?)?", re.I)
 _MIRRORS: dict[str, Callable[[Any], Any]] = {
     "symmetric": np.positive,
@@ -25,7 +29,7 @@ _MIRRORS: dict[str, Callable[[Any], Any]] = {
     "hermitian": np.conj,
 }
 
-Locate = Callable[[int], Line]
+Locate = Callable[[int], Row]
 
 
 def read(
@@ -36,8 +40,30 @@ def read(
     decimal: str | None,
 ) -> Any:
     """A ``sparse.COO``, or a NumPy array for the dense formats."""
-    table = Table(read_text(path), decimal)
-    header = read_header(table)
+    table = Table(path, decimal)
+    sample = list(itertools.islice(table.rows(), LOOK_AHEAD))
+    header = Header()
+    try:
+        header = read_header(table, variable)
+        tensor = _tensor(path, table, header, shape, index_base, variable)
+    except FormatError as error:
+        if header.shape or not is_grid(sample):
+            raise
+        is_wide = len(sample[-1].fields) > MAX_ORDER
+        raise FormatError(f"it {GRID}" + ("" if is_wide else f" If it is none: {error}")) from None
+    if not (header.shape or shape) and is_grid(sample, surely=True):
+        warn(f"{path} is read as a list of entries, but {GRID} If it is none, pass shape=.")
+    return tensor
+
+
+def _tensor(
+    path: Path,
+    table: Table,
+    header: Header,
+    shape: tuple[int, ...] | None,
+    index_base: int | None,
+    variable: str | None,
+) -> Any:
     first = header.first
     if shape is not None and header.shape not in (None, shape):
         raise FormatError(
@@ -62,23 +88,28 @@ def read(
     width = (
         header.width if first and header.shape is None else len(shape or ()) + header.value_columns
     )
-    index_columns, value_columns = _columns(header, width, variable, table.delimiter is not None)
+    is_delimited = table.separator != " "
+    # Words that spaces separate may be a title.
+    has_names = is_delimited and all(table.separator in row.text for row in header.titles[-1:])
+    index_columns, value_columns = _columns(header, width, variable, has_names)
     check_order(len(index_columns))
     if shape is not None and len(shape) != len(index_columns):
         raise FormatError(
             f"it has {len(index_columns)} index columns, but shape={shape}. Pass one size for each."
         )
-    rows = table.parse(first, width) if first else np.empty((0, width))
+    rows = table.parse(first, width, value_columns) if first else np.empty((0, width))
     _check_count(header.count, len(rows))
 
-    def locate(row: int) -> Line:
+    def locate(row: int) -> Row:
         assert first is not None
-        return table.row(first, row)
+        return next(itertools.islice(table.rows(first.line), row, None))
 
-    if first and table.delimiter and index_base is None:
+    if first and is_delimited and index_base is None:
         _doubt_column_numbers(path, first)
     if first and header.shape is None:
         _doubt_titles(path, header)
+    if header.names and has_names and variable is None:
+        _doubt_second_values(path, [header.names[column] for column in index_columns])
     if header.lacks_a_name and shape is None:
         _doubt_row_numbers(path, rows[:, 0])
     coords = _whole_numbers(rows.T[index_columns], locate)
@@ -126,16 +157,24 @@ def _doubt_titles(path: Path, header: Header) -> None:
     ]
     if doubtful := alike if len(alike) > 2 else with_value:
         warn(
-            f"{path}: line {doubtful[0].number} is skipped as a title, but may be an entry with "
+            f"{path}: line {doubtful[0].line} is skipped as a title, but may be an entry with "
             "words for indices. For such labels use read_table; otherwise start the titles with #."
         )
 
 
-def _doubt_column_numbers(path: Path, first: Line) -> None:
+def _doubt_column_numbers(path: Path, first: Row) -> None:
     if first.fields == list(map(str, range(len(first.fields)))):
         warn(
-            f"{path}: line {first.number} is read as an entry, but may be column numbers. "
+            f"{path}: line {first.line} is read as an entry, but may be column numbers. "
             "Remove it if so; otherwise pass index_base=0."
+        )
+
+
+def _doubt_second_values(path: Path, modes: list[str]) -> None:
+    for name in filter(_MORE_VALUES.fullmatch, modes):
+        warn(
+            f"{path}: the column {name!r} is read as a mode, but may hold values. To leave it "
+            "out, use read_table; otherwise name the column of values with variable=."
         )
 
 
@@ -169,10 +208,11 @@ def _dense(table: Table, header: Header) -> NDArray[Any]:
     assert header.first is not None and header.shape is not None
     shape, columns = header.shape, header.value_columns
     if header.by_rows:
-        rows = table.parse(header.first, len(header.first.fields))
+        width = len(header.first.fields)
+        rows = table.parse(header.first, width, range(width))
         _check_count(math.prod(shape), rows.size)
         return rows.reshape(shape)
-    values = _values(table.parse(header.first, max(1, columns)).T)
+    values = _values(table.parse(header.first, max(1, columns), range(2)).T)
     if header.symmetry == "general":
         _check_count(math.prod(shape), len(values))
         return values.reshape(shape, order="F")
@@ -192,13 +232,13 @@ def _count_row_labels(names: list[str]) -> int:
 
 
 def _columns(
-    header: Header, width: int, variable: str | None, is_delimited: bool
+    header: Header, width: int, variable: str | None, has_names: bool
 ) -> tuple[list[int], list[int]]:
     """Which columns hold indices, and which the value."""
     names = header.names
     columns = list(range(_count_row_labels(names), width))
     likely = [column for column, name in enumerate(names) if name.lower() in VALUE_NAMES]
-    if not likely and variable is None and is_delimited and names:
+    if not likely and variable is None and has_names and names:
         possible = [name.lower() in _POSSIBLE_NAMES for name in names]
         if any(possible) and not possible[-1]:
             raise FormatError(

@@ -6,15 +6,21 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from .limits import FormatError, check_declared, check_order
-from .table import Line, Table, is_number
+from .spelling.numerals import is_number
+from .spelling.rows import (
+    BANNER,
+    LOOK_AHEAD,
+    VALUE_NAMES,
+    Row,
+    is_entry,
+    is_title,
+    names_in,
+    rows_of,
+    skips_row_labels,
+)
+from .table import Table
 
-_LOOK_AHEAD = 200
 _KINDS = ("sptensor", "tensor", "matrix")
-_BANNER = re.compile(r'^\s*"?%%MatrixMarket([^\n]*)', re.I | re.M)
-_MISSING = {"", "na", "n/a", "null", "none", "?", "-"}
-
-#: Column names that settle which column holds the values.
-VALUE_NAMES = {"value", "values", "val", "vals"}
 
 
 @dataclass
@@ -22,7 +28,7 @@ class Header:
     """What a file says about itself."""
 
     #: The first line of entries, if there is one.
-    first: Line | None = None
+    first: Row | None = None
     #: The number of columns that most lines of entries have.
     width: int = 0
     shape: tuple[int, ...] | None = None
@@ -41,10 +47,10 @@ class Header:
     #: Whether the line above the entries may be a title, or name all columns but the first.
     lacks_a_name: bool = False
     #: The lines that were skipped as titles or names.
-    titles: list[Line] = field(default_factory=list)
+    titles: list[Row] = field(default_factory=list)
 
 
-def _integers(lines: list[Line], count: int | None, what: str) -> list[int]:
+def _integers(lines: list[Row], count: int | None, what: str) -> list[int]:
     """Take the next line, which must hold `count` whole numbers."""
     if not lines:
         raise FormatError(f"it ends before {what}. Restore the file.")
@@ -58,37 +64,23 @@ def _integers(lines: list[Line], count: int | None, what: str) -> list[int]:
     return [int(re.split("[.,]", item)[0]) for item in line.fields]
 
 
-def _sizes(lines: list[Line], order: int) -> tuple[int, ...]:
+def _sizes(lines: list[Row], order: int) -> tuple[int, ...]:
     check_order(order)
     return tuple(_integers(lines, order, f"the sizes of {order} modes"))
 
 
-def _is_words(line: Line, width: int) -> bool:
-    """Whether a line is a title or names, and not a row of entries with a slip in it."""
-    numbers = sum(map(is_number, line.fields))
-    if numbers == len(line.fields):
-        return False
-    blanks = line.fields.count("")  # pandas, with names for neither its index nor its columns
-    if blanks and line.fields == [""] * blanks + list(map(str, range(width - blanks))):
-        return True
-    if numbers and all(is_number(item) or item.lower() in _MISSING for item in line.fields):
-        return False
-    if len(line.fields) == width:
-        return 2 * numbers < len(line.fields)
-    if is_number(line.fields[0]):
-        return 2 * numbers <= len(line.fields)
-    return 2 * numbers <= len(line.fields) + 1
-
-
-def read_header(table: Table) -> Header:
+def read_header(table: Table, variable: str | None) -> Header:
     """Recognise the format, and find where the entries start."""
-    lines = list(itertools.islice(table.lines(), _LOOK_AHEAD))
-    widths = Counter(len(line.fields) for line in lines if all(map(is_number, line.fields)))
+    lines = list(itertools.islice(table.rows(), LOOK_AHEAD))
+    widths = Counter(len(line.fields) for line in lines if is_entry(line.fields))
     width = max(widths, key=lambda item: (widths[item], item), default=0)
     words = []
-    while lines and _is_words(lines[0], width) and _kind(lines[0]) not in _KINDS:
+    while lines and is_title(lines[0].fields, width) and _kind(lines[0]) not in _KINDS:
         words.append(lines.pop(0))
-    if banner := _BANNER.search(table.text, 0, lines[0].start if lines else len(table.text)):
+    if words and len(words[-1].fields) == width + 1 in widths:
+        width += 1  # Most of the values are empty.
+    above = table.text[: table.start_of(lines[0].line)] if lines else table.text
+    if banner := BANNER.search(above):
         header = _matrix_market(re.findall(r"[a-z-]+", banner[1].lower()), lines)
     elif lines and _kind(lines[0]) in _KINDS:
         header = _tensor_toolbox(lines)
@@ -96,6 +88,8 @@ def read_header(table: Table) -> Header:
         raise words[-1].fault(
             f"names a type that is not read. Expected one of {', '.join(_KINDS)}."
         )
+    elif words and table.separator != " " and words[-1].fields[width - 1 :] == ["value"]:
+        header = Header()  # Short rows lack their value, and are no sizes.
     else:
         header = _bare_header(lines)
     if header.shape is not None:
@@ -112,15 +106,17 @@ def read_header(table: Table) -> Header:
             for line in words[-2:]
             if len(line.fields) == width
             and VALUE_NAMES & set(map(str.lower, line.fields))
-            and table.delimiter
+            and table.separator != " "
         ]
         header.names = _column_names(table, (named or words)[-1], lines[0], width)
         header.lacks_a_name = not header.names and len(words[-1].fields) == width - 1 > 1
+    if lines and header.shape is None and not header.names:
+        header.names = _commented_names(above, table.separator, width, variable)
     header.first, header.width, header.titles = lines[0] if lines else None, width, words
     return header
 
 
-def _check_not_rows(words: list[Line]) -> None:
+def _check_not_rows(words: list[Row]) -> None:
     """Without numbers below them, lines of one width are the table itself, and no titles."""
     width, count = Counter(len(line.fields) for line in words).most_common(1)[0]
     alike = [line for line in words if len(line.fields) == width]
@@ -132,29 +128,33 @@ def _check_not_rows(words: list[Line]) -> None:
         )
 
 
-def _column_names(table: Table, last: Line, first: Line, width: int) -> list[str]:
+def _column_names(table: Table, last: Row, first: Row, width: int) -> list[str]:
     """The names in the last line of words, unless that is a title."""
     names = last.fields
-    is_quoted = table.text[last.start] == table.text[first.start] == '"'
-    if len(names) == width - 1 and (is_quoted or names[-1].lower() in VALUE_NAMES):
-        return ["", *names]  # R gives its row labels no name.
-    if (
-        len(names) > width > 0
-        and table.delimiter
-        and table.delimiter in table.text[last.start : first.start]
-    ):
+    if skips_row_labels(last, first, width):
+        return ["", *names]
+    if len(names) > width > 0 and table.separator != " " and table.separator in last.text:
         raise last.fault(
             f"names {len(names)} columns, but the rows fill {width}. Fill or remove them."
         )
     return names if len(names) == width else []
 
 
-def _kind(line: Line) -> str | None:
+def _commented_names(above: str, separator: str, width: int, variable: str | None) -> list[str]:
+    """The names in a comment right above the entries, if it names the column of values."""
+    wanted = {variable} if variable else VALUE_NAMES if separator != " " else set()
+    for row in rows_of(above.rstrip().rsplit("\n", 1)[-1:], separator):
+        if len(names := names_in(row, wanted)) == width and wanted & {*names}:
+            return names
+    return []
+
+
+def _kind(line: Row) -> str | None:
     first, *rest = (item.lower() for item in line.fields)
     return first if all(item.startswith("indices-start-at") for item in rest) else None
 
 
-def _tensor_toolbox(lines: list[Line]) -> Header:
+def _tensor_toolbox(lines: list[Row]) -> Header:
     kind, *options = (item.lower() for item in lines.pop(0).fields)
     shape = _sizes(lines, _integers(lines, 1, "the order")[0])
     if kind != "sptensor":
@@ -168,7 +168,7 @@ def _tensor_toolbox(lines: list[Line]) -> Header:
     )
 
 
-def _matrix_market(words: list[str], lines: list[Line]) -> Header:
+def _matrix_market(words: list[str], lines: list[Row]) -> Header:
     columns = {"pattern": 0, "complex": 2}
     columns |= dict.fromkeys(["real", "double", "integer", "unsigned-integer"], 1)
     symmetries = ("general", "symmetric", "skew-symmetric", "hermitian")
@@ -193,7 +193,7 @@ def _matrix_market(words: list[str], lines: list[Line]) -> Header:
     )
 
 
-def _bare_header(lines: list[Line]) -> Header:
+def _bare_header(lines: list[Row]) -> Header:
     """ParTI's order and sizes, extended FROSTT's order, count and sizes, or nothing."""
     counts = [len(line.fields) for line in lines[:3]]
     # Two columns throughout are a vector's entries.

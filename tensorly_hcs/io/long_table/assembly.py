@@ -5,16 +5,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet
 import xarray
 
 from ..limits import FormatError
 from .columns import Column, frame_columns
-from .delimited import read_utf8, text_columns
+from .delimited import text_columns
 from .labels import typed_labels, written_labels
 from .merging import merged
+from .parquet import is_parquet, read_parquet
 from .values import typed_values, written_values
 
 
@@ -31,19 +29,20 @@ def assemble(table: Any, modes: list[Any], values: Any, has_gaps: bool, text: Te
     """`table` is a DataFrame or a ``Path``. With `has_gaps`, absent cells are missing."""
     has_values = values is not None
     keys = [*modes, values] if has_values else modes
-    if isinstance(table, Path) and not _is_parquet(table):
-        data = read_utf8(table, text.encoding)
-        columns, separator = text_columns(data, keys, has_values, text.header, text.separator)
-        labelled = list(map(written_labels, columns[: len(modes)]))
+    if isinstance(table, Path) and not is_parquet(table):
+        columns, separator = text_columns(
+            table, keys, has_values, text.header, text.separator, text.encoding
+        )
+        labelled = [written_labels(x, text.decimal, separator) for x in columns[: len(modes)]]
         numbers = written_values(columns[-1], text.decimal, separator) if has_values else None
     else:
         if (text.header, text.separator, text.encoding) != (None, None, None):
             raise FormatError("it is no text file. Drop header=, separator= and encoding=.")
-        frame = _read_parquet(table, keys) if isinstance(table, Path) else table
+        frame = read_parquet(table, keys) if isinstance(table, Path) else table
         columns = frame_columns(frame, keys)
         if not len(frame):
             raise FormatError("it holds no rows. Check how it was made or filtered.")
-        labelled = list(map(typed_labels, columns[: len(modes)]))
+        labelled = [typed_labels(column, text.decimal) for column in columns[: len(modes)]]
         numbers = typed_values(columns[-1], text.decimal) if has_values else None
     codes, labels = zip(*labelled, strict=True)
     if numbers is not None and (is_missing := np.isnan(numbers)).any():
@@ -61,24 +60,6 @@ def assemble(table: Any, modes: list[Any], values: Any, has_gaps: bool, text: Te
         dims,
         columns[-1].name if has_values and isinstance(columns[-1].name, str) else None,
     )
-
-
-def _is_parquet(path: Path) -> bool:
-    if path.is_dir():
-        return True
-    with open(path, "rb") as file:
-        return file.read(5) == b"PAR1\x15" or path.suffix.lower() == ".parquet"
-
-
-def _read_parquet(path: Path, keys: list[Any]) -> Any:
-    try:
-        names = pyarrow.parquet.ParquetDataset(path).schema.names
-        needed = list(dict.fromkeys(keys)) if all(key in names for key in keys) else None
-        return pd.read_parquet(path, columns=needed)
-    except PermissionError:
-        raise
-    except (pa.ArrowInvalid, OSError) as error:
-        raise FormatError(f"it is damaged, or is no Parquet ({error}). Restore it.") from error
 
 
 def _dimensions(columns: Sequence[Column]) -> list[str]:

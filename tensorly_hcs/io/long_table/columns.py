@@ -3,8 +3,12 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+import pandas as pd
+import pyarrow as pa
+
 from ..._checks import is_integer
 from ..limits import FormatError
+from ..spelling.numerals import is_number
 
 
 class Column(NamedTuple):
@@ -44,7 +48,9 @@ def _by_position(position: Any, width: int) -> int:
 def _by_name(key: Hashable, names: Sequence[Hashable]) -> int:
     places = [place for place, name in enumerate(names) if name == key]
     if not places:
-        raise FormatError(f"it has no column {key!r}. Pass one of {list(names)}, or a position.")
+        is_grid = sum(is_number(str(x)) for x in names) > 2
+        hint = " If it is a grid, make it a long table with .stack()." if is_grid else ""
+        raise FormatError(f"it has no column {key!r}. Pass one of {[*names]}, or a position.{hint}")
     if len(places) > 1:
         raise FormatError(f"the columns {places} are all named {key!r}. Pass a position.")
     return places[0]
@@ -62,6 +68,29 @@ def frame_columns(frame: Any, keys: Sequence[Hashable]) -> list[Column]:
         return frame.index.get_level_values(names[place]).to_series()
 
     return [
-        Column(names[place], cells(place), "row {} (counting from 0)".format)
+        Column(names[place], _without_arrow(cells(place)), "row {} (counting from 0)".format)
         for place in find_columns(keys, names, width)
     ]
+
+
+def _without_arrow(cells: Any) -> Any:
+    """In pandas' own types, since it can sort and index only some of Arrow's."""
+    if not isinstance(cells.dtype, pd.ArrowDtype):
+        return cells
+    array = pa.array(cells.array)
+    if pa.types.is_dictionary(array.type):
+        chunks = getattr(array, "chunks", [array])
+        decoded = pa.chunked_array([_viewless(x.dictionary).take(x.indices) for x in chunks])
+        if array.type.ordered:
+            order = pa.chunked_array([_viewless(x.dictionary) for x in chunks]).unique()
+            return pd.Series(pd.Categorical(decoded.to_pandas(), order.to_pandas(), ordered=True))
+        array = decoded
+    array = _viewless(array)
+    if pa.types.is_large_string(array.type) or pa.types.is_string(array.type):
+        return pd.Series(pd.arrays.ArrowExtensionArray(array))
+    return array.to_pandas()
+
+
+def _viewless(array: Any) -> Any:
+    plain = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+    return array.cast(plain[array.type]) if array.type in plain else array

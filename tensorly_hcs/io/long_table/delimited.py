@@ -1,7 +1,7 @@
 """The chosen columns of a text file, as they are written. Arrow does the parsing."""
 
-import codecs
 import re
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import islice
@@ -14,88 +14,125 @@ import pyarrow as pa
 import pyarrow.csv
 from numpy.typing import NDArray
 
+from ..._checks import is_integer, warn
 from ..limits import FormatError
-from ..table import read_bytes, wide_encoding
+from ..spelling.decoding import UNREADABLE, read_utf8
+from ..spelling.grids import GRID, is_grid
+from ..spelling.rows import LOOK_AHEAD, Row, find_separator, rows_of, unpadded
 from .columns import Column, find_columns
 from .labels import as_categories
-from .layout import Layout, find_layout, rows_of
+from .layout import Layout, find_layout, uncommented
 
 _SAMPLE = 1 << 16
 # Arrow parses this many bytes at a time, which stay in the cache. No row may be longer.
 _BLOCK = 1 << 18
 
 
-def read_utf8(path: Path, encoding: str | None) -> bytes:
-    """A file's text in UTF-8, with plain line ends. No label is altered."""
-    data = read_bytes(path)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"BZh9", b"\xfd7zXZ", b"(\xb5/\xfd")):
-        raise FormatError(
-            "it is a workbook or an archive; expected text, gzipped text or Parquet. Read it "
-            "with pandas, and pass the DataFrame."
-        )
-    encoding = "utf-8" if data.startswith(codecs.BOM_UTF8) else encoding or wide_encoding(data)
-    if not encoding and b"\0" in data[:_SAMPLE]:
-        raise FormatError("it is binary; expected text or Parquet. For arrays, use read_tensor.")
-    if encoding or not data.isascii():
-        try:
-            data = data.decode(encoding or "utf-8").replace("\ufeff", "").encode()
-        except UnicodeDecodeError as error:
-            line = data.count(b"\n", 0, error.start) + 1
-            raise FormatError(
-                f"line {line} is not valid {error.encoding}. Pass its encoding, such as "
-                "encoding='cp1252' for Windows in Western Europe, or save it as UTF-8."
-            ) from error
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    data = data.rstrip(b"\x1a")
-    return data if data.endswith(b"\n") else data + b"\n"
-
-
 def text_columns(
-    data: bytes, keys: list[Any], has_values: bool, header: bool | None, separator: str | None
+    path: Path,
+    keys: list[Any],
+    has_values: bool,
+    header: bool | None,
+    separator: str | None,
+    encoding: str | None,
 ) -> tuple[list[Column], str]:
     """Labels as categories and values as strings, and the separator that was found."""
-    sample = data[: data.find(b"\n", _SAMPLE) + 1 or len(data)]
-    layout = find_layout(_lines(sample), keys, has_values, header, separator)
+    data, encoding_fault = read_utf8(path, encoding)
+    data = data if data.endswith(b"\n") else data + b"\n"
+    lines = data[: data.find(b"\n", _SAMPLE) + 1 or len(data)].decode().split("\n")
+    positions = [key + 1 if key >= 0 else -key for key in keys if is_integer(key)]
+    wanted = {key for key in keys if not is_integer(key)}
+    is_guessed, needed = separator is None, max([len(keys), *positions])
+    separator = separator or find_separator(lines, True, needed, wanted)
+    sample = list(islice(rows_of(lines, separator), LOOK_AHEAD))
+    try:
+        layout = find_layout(lines, separator, keys, has_values, header)
+        start = sum(len(line.encode()) + 1 for line in lines[: layout.first_line - 1])
+        columns = _columns(data, start, layout, keys, len(keys) - has_values)
+    except FormatError as error:
+        if is_grid(sample):
+            raise FormatError(f"it {GRID} If it is none: {error}") from None
+        raise encoding_fault or error from None
+    if encoding_fault:
+        words = (getattr(cells.dtype, "categories", cells) for _, cells, _ in columns)
+        if any(x.dtype.kind != "i" and x.str.contains(UNREADABLE).any() for x in words):
+            raise encoding_fault
+        columns = [x._replace(name=None) if UNREADABLE in str(x.name) else x for x in columns]
+    if header is None and not wanted and len(keys) > 2 and is_grid(sample, surely=True):
+        warn(f"{path} is read as a long table, but {GRID} If it is none, pass header=.")
+    if is_guessed and all(re.fullmatch("([0-9]+ +)+-?[0-9]+,[0-9]+", x.text) for x in sample):
+        warn(f"{path} is split at its commas, which may mark decimals. Pass separator=' ' or ','.")
+    return columns, separator
+
+
+def _columns(data: bytes, start: int, layout: Layout, keys: list[Any], order: int) -> list[Column]:
     places = find_columns(keys, layout.names, len(layout.names))
-    order = len(keys) - has_values
-    start = len(sample) - len(sample.split(b"\n", layout.first_line - 1)[-1])
     body, delimiter = _with_one_delimiter(data, start, layout.separator)
     has_quotes = b'"' in data
+    if has_quotes:
+        _check_last_quote(data, start, layout)
 
-    def parse(text: bytes | memoryview) -> list[Any]:
-        fields = _parse(text, delimiter, has_quotes, len(layout.names), places)
+    def as_series(fields: list[Any]) -> list[Any]:
         with ThreadPoolExecutor(pa.cpu_count()) as pool:
             labels = list(pool.map(as_categories, fields[:order]))
-        return labels + [
-            pd.Series(pd.arrays.ArrowExtensionArray(words)) for words in fields[order:]
-        ]
+        return labels + [pd.Series(pd.arrays.ArrowExtensionArray(x)) for x in fields[order:]]
+
+    def parse(text: bytes | memoryview) -> list[Any] | None:
+        with suppress(pa.ArrowInvalid):
+            return as_series(_parse(text, delimiter, has_quotes, len(layout.names), places))
+        return None
 
     def locate(row: int) -> str:
-        rows = rows_of(_lines(data[start:]), layout.separator)
-        found = next(islice(rows, row, None), None)
-        return f"line {found.line + layout.first_line - 1}" if found else f"row {row + 1}"
+        found = next(islice(_careful_rows(data[start:], layout), row, None), None)
+        return f"line {found.line}" if found else f"row {row + 1}"
 
-    # Blank rows, saved as spaces or separators, are only searched for if there is a sign of one.
     cells = None
-    with suppress(pa.ArrowInvalid):
+    has_indented_quote = delimiter != " " and re.match(b' +"', body)
+    if not has_indented_quote and not (layout.is_numeric and _has_comments(data, start)):
         cells = parse(body)
-    if cells is None or (_is_text(cells[0]) and (cells[0].cat.categories.str.strip() == "").any()):
-        blank_row = rb'(?m)^(?:[ \t%s]|"")+$' % re.escape(delimiter.encode())
-        try:
-            cells = parse(re.sub(blank_row, b"", body))
-        except pa.ArrowInvalid as error:
-            raise _uneven_row(data, layout, error) from None
+        # Blank rows, saved as spaces or separators, are only searched for at a sign of one.
+        if not cells or (_is_text(cells[0]) and (cells[0].cat.categories.str.strip() == "").any()):
+            cells = parse(
+                re.sub(rb'(?m)^(?:[ \t%s]|"")+$' % re.escape(delimiter.encode()), b"", body)
+            )
+    if not cells:
+        rows = [row.fields for row in _careful_rows(data[start:], layout, must_end=True)]
+        cells = as_series([pa.chunked_array([[x[k] for x in rows]], pa.string()) for k in places])
     columns = [
         Column(layout.names[place] or place, series, locate)
         for place, series in zip(places, cells, strict=True)
     ]
     _check_labels(columns[:order], delimiter)
-    return columns, layout.separator
+    return columns
 
 
-def _lines(data: bytes) -> list[str]:
-    return data.decode().split("\n")
+def _check_last_quote(data: bytes, start: int, layout: Layout) -> None:
+    """Arrow lets a quote that is never closed swallow the remaining rows."""
+    last = data.rfind(b'"', start, data.rfind(b"\n", 0, -1))
+    opens = last >= 0 and data.endswith((layout.separator.encode(), b"\n"), 0, last)
+    if opens and b'"' not in data[last + 1 :] and data.count(b'"', start) % 2:
+        line = data.count(b"\n", 0, last) + 1
+        raise FormatError(f"line {line} opens a quote that runs over the rows below. Close it.")
+
+
+def _has_comments(data: bytes, start: int) -> bool:
+    # A search for one byte is far quicker than a search for two.
+    return any(data.find(x[:1], start) >= 0 <= data.find(x, start) for x in (b"#", b"%", b"//"))
+
+
+def _careful_rows(body: bytes, layout: Layout, must_end: bool = False) -> Iterator[Row]:
+    """The rows without comments and padding, for a text that Arrow cannot take."""
+    separator, width = layout.separator, len(layout.names)
+    filled = len(unpadded([str(name) for name in layout.names]))
+    for found in rows_of(body.decode().split("\n"), separator, layout.first_line, must_end):
+        if row := uncommented(found, separator, width, layout.is_numeric):
+            if len(row.fields) < filled or any(row.fields[width:]):
+                raise row.fault(
+                    f"has {len(row.fields)} fields; expected {width}. Correct or remove it, and "
+                    f"quote any field that holds {separator!r}; or if that is not the separator, "
+                    "pass separator=."
+                )
+            yield row._replace(fields=row.fields + [""] * (width - len(row.fields)))
 
 
 def _with_one_delimiter(data: bytes, start: int, separator: str) -> tuple[bytes | memoryview, str]:
@@ -156,17 +193,6 @@ def _parse(
 
 def _is_text(cells: Any) -> bool:
     return bool(cells.cat.categories.dtype.kind != "i")
-
-
-def _uneven_row(data: bytes, layout: Layout, error: Exception) -> FormatError:
-    for row in rows_of(_lines(data), layout.separator):
-        if row.line >= layout.first_line and len(row.fields) != len(layout.names):
-            return row.fault(
-                f"has {len(row.fields)} fields; expected {len(layout.names)}. Correct or remove "
-                f"it, and quote any field that holds {layout.separator!r}; or if that is not "
-                "the separator, pass separator=."
-            )
-    return FormatError(f"its rows cannot be split ({error}). Check that every quote is closed.")
 
 
 def _check_labels(columns: list[Column], delimiter: str) -> None:

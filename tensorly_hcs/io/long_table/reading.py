@@ -23,7 +23,7 @@ def read_table(
 ) -> Any:
     """Turn a long table, with labels and a value in each row, into a labelled sparse tensor.
 
-    It needs the extra ``tables``. See :doc:`tables` for the rules.
+    It needs pandas, pyarrow and xarray. See :doc:`tables` for the rules.
 
     Parameters
     ----------
@@ -41,7 +41,7 @@ def read_table(
     separator : str, optional
         What stands between the fields of a text file. A space means any run of spaces and tabs.
     decimal : "." or ",", optional
-        The decimal mark of values that are given as text.
+        The decimal mark of values and labels that are given as text.
     encoding : str, optional
         That of a text file which is not Unicode. Like the three before it, this is needed only
         where the file leaves it open.
@@ -64,9 +64,12 @@ def read_table(
     if isinstance(table, str | os.PathLike):
         table = Path(table).expanduser()
     elif not is_instance(table, "pandas", "DataFrame"):
+        library = type(table).__module__.partition(".")[0]
+        kind = f"{library}.{type(table).__name__}".removeprefix("builtins.")
         raise TypeError(
-            f"table is a {type(table).__name__}; expected a path or a pandas DataFrame. "
-            "Convert it; for a Series, use .to_frame('value')."
+            f"table is a {kind}; expected a path or a pandas DataFrame. "
+            "Convert it: from Polars or Arrow with .to_pandas(), after .collect() if it is lazy; "
+            "from Dask with .compute(); and a Series with .to_frame('value')."
         )
     keys = _check_keys(modes, values)
     check_choice(absent, "absent", ("zero", "missing"))

@@ -8,12 +8,10 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from ..spelling.numerals import AMBIGUOUS, NUMBER, SIGNS, find_decimal, to_number
 from .columns import Column
 
-#: How programs and people write that a value is missing, in lower case.
-MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "?", "-", "."}
 _SLICE = 1 << 16
-_SIGNS = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2019: "'"}
 
 
 def typed_values(column: Column, decimal: str | None) -> NDArray[Any]:
@@ -41,29 +39,52 @@ def written_values(column: Column, decimal: str | None, separator: str | None) -
             return _as_floats(column.cells.mask(is_empty) if is_empty.any() else column.cells)
     codes, spellings = pd.factorize(column.cells)
     words = pd.Series(spellings).str.strip()
-    for code, plain in _SIGNS.items():
-        words = words.str.replace(chr(code), plain, regex=False)
-    words = words.mask(words.str.lower().isin(MISSING), "nan")
 
-    def refuse(is_bad: Any, cause: str) -> None:
-        if is_bad.any():
-            first = int(is_bad.to_numpy(bool).argmax())
-            raise column.fault((codes == first).argmax(), f"holds {spellings[first]!r}{cause}")
+    def fault(word: str, cause: str) -> Exception:
+        row = (codes == (words == word).argmax()).argmax()
+        return column.fault(row, f"holds {word!r}{cause}")
 
     if decimal is None:
-        decimal, is_doubtful = _decimal_mark(words, separator)
-        refuse(
-            is_doubtful,
-            ", whose mark may set off decimals or thousands. Pass decimal='.' or decimal=','.",
+        decimal, doubtful = decimal_of(words, separator)
+        if doubtful:
+            raise fault(doubtful, f", {AMBIGUOUS}")
+    numbers, unreadable = numbers_in(words, decimal)
+    if unreadable is not None:
+        raise fault(
+            unreadable,
+            f"; expected a number with the decimal mark {decimal!r}, or nothing. Correct it, or "
+            "choose another column as values.",
         )
-    refuse(
-        ~words.str.fullmatch(_number(decimal)),
-        f"; expected a number with the decimal mark {decimal!r}, or nothing. Correct it, or "
-        "choose another column as values.",
+    return np.asarray(numbers[codes])
+
+
+def decimal_of(words: Any, separator: str | None) -> tuple[str, str | None]:
+    """The decimal mark of Arrow-backed words, and a word that leaves it open."""
+    return find_decimal(lambda mark: words[words.str.contains(mark, regex=False)], separator)
+
+
+def numbers_in(words: Any, decimal: str) -> tuple[NDArray[Any], str | None]:
+    """Arrow-backed words as numbers, and the first that is none. Arrow parses the tidy ones."""
+    plain = _replaced(words, SIGNS)
+    is_tidy = np.asarray(plain.str.fullmatch(NUMBER[decimal].pattern), bool)
+    groups = dict.fromkeys(" '.,".replace(decimal, ""), "")
+    numbers = np.empty(len(words))
+    numbers[is_tidy] = _as_floats(
+        _replaced(plain[is_tidy], groups | {decimal: ".", "d": "e", "D": "e"})
     )
-    digits = words.str.replace("[ ',]" if decimal == "." else "[ '.]", "", regex=True)
-    digits = digits.str.replace(",", ".", regex=False).str.replace("[dD]", "e", regex=True)
-    return np.asarray(_as_floats(digits)[codes])
+    others = pa.array(words[~is_tidy]).to_numpy(zero_copy_only=False)
+    numbers[~is_tidy] = parsed = [to_number(word, decimal) for word in others]
+    return numbers, others[parsed.index(None)] if None in parsed else None
+
+
+def _replaced(words: Any, replacements: dict[str, str]) -> Any:
+    """A search of Arrow's buffers is far quicker than a replacement that finds nothing."""
+    text = pa.array(words)
+    raw = b"".join(chunk.buffers()[2] or b"" for chunk in getattr(text, "chunks", [text]))
+    for old, new in replacements.items():
+        if old != new and old.encode() in raw:
+            words = words.str.replace(old, new, regex=False)
+    return words
 
 
 def _as_floats(words: Any) -> NDArray[Any]:
@@ -72,19 +93,3 @@ def _as_floats(words: Any) -> NDArray[Any]:
     for start in range(0, len(floats), _SLICE):
         floats[start : start + _SLICE] = text[start : start + _SLICE].cast(pa.float64())
     return floats
-
-
-def _number(decimal: str) -> str:
-    group = "[ ',]" if decimal == "." else "[ '.]"
-    whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+)"
-    plain = f"(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eEdD][-+]?[0-9]+)?"
-    return f"(?:[-+]?(?:{plain}|(?i:nan|inf|infinity)))"
-
-
-def _decimal_mark(words: Any, separator: str | None) -> tuple[str, Any]:
-    """The mark that more of the words allow, and the words that leave the choice open."""
-    by_point, by_comma = (words.str.fullmatch(_number(mark)) for mark in ".,")
-    if by_point.sum() != by_comma.sum():
-        return "." if by_point.sum() > by_comma.sum() else ",", by_point[:0]
-    usual, other = ",." if separator == ";" else ".,"
-    return usual, by_point & by_comma & words.str.contains(other, regex=False)
