@@ -48,6 +48,8 @@ FORMATS = {
     "extended": "3 3\n2 3 4\n" + ROWS,
     "matrix market": "%%MatrixMarket tensor coordinate real general\n%\n2 3 4 3\n" + ROWS,
     "csv": CSV,
+    "quoted lines": "".join(f'"{row}"\n' for row in ROWS.replace(" ", "\t").splitlines()),
+    "wide spaces": ROWS.replace(" ", "\u2003").replace(".", ","),
     "names": "i,j,k,value\n" + CSV,
     "title": "Counts for 2024\n\ni j k x\n" + ROWS,
     "value first": "value,a,b,c\n1.5,2,3,1\n-2,1,1,2\n0.25,2,1,4\n",

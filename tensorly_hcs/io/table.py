@@ -69,8 +69,9 @@ class Table:
             fields = (
                 split(plain, separator) if '"' not in plain else _quoted(plain, separator, line)
             )
-            if separator == " " and len(fields) == 1:  # Spreadsheets may quote a whole line.
-                fields = fields[0].split()
+            if separator == " " and '"' in plain and (len(fields) == 1 or '"' in "".join(fields)):
+                # Spreadsheets may quote a whole line.
+                fields = [field.strip('"') for field in plain.split()]
             if fields := unpadded([x.strip("'") for x in fields] if "'" in plain else fields):
                 yield Row(line, plain, fields)
 

@@ -93,4 +93,7 @@ def _without_arrow(cells: Any) -> Any:
 
 def _viewless(array: Any) -> Any:
     plain = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
-    return array.cast(plain[array.type]) if array.type in plain else array
+    try:
+        return array.cast(plain[array.type]) if array.type in plain else array
+    except pa.ArrowNotImplementedError:  # pyarrow 16 has views, but cannot cast them.
+        return pa.array(array.to_pylist(), plain[array.type])

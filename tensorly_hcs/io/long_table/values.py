@@ -82,7 +82,7 @@ def _replaced(words: Any, replacements: dict[str, str]) -> Any:
     text = pa.array(words)
     raw = b"".join(chunk.buffers()[2] or b"" for chunk in getattr(text, "chunks", [text]))
     for old, new in replacements.items():
-        if old != new and old.encode() in raw:
+        if old != new and old.encode()[:1] in raw and old.encode() in raw:
             words = words.str.replace(old, new, regex=False)
     return words
 

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable
 #: How programs and people write that a value is missing, in lower case.
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "?", "-", "."}
 #: Typeset signs and spaces, and their plain forms.
-SIGNS = {"\u2212": "-", "\u2019": "'", "\u200b": ""} | dict.fromkeys("\xa0\u2009\u202f\u3000", " ")
+SIGNS = {"\u2212": "-", "\u2019": "'", "\u200b": ""}
+SIGNS |= dict.fromkeys(map(chr, [0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000]), " ")
 AMBIGUOUS = "whose mark may set off decimals or thousands. Pass decimal='.' or decimal=','."
 
 _PLAIN_SIGNS = str.maketrans(SIGNS)

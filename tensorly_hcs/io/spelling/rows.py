@@ -162,7 +162,7 @@ def find_separator(
         return named if has_labels else entries[mark], fits, splits, evidence, is_used
 
     best = max(marks, key=merit)
-    return best if has_labels or best in sample else " "
+    return " " if best == "\t" and not (has_labels or entries[best][0]) else best
 
 
 def _count_entries(lines: list[str], separator: str) -> tuple[int, int]:
