@@ -64,7 +64,8 @@ class DenseSource(Source):
 
     def _windows(self, requests: Sequence[Request]) -> Iterable[Window]:
         size, (fewest, most) = math.prod(self.shape), _CONVERTED_ENTRIES
-        if size <= self.context.block_entries(fewest):
+        # The blocks' answers are added in place, and a plain total cannot take in a subclass.
+        if size <= self.context.block_entries(fewest) or backend.is_watched(self.data):
             return [whole(self.shape)]
         if uncut := uncut_modes(requests):
             others = [mode for mode in self._order if mode not in uncut]
