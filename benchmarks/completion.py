@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -84,11 +84,20 @@ def ridge_als(data, mask, rank, ridge, n_sweeps=50):
 
 
 def best_ridge_error(truth, mask, rank):
-    """The ridge is chosen by the hidden cells themselves, which no solver can see."""
+    """The ridge and the sweeps are chosen by the hidden cells, which no solver can see."""
     data = np.where(mask, truth, 0)
     unit = np.mean(data[mask] ** 2) ** (1 - 1 / data.ndim)
-    ridges = unit * np.logspace(-2, 2.5, 7)
-    return min(hidden_error(truth, mask, ridge_als(data, mask, rank, ridge)) for ridge in ridges)
+
+    @cache
+    def error(exponent, n_sweeps=50):
+        model = ridge_als(data, mask, rank, unit * 10.0**exponent, n_sweeps)
+        return hidden_error(truth, mask, model)
+
+    best = min(range(-3, 3), key=error)
+    for step in 0.5, 0.25, 0.125:
+        best = min(best, best - step, best + step, key=error)
+    # A weak ridge converges slowly, but stopping early can help too.
+    return min(error(best), error(best, 300))
 
 
 #: For each real tensor: the observed share, and the mode along which whole fibres are missing.
@@ -109,7 +118,8 @@ def scarce():
             truth = np.where(datasets.load_kinetic().missing_values_position, np.nan, truth)
         for share, fibre_mode in GAPS[name]:
             mask = draw_mask(truth.shape, share, 0, fibre_mode) & np.isfinite(truth)
-            data, label = np.where(mask, truth, 0), "cells" if fibre_mode is None else "fibres"
+            mask, label = np.ascontiguousarray(mask), "cells" if fibre_mode is None else "fibres"
+            data = np.ascontiguousarray(np.where(mask, truth, 0))
             line = f"{name}, {share:.0%} of the {label}".ljust(38)
             for function, size in ("parafac", rank), ("tucker", ranks):
                 for module in ours, reference:

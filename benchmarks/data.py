@@ -69,11 +69,19 @@ def external(name):
 
 
 def real_tensors():
-    """Name, tensor, Tucker rank and CP rank."""
-    yield "Indian Pines", datasets.load_indian_pines().tensor.astype(float), (20, 20, 20), 20
+    """Name, tensor, Tucker rank and CP rank.
+
+    Most are stored in Fortran order, in which TensorLy must copy every unfolding. All get C order.
+    """
+    for name, tensor, *ranks in _as_stored():
+        yield name, np.ascontiguousarray(tensor, float), *ranks
+
+
+def _as_stored():
+    yield "Indian Pines", datasets.load_indian_pines().tensor, (20, 20, 20), 20
     yield "Kinetic", datasets.load_kinetic().tensor, (4, 4, 4, 4), 4
     yield "COVID-19 serology", datasets.load_covid19_serology().tensor, (4, 4, 4), 4
     if path := external("aminoacids.mat"):
         yield "Amino acids", scipy.io.loadmat(path)["X"]["data"][0, 0], (3, 3, 3), 3
     if path := external("nyc_taxi.mat"):
-        yield "NYC taxi", scipy.io.loadmat(path)["tensor"].astype(float), (10, 10, 10), 10
+        yield "NYC taxi", scipy.io.loadmat(path)["tensor"], (10, 10, 10), 10

@@ -8,17 +8,17 @@ from functools import partial
 
 import numpy as np
 import pyttb
-import scipy.linalg
 import scipy.sparse
 import tensorly as tl
 import tensorly.decomposition as reference
 
 import tensorly_hcs as hcs
 from tensorly_hcs.decomposition import parafac, tucker
+from tensorly_hcs.multilinear.products import multiply_modes
 
 from . import plain_numpy
 from .data import cp_tensor, external, real_tensors, relative_error, tucker_tensor
-from .harness import measure, report
+from .harness import measure, one_threaded_blas, report
 
 
 def load_kernels():
@@ -31,19 +31,19 @@ def sketch():
     tensor = np.random.default_rng(0).standard_normal((400, 400, 400))
     flat, operator = tensor.ravel(), hcs.HigherOrderCountSketch(tensor.shape, 50, random_state=0)
     dense = [operator.matrix(mode) for mode in range(3)]
-    sparse = [scipy.sparse.csr_array(matrix) for matrix in dense]
 
-    def sparse_products(seed):
-        # The first product reads the data in place; only smaller results are transposed.
-        result = tensor
-        for matrix in sparse:
-            product = matrix @ result.reshape(len(result), -1)
-            result = np.moveaxis(product.reshape(-1, *result.shape[1:]), 0, -1)
-        return result
+    def sparse_products(matrices, seed):
+        # The first two products read their operands in place; only small slices are transposed.
+        first, second, third = matrices
+        slices = (first @ tensor.reshape(len(tensor), -1)).reshape(-1, *tensor.shape[1:])
+        return np.stack([(third @ (second @ matrix).T).T for matrix in slices])
 
     contenders = {
         "hcs.sketch": lambda seed: hcs.sketch(tensor, 50, random_state=0).values[0],
-        "SciPy sparse products": sparse_products,
+        "SciPy sparse products": [
+            partial(sparse_products, list(map(layout, dense)))
+            for layout in (scipy.sparse.csr_array, scipy.sparse.csc_array)
+        ],
         "multi_mode_dot": lambda seed: tl.tenalg.multi_mode_dot(tensor, dense),
         "x @ x": lambda seed: flat @ flat,
     }
@@ -60,8 +60,10 @@ def sketch():
 
 
 def seeded(seed, function, *arguments, **options):
+    """Call a solver of pyttb's. They draw from NumPy's global state, and use both BLAS."""
     np.random.seed(seed)
-    return function(*arguments, **options)
+    with one_threaded_blas():
+        return function(*arguments, **options)
 
 
 def with_both_starts(name, tensor, rank):
@@ -73,6 +75,13 @@ def with_both_starts(name, tensor, rank):
     }
 
 
+def with_each_eigensolver(solve, *arguments):
+    """Which one is faster depends on the sizes and on the machine."""
+    return [
+        lambda seed, eigh=eigh: solve(*arguments, eigh=eigh) for eigh in plain_numpy.EIGENSOLVERS
+    ]
+
+
 def tucker_synthetic():
     data, rank = tucker_tensor((400, 400, 400), 20), [20] * 3
     tensor, theirs = data.tensor, pyttb.tensor(np.asfortranarray(data.tensor), copy=False)
@@ -81,13 +90,22 @@ def tucker_synthetic():
         "hcs tucker, n_iter_max=0": lambda seed: tucker(
             tensor, rank, n_iter_max=0, random_state=seed
         ),
-        "Gram ST-HOSVD": lambda seed: plain_numpy.st_hosvd(tensor, rank),
+        "Gram ST-HOSVD": with_each_eigensolver(plain_numpy.st_hosvd, tensor, rank),
         "pyttb tucker_als": lambda seed: seeded(seed, pyttb.tucker_als, theirs, rank, printitn=0)[
             0
         ],
-        "pyttb hosvd": lambda seed: pyttb.hosvd(theirs, 0.1, verbosity=0, ranks=list(rank)),
+        "pyttb hosvd": lambda seed: seeded(
+            seed, pyttb.hosvd, theirs, 0.1, verbosity=0, ranks=list(rank)
+        ),
     } | with_both_starts("tucker", tensor, rank)
     results = measure(contenders, *data.errors, memory=True)
+    matrix = np.ones((20, 400))
+    least_work = {
+        "one read": lambda seed: np.vdot(tensor, tensor),
+        "one product, NumPy": lambda seed: plain_numpy.multiply(tensor, matrix, 0),
+        "one product, ours": lambda seed: multiply_modes(tensor, {0: matrix}),
+    }
+    results |= measure(least_work)
     report("Tucker 400^3, rank 20, 10% noise", results, tensor.nbytes)
 
 
@@ -105,6 +123,9 @@ def cp_synthetic():
             tensor, 20, 600, random_state=seed
         ),
         "pyttb cp_als": lambda seed: seeded(seed, pyttb.cp_als, theirs, 20, printitn=0)[0],
+        "pyttb cp_als, nvecs start": lambda seed: seeded(
+            seed, pyttb.cp_als, theirs, 20, init="nvecs", printitn=0
+        )[0],
     } | with_both_starts("parafac", tensor, 20)
     results = measure(contenders, *data.errors, memory=True)
     report("CP 300^3, rank 20, correlated factors, 10% noise", results, tensor.nbytes)
@@ -114,8 +135,9 @@ def as_plain_numpy(ours, tensor, rank):
     """The rival is told our error, and stops within 0.1% of it; for CP with its minima, 1%."""
     error = relative_error(tensor, ours(tensor, rank, random_state=0))
     if ours is tucker:
-        return lambda seed: plain_numpy.tucker(tensor, rank, 1.001 * error)
-    return lambda seed: plain_numpy.parafac(tensor, rank, 1.01 * error, seed)
+        return with_each_eigensolver(plain_numpy.tucker, tensor, rank, 1.001 * error)
+    solve = partial(plain_numpy.parafac, tensor, rank, 1.01 * error)
+    return [partial(solve, start=start) for start in plain_numpy.STARTS]
 
 
 def compare_on_real_data(name, ours, tensor, rank):
@@ -124,6 +146,10 @@ def compare_on_real_data(name, ours, tensor, rank):
         f"hcs {ours.__name__}": lambda seed: ours(tensor, rank, random_state=seed),
         "plain NumPy": as_plain_numpy(ours, tensor, rank),
     } | with_both_starts(ours.__name__, tensor, rank)
+    if ours is parafac:
+        contenders["hcs parafac, TensorLy's keywords"] = lambda seed: parafac(
+            tensor, rank, init="random", n_iter_max=100, tol=1e-8, random_state=seed
+        )
     calls = 3 if tensor.size < 10**5 else 1
     results = measure(contenders, partial(relative_error, tensor), calls=calls)
     report(f"{name} {tensor.shape}, rank {rank}", results)

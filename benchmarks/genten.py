@@ -16,7 +16,8 @@ tensor = pyttb.sptensor(
 # Its converter fails on any other layout.
 tensor.subs = np.ascontiguousarray(tensor.subs, np.uint64)
 converted, runs = pygenten.make_gt_sptensor(tensor), {}
-for method in ("MttkrpDefault", "MttkrpDuplicated", "MttkrpPerm"):
+pygenten.cp_als(converted, rank=rank, maxiters=1, printitn=0)  # Our own solver is warmed up too.
+for method in sys.argv[4:]:
     for seed in range(1, seeds + 1):
         options = {"rank": rank, "tol": 1e-4, "maxiters": 1000, "printitn": 0, "seed": seed}
         started = time.perf_counter()

@@ -10,10 +10,12 @@ import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
+from pathlib import Path
 
-from threadpoolctl import threadpool_info
+import scipy.linalg
+from threadpoolctl import ThreadpoolController, threadpool_info
 
 
 @dataclass
@@ -31,6 +33,22 @@ def describe_machine():
     print(f"{platform.machine()}, {os.cpu_count()} cores, BLAS kernel {blas}; {packages}")
 
 
+@cache
+def _scipys_own_blas():
+    folder, pools = str(Path(scipy.__file__).parent), ThreadpoolController()
+    paths = [pool["filepath"] for pool in pools.info() if pool["filepath"].startswith(folder)]
+    return pools.select(filepath=paths)
+
+
+def one_threaded_blas():
+    """Hold the BLAS that SciPy's wheel bundles at one thread, while a rival runs.
+
+    In code that calls NumPy and SciPy in turn, the idle threads of each would spin on the cores
+    that the other needs. Never use it around this package, which would take it for a limit.
+    """
+    return _scipys_own_blas().limit(limits=1)
+
+
 def timed(work):
     with contextlib.redirect_stdout(io.StringIO()):
         started = time.perf_counter()
@@ -44,11 +62,16 @@ def measure(contenders, error=None, clean_error=None, *, rounds=3, calls=1, memo
     Contenders take turns, so that a slow spell of the machine hits them all. Each gets the same
     number of `rounds`, and of `calls` in a row: cores that have slept would dominate a single call
     of milliseconds. Tracing slows a call down, so `memory` is taken in one that is not timed.
+
+    A contender may be a list of ways to do the same work, of which the fastest is reported.
     """
-    results = {name: Measurement() for name in contenders}
+    entries = [
+        (name, work, Measurement())
+        for name, ways in contenders.items()
+        for work in (ways if isinstance(ways, list) else [ways])
+    ]
     for seed in range(rounds):
-        for name, work in contenders.items():
-            result = results[name]
+        for _, work, result in entries:
             time.sleep(0.15)  # Lets the idle threads of the one before stop spinning.
             for _ in range(calls):
                 seconds, output = timed(partial(work, seed))
@@ -57,11 +80,15 @@ def measure(contenders, error=None, clean_error=None, *, rounds=3, calls=1, memo
                 result.error = max(result.error, error(output))
             if clean_error:
                 result.clean_error = max(result.clean_error, clean_error(output))
-    for name, work in contenders.items() if memory else ():
-        tracemalloc.start()
-        timed(partial(work, 0))
-        results[name].peak_bytes = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+    results = {}
+    for name in contenders:
+        ways = [entry[1:] for entry in entries if entry[0] == name]
+        work, results[name] = min(ways, key=lambda way: way[1].seconds)
+        if memory:
+            tracemalloc.start()
+            timed(partial(work, 0))
+            results[name].peak_bytes = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
     return results
 
 

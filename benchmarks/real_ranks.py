@@ -1,4 +1,4 @@
-"""Real data at low and high ranks beside plain NumPy, and with the keywords that people pass."""
+"""Tucker beside plain NumPy at the ranks that ``real`` and ``mri`` leave out; unusual ranks."""
 
 import warnings
 from functools import partial
@@ -7,20 +7,19 @@ import numpy as np
 import tensorly.decomposition as reference
 
 import tensorly_hcs.decomposition as ours
-from tensorly_hcs.multilinear.products import multiply_modes
 
 from . import plain_numpy
-from .data import external, real_tensors, relative_error, tucker_tensor
+from .data import external, real_tensors, relative_error
 from .dense import as_plain_numpy
-from .harness import measure, report, timed
+from .harness import measure, report
 from .resnet import kernels
 
 
 def cases():
     tensors = {name: tensor for name, tensor, *_ in real_tensors()}
-    ranks = {"Indian Pines": [(20, 20, 20), (80, 80, 30)], "NYC taxi": [(10,) * 3, (20, 20, 100)]}
+    ranks = {"Indian Pines": [(80, 80, 30)], "NYC taxi": [(20, 20, 100)]}
     if path := external("mri.npy"):
-        tensors["MRI"], ranks["MRI"] = np.load(path), [(20,) * 3, (48, 48, 34), (120, 120, 100)]
+        tensors["MRI"], ranks["MRI"] = np.load(path), [(48, 48, 34), (120, 120, 100)]
     if path := external("cifar10_test.npy"):
         images = np.load(path)[:3000].transpose(0, 2, 3, 1)
         tensors["CIFAR-10"], ranks["CIFAR-10"] = images, [(40, 4, 4, 3), (100, 16, 16, 3)]
@@ -43,31 +42,6 @@ def tucker_at_many_ranks():
             print(
                 f"{results['hcs tucker'].error / converged:.5f} times the error of 15 HOOI sweeps"
             )
-
-
-def random_starts():
-    options = {"init": "random", "n_iter_max": 100, "tol": 1e-8}
-    for name, tensor, _, rank in real_tensors():
-        if tensor.size < 10**6:
-            continue
-        print(f"\nparafac of {name}, rank {rank}, {options}: medians of three seeds")
-        for module in ours, reference:
-            solve = partial(module.parafac, tensor, rank, **options)
-            runs = [timed(partial(solve, random_state=seed)) for seed in range(3)]
-            seconds, error = np.median([(s, relative_error(tensor, model)) for s, model in runs], 0)
-            print(f"{module.__name__:36}{seconds:10.3f}{error:11.5f}")
-
-
-def products_and_reads():
-    data, matrix = tucker_tensor((400,) * 3, 20), np.ones((20, 400))
-    tensor = data.tensor
-    contenders = {
-        "hcs tucker": lambda seed: ours.tucker(tensor, 20, random_state=seed),
-        "one read": lambda seed: np.vdot(tensor, tensor),
-        "one product, NumPy": lambda seed: plain_numpy.multiply(tensor, matrix, 0),
-        "one product, ours": lambda seed: multiply_modes(tensor, {0: matrix}),
-    }
-    report("Tucker 400^3, rank 20, beside its least work", measure(contenders, rounds=5))
 
 
 def seeded(solve, tensor, rank, seed):
@@ -94,6 +68,4 @@ def awkward_shapes():
 BENCHMARKS = {
     "awkward-shapes": awkward_shapes,
     "real-ranks": tucker_at_many_ranks,
-    "random-starts": random_starts,
-    "least-work": products_and_reads,
 }

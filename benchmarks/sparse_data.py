@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyttb
 import sparse
 
@@ -49,20 +50,24 @@ def pyttb_runs(solver, tensor, rank):
 
 
 def genten_runs(tensor, rank):
-    """The runs of GenTen's fastest MTTKRP method."""
+    """The runs of GenTen's fastest MTTKRP method. On few cores, that may be the serial one."""
+    setups = {
+        os.cpu_count(): ["MttkrpDefault", "MttkrpDuplicated", "MttkrpPerm"],
+        1: ["MttkrpSingle"],
+    }
+    environment = {"OMP_PROC_BIND": "spread", "OMP_PLACES": "threads", "OPENBLAS_NUM_THREADS": "1"}
+    found = []
     with tempfile.TemporaryDirectory() as folder:
-        sparse.save_npz(f"{folder}/x.npz", tensor, compressed=False)
-        command = [
-            sys.executable,
-            Path(__file__).with_name("genten.py"),
-            f"{folder}/x.npz",
-            str(rank),
-            str(SEEDS),
-        ]
-        threads = {"OMP_PROC_BIND": "spread", "OMP_PLACES": "threads", "OPENBLAS_NUM_THREADS": "1"}
-        output = subprocess.check_output(command, env=os.environ | threads, text=True)
-    methods = json.loads(output.split("RESULT")[1].splitlines()[0])
-    return min(methods.values(), key=lambda runs: np.median(runs, axis=0)[0])
+        script, data = Path(__file__).with_name("genten.py"), f"{folder}/x.npz"
+        sparse.save_npz(data, tensor, compressed=False)
+        for n_threads, methods in setups.items():
+            output = subprocess.check_output(
+                [sys.executable, script, data, str(rank), str(SEEDS), *methods],
+                env=os.environ | environment | {"OMP_NUM_THREADS": str(n_threads)},
+                text=True,
+            )
+            found += json.loads(output.split("RESULT")[1].splitlines()[0]).values()
+    return min(found, key=lambda runs: np.median(runs, axis=0)[0])
 
 
 def report_medians(title, runs):
@@ -119,12 +124,18 @@ def sketch():
     operator = hcs.HigherOrderCountSketch(tensor.shape, side, random_state=0)
     matrices = [operator.matrix(mode) for mode in range(3)]
     buckets = [abs(matrix).argmax(axis=0) * side ** (2 - k) for k, matrix in enumerate(matrices)]
-    signs = [matrix.sum(axis=0).astype(np.int8) for matrix in matrices]
+    # Each negative sign moves an entry on to the next copy of the sketch, so a mode has one table.
+    tables = [
+        (slots + side**3 * (matrix.sum(axis=0) < 0)).astype(np.int32)
+        for slots, matrix in zip(buckets, matrices, strict=True)
+    ]
 
     def by_bincount(seed):
-        i, j, k = tensor.coords
-        flat = buckets[0][i] + buckets[1][j] + buckets[2][k]
-        return np.bincount(flat, tensor.data * (signs[0][i] * signs[1][j] * signs[2][k]), side**3)
+        slots = tables[0].take(tensor.coords[0])
+        for table, indices in zip(tables[1:], tensor.coords[1:], strict=True):
+            slots += table.take(indices)
+        copies = np.bincount(slots, tensor.data, 4 * side**3).reshape(4, -1)
+        return copies[0] - copies[1] + copies[2] - copies[3]
 
     contenders = {
         "hcs.sketch": lambda seed: operator(tensor).values,
@@ -141,7 +152,10 @@ def reading():
     if path := external("babynames.tns.gz"):
         contenders = {
             "read_tensor": lambda seed: hcs.read_tensor(path),
-            "np.loadtxt": lambda seed: np.loadtxt(path),
+            "np.loadtxt, told of integers": lambda seed: np.loadtxt(path, np.int64),
+            "pandas read_csv by pyarrow": lambda seed: pd.read_csv(
+                path, sep=" ", header=None, engine="pyarrow"
+            ),
         }
         report("Reading babynames.tns.gz", measure(contenders))
 

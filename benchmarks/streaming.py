@@ -2,7 +2,6 @@
 
 import numpy as np
 import tensorly as tl
-import tensorly.decomposition as reference
 from tensorly.tenalg import multi_mode_dot
 from tensorly.tucker_tensor import TuckerTensor
 
@@ -25,9 +24,6 @@ def one_pass():
     tensor = data.tensor
     contenders = {
         "slabs of 10, then recovery": lambda seed: tucker(streamed(tensor, rank, seed), rank),
-        "tensorly tucker, random start": lambda seed: reference.tucker(
-            tensor, rank, init="random", random_state=seed
-        ),
     }
     report(
         "One pass, 400^3, rank 20, 10% noise",

@@ -30,15 +30,18 @@ def ratings(n_rows, kind):
     return pd.DataFrame(columns | {"rating": rng.integers(1, 51, n_rows) / 10})
 
 
-def with_pandas(path, separator):
-    frame = pd.read_csv(path, sep=separator)
+def with_pandas(path, separator, **options):
+    frame = pd.read_csv(path, sep=separator, **options)
     return [pd.factorize(frame[mode]) for mode in MODES]
 
 
 def contenders(path, separator):
     return {
         "hcs read_table": lambda seed: hcs.read_table(path, MODES, "rating"),
-        "pandas read_csv and factorize": lambda seed: with_pandas(path, separator),
+        "pandas read_csv and factorize": [
+            lambda seed: with_pandas(path, separator),
+            lambda seed: with_pandas(path, separator, engine="pyarrow", dtype_backend="pyarrow"),
+        ],
     }
 
 

@@ -9,6 +9,7 @@ from tensorly_hcs.decomposition import tensor_train, tensor_train_matrix
 
 from . import plain_numpy
 from .data import real_tensors, relative_error, train_tensor
+from .dense import with_each_eigensolver
 from .harness import measure, report
 from .resnet import kernels
 
@@ -17,8 +18,11 @@ def contenders(tensor, rank):
     ranks = [1, *[rank] * (tensor.ndim - 1), 1]
     return {
         "hcs tensor_train": lambda seed: tensor_train(tensor, rank, random_state=seed),
-        "Gram TT-SVD": lambda seed: plain_numpy.tt_svd(tensor, ranks),
+        "Gram TT-SVD": with_each_eigensolver(plain_numpy.tt_svd, tensor, ranks),
         "tensorly": lambda seed: reference.tensor_train(tensor, rank),
+        "tensorly, randomized_svd": lambda seed: reference.tensor_train(
+            tensor, rank, svd="randomized_svd", random_state=seed
+        ),
     }
 
 
@@ -31,7 +35,7 @@ def synthetic():
 
 
 def real():
-    tensors = {name: np.ascontiguousarray(tensor, float) for name, tensor, *_ in real_tensors()}
+    tensors = {name: tensor for name, tensor, *_ in real_tensors()}
     small, large = (kernels()[f"layer{k}.1.conv2.weight"] for k in (1, 4))
     for name, tensor in (tensors | {"Small kernel": small, "Large kernel": large}).items():
         for rank in 5, 30:
@@ -41,6 +45,9 @@ def real():
     solvers = {
         "hcs tensor_train_matrix": lambda seed: tensor_train_matrix(matrix, 30, random_state=seed),
         "tensorly": lambda seed: reference.tensor_train_matrix(matrix, 30),
+        "tensorly, randomized_svd": lambda seed: reference.tensor_train_matrix(
+            matrix, 30, svd="randomized_svd"
+        ),
     }
     report("Large kernel as a matrix, rank 30", measure(solvers, partial(relative_error, matrix)))
 
@@ -56,7 +63,7 @@ def tt_svd_parameters(tensor, bound):
 
 
 def bounded():
-    tensors = {name: np.ascontiguousarray(tensor, float) for name, tensor, *_ in real_tensors()}
+    tensors = {name: tensor for name, tensor, *_ in real_tensors()}
     tensors["12^6 of rank 8, 10% noise"] = train_tensor((12,) * 6, 8).tensor
     print(f"\n{'max_error':28}{'bound':>7}{'error':>9}{'parameters':>12}{'of TT-SVD':>11}")
     for name, tensor in tensors.items():

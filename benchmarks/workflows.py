@@ -12,11 +12,12 @@ from tensorly import datasets
 import tensorly_hcs.decomposition as ours
 
 from .data import cp_tensor, external, relative_error, tucker_tensor
+from .dense import seeded
 from .harness import measure, report
 
 
 def indian_pines():
-    return datasets.load_indian_pines().tensor.astype(float)
+    return np.ascontiguousarray(datasets.load_indian_pines().tensor, float)
 
 
 def max_error():
@@ -40,7 +41,7 @@ def compare_with_hosvd(name, tensor, bound, clean=None):
 
     contenders = {
         "hcs tucker": lambda seed: ours.tucker(tensor, max_error=bound, random_state=seed),
-        "pyttb hosvd": lambda seed: pyttb.hosvd(theirs, bound, verbosity=0),
+        "pyttb hosvd": lambda seed: seeded(seed, pyttb.hosvd, theirs, bound, verbosity=0),
     }
     clean_error = None if clean is None else partial(relative_error, clean)
     report(f"{name}, max_error={bound}", measure(contenders, error, clean_error))
@@ -55,9 +56,6 @@ def rank_sweep():
         "hcs, ranks 2, 4, ..., 20, 5 restarts": lambda seed: ours.rank_sweep(
             tensor, range(2, 21, 2), random_state=seed
         ).models[20],
-        "tensorly rank 20, random start": lambda seed: reference.parafac(
-            tensor, 20, init="random", random_state=seed
-        ),
     }
     report("Rank sweep of Indian Pines", measure(contenders, partial(relative_error, tensor)))
     if path := external("aminoacids.mat"):
@@ -67,6 +65,7 @@ def rank_sweep():
 
 def complete(name, tensor, function, rank, clean=None):
     """Hide 30% of the known cells, and score on those."""
+    tensor = np.ascontiguousarray(tensor)
     known = np.isfinite(tensor)
     hidden = known & (np.random.default_rng(0).random(tensor.shape) < 0.3)
     mask = known & ~hidden
