@@ -13,6 +13,7 @@ import tensorly.decomposition
 
 from . import decomposition
 from ._checks import is_instance
+from .backend.compiler import uncompiled
 from .decomposition._arguments import clips_a_rank
 from .decomposition._handover import ORIGINALS, log_handover
 from .decomposition._observed.cp import mild_restraint
@@ -66,6 +67,7 @@ def _stand_in(name: str) -> Callable[..., Any]:
     theirs, ours = ORIGINALS[name], getattr(decomposition, name)
     signature = inspect.signature(theirs)
 
+    @uncompiled
     @wraps(theirs)
     def solver(*args: Any, **kwargs: Any) -> Any:
         if not _is_patched:

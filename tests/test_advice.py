@@ -147,14 +147,14 @@ def test_nan_where_there_is_no_mask(call, spoilt):
 
 @pytest.mark.parametrize("spoilt", DENSE, indirect=True)
 def test_nan_where_there_is_a_mask(spoilt):
-    code = re.search(r"mask=(.*)\.$", refusal(whole, spoilt))[1]
+    code = re.search(r"mask=(.*)\. Or replace", refusal(whole, spoilt))[1]
     mask = eval(code, NAMES | {"tensor": spoilt})
     assert error(MATRIX, parafac(spoilt, 2, mask=mask, random_state=0)) < 0.01
     message = refusal(lambda x: tucker(x, 2, mask=np.ones(MATRIX.shape)), spoilt)
     assert "count as observed" in message
     fitted = CP(2, random_state=0).fit(xarray.DataArray(MATRIX))
     for call in fitted.transform, lambda x: rank_sweep(x, [1]):
-        assert refusal(call, spoilt).endswith(f"mask={code}.")
+        assert f"values. If they are gaps, leave them out: mask={code}." in refusal(call, spoilt)
 
 
 @pytest.mark.parametrize("spoilt", SPARSE, indirect=True)

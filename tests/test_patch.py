@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import tensorly as tl
 import tensorly.decomposition as theirs
+import torch
 from tensorly.datasets import load_covid19_serology
 
 import tensorly_hcs as hcs
@@ -185,3 +186,15 @@ def test_a_name_that_a_later_tensorly_adds_comes_through(monkeypatch):
 
     assert later_solver is len
     assert not hasattr(hcs.decomposition, "no_such_solver")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["tucker", "parafac", "tensor_train"])
+@pytest.mark.parametrize("module", [hcs.decomposition, theirs], ids=["direct", "patched"])
+def test_a_decomposition_runs_inside_a_compiled_function(torch_backend, patched, name, module):
+    solve = getattr(module, name)
+
+    def fitted(tensor):
+        return hcs.predict(solve(2 * tensor, 2, random_state=0), [[1, 2, 3]]) + 1
+
+    assert_close(torch.compile(fitted, backend="eager")(native(DATA)), fitted(native(DATA)))

@@ -14,6 +14,7 @@ from tensorly.tucker_tensor import TuckerTensor
 
 from .. import backend
 from .._checks import draw_seed
+from ..backend.compiler import uncompiled
 from ..sources import as_array
 from ..sources.labelled import matched_mask
 from ._arguments import NoFastPath
@@ -38,6 +39,7 @@ def or_tensorlys(function: Callable[Arguments, Any]) -> Callable[Arguments, Any]
     """Decorate a solver, so that its namesake in TensorLy takes over when it has `NoFastPath`."""
     name, signature = function.__name__, inspect.signature(function)
 
+    @uncompiled
     @wraps(function)
     def solver(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
         try:

@@ -62,9 +62,9 @@ def how_to_add_modes(vector: Any) -> str:
     return "Reshape it first." if hasattr(vector, "reshape") else "Make it an array and reshape it."
 
 
-def how_to_replace(tensor: Any) -> str:
+def how_to_replace(tensor: Any, opening: str = "Replace") -> str:
     """How to be rid of the NaN and inf of `tensor`."""
-    return f"Replace them, for example with zeros: {_zeroing_code(tensor)}."
+    return f"{opening} them, for example with zeros: {_zeroing_code(tensor)}."
 
 
 def _zeroing_code(tensor: Any) -> str:
@@ -80,7 +80,7 @@ def _zeroing_code(tensor: Any) -> str:
 
 
 def how_to_mask(tensor: Any) -> str:
-    """How to leave out the NaN and inf of `tensor`, where there is a ``mask`` keyword."""
+    """What to do about NaN and inf where there is a ``mask``. Zeros would be fitted as data."""
     is_torch = is_instance(tensor, "torch", "Tensor")
     code = "tensor.isfinite()" if is_torch else "numpy.isfinite(tensor)"
-    return f"Or mark them as missing: mask={code}."
+    return f"If they are gaps, leave them out: mask={code}. {how_to_replace(tensor, 'Or replace')}"

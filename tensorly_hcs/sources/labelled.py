@@ -126,17 +126,14 @@ def _renamed(value: Any, labels: Labels, name: str) -> Any:
     return plain
 
 
-def _positions(own: Any, wanted: Any) -> slice | NDArray[np.intp] | None:
-    """Where each `wanted` coordinate lies among its `own`, or None if not all can be found."""
+def positions_of(own: Any, wanted: Any) -> NDArray[np.intp]:
+    """Where each `wanted` coordinate lies among its `own`, or -1 if it does not lie there once."""
     if {own.dtype, wanted.dtype} == {np.dtype(np.float32), np.dtype(np.float64)}:
         # Files store one grid in either precision.
         own, wanted = own.astype(np.float32), wanted.astype(np.float32)
     if own.equals(wanted):
-        return slice(None)
-    if not own.is_unique:
-        return None
-    positions: NDArray[np.intp] = own.get_indexer(wanted)
-    return positions if (positions >= 0).all() else None
+        return np.arange(len(own))
+    return np.asarray(own.get_indexer(wanted) if own.is_unique else np.full(len(wanted), -1))
 
 
 def _in_order_of(value: Any, labels: Labels) -> tuple[Any, list[Hashable]]:
@@ -144,15 +141,16 @@ def _in_order_of(value: Any, labels: Labels) -> tuple[Any, list[Hashable]]:
     own = labels_of(value)
     assert own is not None
     found = {
-        dim: _positions(index, labels.indexes[dim])
+        dim: positions_of(index, labels.indexes[dim])
         for dim, index in own.indexes.items()
         if dim in labels.indexes
     }
     for dim, positions in found.items():
         # One at a time, since sparse arrays take no more.
-        if isinstance(positions, np.ndarray):
+        is_in_order = np.array_equal(positions, np.arange(value.sizes[dim]))
+        if positions.min(initial=0) >= 0 and not is_in_order:
             value = value.isel({dim: positions})
-    return value, [dim for dim, positions in found.items() if positions is None]
+    return value, [dim for dim, positions in found.items() if positions.min(initial=0) < 0]
 
 
 def matched_mask(mask: Any, tensor: Any) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import is_instance, warn
-from .labelled import Labels, labels_of
+from .labelled import Labels, labels_of, positions_of
 from .sparse.coo import CooTensor
 
 
@@ -39,13 +39,6 @@ def reindexed(tensor: Any, labels: Labels | None, free_mode: int) -> tuple[Any, 
             along = is_present.reshape([-1 if other == dim else 1 for other in labels.dims])
             mask = along if mask is None else mask & along
     return tensor, mask
-
-
-def positions_of(own: Any, wanted: Any) -> NDArray[np.intp]:
-    """Where each `wanted` coordinate lies among its `own`, or -1."""
-    if {own.dtype, wanted.dtype} == {np.dtype(np.float32), np.dtype(np.float64)}:
-        own, wanted = own.astype(np.float32), wanted.astype(np.float32)
-    return np.asarray(own.get_indexer(wanted) if own.is_unique else np.full(len(wanted), -1))
 
 
 def _sparse_at(tensor: Any, dim: Hashable, positions: NDArray[np.intp]) -> Any:

@@ -10,6 +10,7 @@ from tensorly.tr_tensor import TRTensor
 from ... import backend
 from ..._checks import check_modes
 from ...backend import Tensor
+from ...backend.compiler import uncompiled
 from ...backend.cpu.false_alarms import without_false_alarms
 from ...multilinear.entries import entries_at
 from ...multilinear.models import Model, TuckerModel, as_model, is_model
@@ -18,6 +19,7 @@ from ...sketching.sketched import check_indices
 from ...sources.gradients import warn_of_cut_gradients
 
 
+@uncompiled
 @without_false_alarms
 def predict(model: Any, indices: Any, *, modes: Sequence[int] | None = None) -> Tensor:
     """The values of a model at chosen cells, without forming the tensor.

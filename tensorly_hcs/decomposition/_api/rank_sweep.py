@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._checks import RandomState, check_count, is_integer, is_real
+from ...backend.compiler import uncompiled
 from ...backend.cpu.false_alarms import without_false_alarms
 from ...multilinear.models import CPModel, TuckerModel, as_model
 from ...sketching.streaming import StreamingSketch
@@ -41,6 +42,7 @@ class _Fit(NamedTuple):
     holdout_error: float = math.nan
 
 
+@uncompiled
 @without_false_alarms
 def rank_sweep(
     tensor: Any,

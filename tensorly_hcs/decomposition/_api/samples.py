@@ -12,6 +12,7 @@ from ... import backend
 from ..._checks import check_fits, check_mode
 from ...backend import Tensor
 from ...backend.base import along
+from ...backend.compiler import uncompiled
 from ...backend.cpu.false_alarms import without_false_alarms
 from ...backend.cpu.hals import hals_update
 from ...multilinear.models import CPModel, Model, TuckerModel, as_model
@@ -33,6 +34,7 @@ from .._cp.factors import column_norms, gram, normalise, unit_columns
 from .sample_masks import in_fitted_order, shared_by_samples
 
 
+@uncompiled
 @without_false_alarms
 def rows_of(
     fitted: Any,
@@ -64,7 +66,7 @@ def rows_of(
         rows = _rows_on_cells(model, source, mode, is_non_negative)
     else:
         source = in_safe_precision(samples, as_source(samples, dtype=dtype))
-        source.remedy += "" if source.is_sparse else f" {how_to_mask(samples)}"
+        source.remedy = source.remedy if source.is_sparse else how_to_mask(samples)
         model = model.moved(source.context.on_host())
         if isinstance(model, CPModel):
             rows = _cp_rows(model, source, mode, is_non_negative)
@@ -155,6 +157,7 @@ def _settled(improve: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     return rows
 
 
+@uncompiled
 @without_false_alarms
 def samples_of(fitted: Any, rows: Any, mode: Any) -> Tensor:
     """The tensor of the model with `rows` as its factor of `mode`."""

@@ -11,6 +11,7 @@ from tensorly.tt_tensor import TTTensor
 
 from ... import backend
 from ..._checks import RandomState, draw_seed
+from ...backend.compiler import uncompiled
 from ...multilinear.trains import Groups, TrainModel, core_groups, merged_sizes
 from ...sources.gradients import is_recorded
 from .. import _tuning as tuning
@@ -110,6 +111,7 @@ def tensor_train_matrix(
     return _train(TTMatrix, tensor, rank, svd, verbose, random_state, max_error)
 
 
+@uncompiled
 def _train(
     kind: Any, tensor: Any, rank: Any, svd: Any, verbose: bool, seed: RandomState, max_error: Any
 ) -> Any:

@@ -335,7 +335,7 @@ def as_problem(
         # A source refuses any hidden cell that it meets.
         source = as_source(tensor)
         if not (refuse_mask or source.is_sparse):
-            source.remedy += f" {how_to_mask(tensor)}"
+            source.remedy = how_to_mask(tensor)
         kind = SparseProblem if isinstance(source, SparseSource) else Problem
         problem = kind(in_safe_precision(tensor, source), source.context.dtype)
     if len(problem.shape) < 2:

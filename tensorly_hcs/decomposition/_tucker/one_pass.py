@@ -21,6 +21,7 @@ import numpy as np
 from ... import backend
 from ..._checks import warn
 from ...backend import Tensor
+from ...backend.compiler import uncompiled
 from ...backend.cpu.false_alarms import without_false_alarms
 from ...multilinear.models import Model, TuckerModel, as_model, is_model
 from ...multilinear.products import multiply_modes, unfolding
@@ -183,6 +184,7 @@ def estimate(stream: StreamingSketch, model: Model | TrainModel) -> float:
     return residual / total if total else (math.inf if residual else 0.0)
 
 
+@uncompiled
 @without_false_alarms
 def estimate_error(stream: StreamingSketch, model: Any) -> float:
     """Estimate a model's relative Frobenius error on the data that a stream has seen.
