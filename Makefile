@@ -9,8 +9,8 @@ PATCHED_TESTS := tensorly.decomposition.tests.test_cp tensorly.decomposition.tes
 TLTORCH_TESTS := tltorch.factorized_layers tltorch.factorized_tensors
 THEIR_PYTEST := $(BIN)/python -m pytest -q -n 2 -c /dev/null -p no:cacheprovider --pyargs
 # What also runs without the compiled kernels. Conversions of the input do not depend on them.
-PORTABLE_TESTS := tests/test_sketch.py tests/test_sparse.py tests/test_non_negative.py \
-	tests/test_observed_cells.py \
+PORTABLE_TESTS := tests/sketching/test_sketch.py tests/sources/test_sparse.py \
+	tests/decomposition/test_non_negative.py tests/decomposition/test_observed_cells.py \
 	-k "not (pytorch or cupy or jax or every_form or every_s or real_ or fractions or made_dense or is_lost)"
 
 .PHONY: demo test test-long lint doc benchmark clean

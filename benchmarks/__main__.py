@@ -4,6 +4,7 @@ from . import (
     algebra,
     completion,
     dense,
+    everyday,
     product,
     real_ranks,
     resnet,
@@ -25,6 +26,7 @@ BENCHMARKS = (
     | product.BENCHMARKS
     | workflows.BENCHMARKS
     | completion.BENCHMARKS
+    | everyday.BENCHMARKS
     | real_ranks.BENCHMARKS
     | trains.BENCHMARKS
     | resnet.BENCHMARKS

@@ -6,7 +6,7 @@ from types import ModuleType as _ModuleType
 from . import decomposition, tenalg
 from ._patch import patch_tensorly, unpatch_tensorly
 from .decomposition._api.predict import predict
-from .decomposition._tucker.one_pass import estimate_error
+from .decomposition._tucker.stream import estimate_error
 from .io.long_table.reading import read_table
 from .io.reading import read_tensor
 from .io.saving import load, save

@@ -16,7 +16,6 @@ from ._checks import is_instance
 from .backend.compiler import uncompiled
 from .decomposition._arguments import clips_a_rank
 from .decomposition._handover import ORIGINALS, log_handover
-from .decomposition._observed.cp import mild_restraint
 from .sources.gradients import is_recorded
 
 _is_patched = False
@@ -78,9 +77,7 @@ def _stand_in(name: str) -> Callable[..., Any]:
         is_theirs_too = tl.is_tensor(next(iter(arguments.values())))
         try:
             if not (reason := is_theirs_too and _other_meaning(name, arguments)):
-                # Callers expect a close fit. TensorLy's slow filling restrains a model a little.
-                with mild_restraint():
-                    return ours(**_with_tensorlys_meaning(name, arguments, callback))
+                return ours(**_with_tensorlys_meaning(name, arguments, callback))
         except (TypeError, ValueError) as refusal:
             if callback.was_called or not is_theirs_too:
                 raise

@@ -1,7 +1,7 @@
 """Ranks, starts and TensorLy's other keywords, checked."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence, Set
+from collections.abc import Collection, Mapping, Sequence, Set
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -25,10 +25,11 @@ from .._checks import (
     warn,
 )
 from ..backend import Context, Tensor
-from ..multilinear.models import CPModel, TuckerModel
+from ..multilinear.models import TuckerModel
 from . import _tuning as tuning
-from ._inputs.problem import Problem
-from ._tucker.adaptive_rank import ErrorBound
+from ._data import Data
+from ._iterate import Options
+from ._tucker.bounded import ErrorBound
 
 
 class NoFastPath(ValueError):
@@ -43,20 +44,6 @@ class Limits:
     tol: float
 
 
-@dataclass(frozen=True)
-class Options:
-    """The keywords that steer the driver."""
-
-    n_iter_max: int | None
-    #: Sweeps go on while they take at least this off the relative error.
-    tol: float
-    #: Whether they also go on until the solver itself finds that it has converged.
-    is_auto: bool
-    callback: Callable[[Any, float], Any] | None
-    verbose: bool | int
-    seed: int
-
-
 def check_options(
     n_iter_max: Any,
     tol: Any,
@@ -65,7 +52,7 @@ def check_options(
     random_state: RandomState,
     tensorlys: Limits,
 ) -> Options:
-    """Those keywords, as every solver takes them."""
+    """The keywords that steer the loop, as every solver takes them."""
     if n_iter_max is not None:
         n_iter_max = check_count(n_iter_max, "n_iter_max", minimum=0)
     is_auto = isinstance(tol, str) and tol == "auto"
@@ -88,7 +75,7 @@ def check_weight(value: Any, name: str) -> float:
 
 
 def sparsity_weights(coefficients: Any, order: int, modes: Collection[int]) -> dict[int, float]:
-    """The weights of a `Penalty` for those of `modes` that have a sparsity coefficient."""
+    """The weight that the sparsity coefficient of each of `modes` gives its block."""
     name = "sparsity_coefficients"
     if coefficients is None or is_real(coefficients):
         coefficients = [coefficients] * order
@@ -99,7 +86,18 @@ def sparsity_weights(coefficients: Any, order: int, modes: Collection[int]) -> d
             "Pass one for each, with None where no sparsity is wanted."
         )
     weights = [check_weight(value, f"An entry of {name}") for value in coefficients]
-    return {mode: 2 * weights[mode] for mode in modes if weights[mode]}
+    return {mode: 2 * weights[mode] for mode in sorted(modes)}
+
+
+def check_n_init(n_init: Any, init: Any) -> int | None:
+    """The number of starts, or None for the solver's own choice."""
+    count = None if n_init is None else check_count(n_init, "n_init")
+    if (count or 1) > 1 and not isinstance(init, str):
+        raise ValueError(
+            f"n_init is {count}, but init is a model, which is a single start. "
+            "Drop n_init, or pass init='svd' or 'random'."
+        )
+    return count
 
 
 def refuse_sparsity(sparsity: Any) -> None:
@@ -111,8 +109,8 @@ def refuse_sparsity(sparsity: Any) -> None:
         )
 
 
-def check_max_error(max_error: Any, problem: Problem) -> ErrorBound:
-    """A bound that the problem's type can keep."""
+def check_max_error(max_error: Any, data: Data) -> ErrorBound:
+    """A bound that the data's type can keep."""
     if isinstance(max_error, bool) or not isinstance(max_error, Real):
         raise TypeError(f"max_error is {max_error!r}; expected a number. Pass one such as 0.05.")
     if not 0 < float(max_error) < 1:
@@ -120,13 +118,13 @@ def check_max_error(max_error: Any, problem: Problem) -> ErrorBound:
             f"max_error is {max_error}; expected a relative error above 0 and below 1. "
             "Pass 0.05 for 5%."
         )
-    rounding = tuning.MODEL_ROUNDING * problem.context.with_dtype(problem.dtype).epsilon
+    rounding = tuning.MODEL_ROUNDING * data.results.epsilon
     if float(max_error) < 4 * rounding:
         raise ValueError(
-            f"max_error is {max_error}, but rounding in {problem.dtype} allows no promise below "
-            f"{4 * rounding:.2g}. Raise it, or use a wider type."
+            f"max_error is {max_error}, but rounding in {data.results.dtype} allows no promise "
+            f"below {4 * rounding:.2g}. Raise it, or use a wider type."
         )
-    return ErrorBound(float(max_error), problem.shape, rounding)
+    return ErrorBound(float(max_error), data.shape, rounding)
 
 
 def _size_ratio(rank: Any) -> float | None:
@@ -200,46 +198,46 @@ def train_ranks(rank: Any, sizes: Sequence[int]) -> list[int]:
     return ranks
 
 
-def cp_rank(rank: Any, problem: Problem, init: Any, *, non_negative: bool = False) -> int:
+def cp_rank(rank: Any, data: Data, init: Any, *, non_negative: bool = False) -> int:
     """The number of components, which must leave room for the work from this start."""
-    count, start = _component_count(rank, problem.shape), init if isinstance(init, str) else None
+    count, start = _component_count(rank, data.shape), init if isinstance(init, str) else None
     if non_negative:
-        check_cp_fits(problem, count, forms_core=start is not None and not problem.is_sparse)
-    elif start == "svd" and len(problem.shape) == 2:
-        _check_factors_fit(problem, count)  # One SVD gives them, padded with zeros.
+        check_cp_fits(data, count, forms_core=start is not None and not data.is_sparse)
+    elif start == "svd" and len(data.shape) == 2:
+        _check_factors_fit(data, count)  # One SVD gives them, padded with zeros.
     else:
-        is_searched = start == "svd" and problem.is_resident and not problem.is_sparse
-        check_cp_fits(problem, count, forms_core=is_searched)
+        is_searched = start == "svd" and data.is_resident and not data.is_sparse
+        check_cp_fits(data, count, forms_core=is_searched)
     return count
 
 
-def check_cp_fits(problem: Problem, rank: int, *, forms_core: bool) -> None:
+def check_cp_fits(data: Data, rank: int, *, forms_core: bool) -> None:
     """Refuse a rank at which ALS must run out of memory, without reading the data.
 
     Each size is a lower bound. A solver `forms_core` if it compresses the tensor to this rank.
     """
-    _check_factors_fit(problem, rank)
+    _check_factors_fit(data, rank)
     # Two Gram matrices, their product, and the system that is made of it.
-    _check_work_fits(problem, rank, "Gram matrices", (rank, rank), copies=4)
-    sizes = [min(size, rank) for size in problem.dense_shape(is_whole=forms_core)]
+    _check_work_fits(data, rank, "Gram matrices", (rank, rank), copies=4)
+    sizes = [min(size, rank) for size in data.dense_shape(is_whole=forms_core)]
     if forms_core:
-        _check_work_fits(problem, rank, "a core", sizes)
+        _check_work_fits(data, rank, "a core", sizes)
     # An MTTKRP cuts the modes into two groups, and one of them has at least half.
     group = sorted(sizes)[: (len(sizes) + 1) // 2]
-    _check_work_fits(problem, rank, "a Khatri-Rao product", (math.prod(group), rank))
+    _check_work_fits(data, rank, "a Khatri-Rao product", (math.prod(group), rank))
 
 
-def _check_factors_fit(problem: Problem, rank: int) -> None:
-    if problem.is_sparse:  # The rows of unoccupied indices are never written, and cost nothing.
-        _check_work_fits(problem, rank, "a factor", (max(problem.shape), rank))
+def _check_factors_fit(data: Data, rank: int) -> None:
+    if data.is_sparse:  # The rows of unoccupied indices are never written, and cost nothing.
+        _check_work_fits(data, rank, "a factor", (max(data.shape), rank))
     else:
-        _check_work_fits(problem, rank, "factors", (sum(problem.shape), rank), copies=2)
+        _check_work_fits(data, rank, "factors", (sum(data.shape), rank), copies=2)
 
 
 def _check_work_fits(
-    problem: Problem, rank: int, what: str, shape: Sequence[int], copies: int = 1
+    data: Data, rank: int, what: str, shape: Sequence[int], copies: int = 1
 ) -> None:
-    itemsize = copies * problem.context.dtype.itemsize
+    itemsize = copies * data.context.dtype.itemsize
     check_fits(shape, itemsize, f"At rank {rank}, work on {what}", "Lower the rank.")
 
 
@@ -340,8 +338,8 @@ def given_tucker(
 
 def given_cp(
     init: Any, shape: Sequence[int], rank: int, free: Sequence[int], context: Context
-) -> CPModel | None:
-    """The model in ``init`` with its weights in the last free factor, or None for a name.
+) -> list[Tensor] | None:
+    """The factors of ``init`` with its weights in the last free one, or None for a name.
 
     One free factor may be of another length, as when a model meets new samples. It becomes zeros.
     """
@@ -364,7 +362,7 @@ def given_cp(
     if weights is not None:
         weights = given_tensor(weights, "The weight vector of init", (rank,), context)
         factors[free[-1]] = factors[free[-1]] * weights
-    return CPModel.of_factors(factors)
+    return factors
 
 
 def mode_set(modes: Any, order: int, name: str) -> list[int]:

@@ -175,6 +175,7 @@ class CP(_Estimator):
         callback: Callable[[Any, float], Any] | None = None,
         *,
         return_errors: bool = False,
+        n_init: int | None = None,
     ) -> None:
         self._keep(locals())
 
@@ -207,6 +208,7 @@ class CP_NN(_Estimator):
         l2_reg: float | None = None,
         return_errors: bool = False,
         callback: Callable[[Any, float], Any] | None = None,
+        n_init: int | None = None,
     ) -> None:
         self._keep(locals())
 
@@ -243,6 +245,7 @@ class CP_NN_HALS(_Estimator):
         return_errors: bool = False,
         mask: Any = None,
         callback: Callable[[Any, float], Any] | None = None,
+        n_init: int | None = None,
     ) -> None:
         self._keep(locals())
 

@@ -18,7 +18,7 @@ from ..backend.compiler import uncompiled
 from ..sources import as_array
 from ..sources.labelled import matched_mask
 from ._arguments import NoFastPath
-from ._inputs.problem import as_problem
+from ._data import as_data
 
 Arguments = ParamSpec("Arguments")
 
@@ -70,14 +70,14 @@ def _in_tensorlys_terms(name: str, given: dict[str, Any]) -> dict[str, Any] | No
             tensor.data,
             shown if mask is None else shown * backend.to_host(as_array(mask)),
         )
-    problem = as_problem(tensor)
-    if not (arguments.keys() <= keywords and problem.is_plain_array):
+    data = as_data(tensor)
+    if not (arguments.keys() <= keywords and data.is_plain_array):
         return None
 
     def copied(value: Any) -> Any:
         """TensorLy writes to some of its arguments, and mixes neither types nor libraries."""
         if backend.is_tensor(value):
-            return tl.copy(backend.move(backend.of(value).detach(value), problem.results))
+            return tl.copy(backend.move(backend.of(value).detach(value), data.results))
         if isinstance(value, CPTensor | TuckerTensor):
             return type(value)(copied(tuple(value)))
         return type(value)(map(copied, value)) if isinstance(value, list | tuple) else value
@@ -92,7 +92,7 @@ def _in_tensorlys_terms(name: str, given: dict[str, Any]) -> dict[str, Any] | No
         # TensorLy multiplies by the mask, which would keep a NaN in a missing cell.
         is_lost = (mask == 0) & ~(abs(arguments["tensor"]) < np.inf)
         arguments["tensor"] = tl.where(is_lost, 0 * mask, arguments["tensor"])
-    as_problem(arguments["tensor"]).check_finite()
+    as_data(arguments["tensor"]).source.check_finite()
     if not isinstance(seed := given.get("random_state"), int | np.random.RandomState | None):
         arguments["random_state"] = draw_seed(seed) % 2**32
     return arguments
@@ -102,4 +102,4 @@ def _is_our_default(key: str, value: Any) -> bool:
     """Whether TensorLy's own default must stand in for this value, which it does not know."""
     if key == "tol":
         return isinstance(value, str)
-    return value is None and key in ("n_iter_max", "max_error", "callback", "mask")
+    return value is None and key in ("n_iter_max", "max_error", "callback", "mask", "n_init")

@@ -17,7 +17,7 @@ from ..multilinear.trains import Groups, merged_sizes
 from ..sketching.sizes import share_buckets
 from ..sources import Source
 from ..sources.gaps import Survey
-from ..sources.observed import bytes_per_cell
+from ..sources.observed import ObservedCells, bytes_per_cell
 from . import _tuning as tuning
 
 Turns = list[list[tuple[int, ...]]]
@@ -66,8 +66,6 @@ class Plan:
     sketch_entries: int = tuning.PROJECTION_ENTRIES
     #: The start takes the bases of modes up to this size from Gram matrices, not from sketches.
     gram_size: int = 0
-    #: Unconstrained sweeps by which a non-negative solver learns whether to compress the data.
-    probe_sweeps: int = 0
     #: False for sparse data, whose noise is in its few entries.
     has_noise_in_all_cells: bool = True
     #: Whether each sweep reads from a disk or a cluster.
@@ -90,7 +88,7 @@ class Plan:
         return tuple(ranks[k] if k in compressed else size for k, size in enumerate(self.shape))
 
     def core_shape(self, ranks: Mapping[int, int]) -> list[int]:
-        """That of a Tucker core at `ranks`, which leaves the other modes as they are."""
+        """The shape of a Tucker core at `ranks`, which leaves the other modes as they are."""
         return [ranks.get(mode, size) for mode, size in enumerate(self.shape)]
 
     def sketch_shape(self, mode: int) -> list[int]:
@@ -110,10 +108,6 @@ class Plan:
         )
         return [*sizes[:mode], size, *sizes[mode:]]
 
-    def default_sweeps(self, if_slow: int) -> int:
-        """The default limit of a solver that allows itself `if_slow` sweeps on a slow source."""
-        return if_slow if self.has_slow_sweeps else tuning.MAX_SWEEPS
-
 
 def oversampled_rank(rank: int, size: int) -> int:
     """A few more vectors than the rank, in multiples of four for the product kernel."""
@@ -121,7 +115,7 @@ def oversampled_rank(rank: int, size: int) -> int:
 
 
 def oversampled(shape: Sequence[int], ranks: Mapping[int, int]) -> dict[int, int]:
-    """That of each mode."""
+    """The oversampled rank of each mode."""
     return {mode: oversampled_rank(rank, shape[mode]) for mode, rank in ranks.items()}
 
 
@@ -133,6 +127,8 @@ def make_plan(
     A solver `may_enlarge` its projections if it makes few sweeps on each.
     """
     shape, size = source.shape, math.prod(source.shape)
+    if isinstance(source, ObservedCells):
+        return Plan(Strategy.OBSERVED, shape, ranks, ranks, source.n_stored)
     plan = Plan(Strategy.IN_MEMORY, shape, ranks, oversampled(shape, ranks), source.n_stored)
     plan = replace(plan, has_noise_in_all_cells=False) if source.is_sparse else plan
     if size <= tuning.SMALL_ENTRIES:
@@ -141,8 +137,7 @@ def make_plan(
         return replace(
             plan,
             strategy=Strategy.MATRIX_FREE,
-            sketch_entries=tuning.SPARSE_SKETCH_ENTRIES,
-            probe_sweeps=tuning.PROBE_SWEEPS,
+            sketch_entries=tuning.SMALL_ENTRIES // 2,
         )
     is_slow = not source.is_resident
     if may_project:
@@ -161,7 +156,7 @@ def make_plan(
 
 @dataclass(frozen=True)
 class TrainPlan(Plan):
-    """That for a tensor train. Its ranks are those before each core, and after the last."""
+    """The plan for a tensor train. Its ranks are those before each core, and after the last."""
 
     groups: Groups = ()
     #: The passes read the tensor as a matrix, whose rows are the modes of so many cores.
@@ -212,16 +207,11 @@ def train_plan(source: Traits, groups: Groups, wanted: Sequence[int]) -> TrainPl
     return replace(plan, strategy=Strategy.PROJECTED, cut=cut, n_buckets=buckets(cut))
 
 
-def observed_plan(source: Traits, ranks: Mapping[int, int]) -> Plan:
-    """That for a list of observed cells."""
-    return Plan(Strategy.OBSERVED, source.shape, ranks, ranks, source.n_stored)
-
-
 @dataclass(frozen=True)
 class CellNeeds:
     """What a model's solver on the observed cells asks and offers, beside filling the gaps."""
 
-    #: With fewer cells than this, the model needs the restraint which that solver has.
+    #: With fewer cells than this, the model needs the regulariser which that solver has.
     enough_cells: float
     #: The multiply-adds of a sweep for one observed cell, over those of filling for one of all.
     relative_cost: float
@@ -236,10 +226,10 @@ def prefers_cells(needs: CellNeeds, survey: Survey, is_resident: bool) -> bool:
         return False
     are_few = survey.n_cells <= tuning.FEW_CELLS and share < tuning.NEARLY_COMPLETE
     saves_passes = not is_resident and (share < 0.5 or are_few)
-    return saves_passes or needs_restraint(needs, survey)
+    return saves_passes or needs_regulariser(needs, survey)
 
 
-def needs_restraint(needs: CellNeeds, survey: Survey) -> bool:
+def needs_regulariser(needs: CellNeeds, survey: Survey) -> bool:
     """Whether the cells are so few, or lie so, that filling the gaps would give a poor model."""
     if survey.weight < survey.n_cells:  # Filling treats a light cell as nearly missing.
         return True
@@ -323,4 +313,4 @@ def rank_limits(source: Traits) -> RankLimits:
     """Dense data in memory allows bold steps, since a wasted one costs no slow pass."""
     if source.is_resident and not source.is_sparse:
         return RankLimits(tuning.GRAM_SIZE, math.inf, 4, 1 / 5)
-    return RankLimits(0, tuning.SPARSE_DENSE_ENTRIES if source.is_sparse else math.inf, 2, 1 / 1.2)
+    return RankLimits(0, tuning.LARGEST_PROJECTION if source.is_sparse else math.inf, 2, 1 / 1.2)

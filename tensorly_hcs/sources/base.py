@@ -82,6 +82,12 @@ class Source(ABC):
         source.scale = self.scale * factor
         return source
 
+    def advised(self, remedy: str) -> Self:
+        """The same data, with other advice on its NaN and inf."""
+        source = copy.copy(self)
+        source.remedy = remedy
+        return source
+
     def largest_magnitude(self) -> float:
         """The largest absolute value. Raises if the data is not finite."""
         largest: float = self.scan([LargestMagnitude()])[0]

@@ -49,7 +49,7 @@ class DenseSource(Source):
         self._packed = is_local and owner.is_packed(self._stored, self.context.dtype)
 
     @property
-    def _is_used_as_is(self) -> bool:
+    def is_used_as_is(self) -> bool:
         """Whether the kernels can read the data without converting or scaling it."""
         return self._packed and self.scale == 1
 
@@ -71,7 +71,7 @@ class DenseSource(Source):
             others = [mode for mode in self._order if mode not in uncut]
             return windows(self.shape, max(fewest, min(most, size // 4)), split_order=others)
         main = [request for request in requests if not isinstance(request, SquaredNorm)]
-        if self._is_used_as_is and all(isinstance(request, TensorRequest) for request in main):
+        if self.is_used_as_is and all(isinstance(request, TensorRequest) for request in main):
             if len(main) <= 1 and all(self._is_one_step(request) for request in main):
                 return [whole(self.shape)]
             return windows(self.shape, _IN_PLACE_ENTRIES, split_order=self._order)
@@ -97,12 +97,12 @@ class DenseSource(Source):
         return matrices == 1 or (matrices == 0 and max(self.shape) <= _IN_PLACE_ENTRIES)
 
     def to_tensor(self) -> Tensor:
-        return self.data if self._is_used_as_is else super().to_tensor()
+        return self.data if self.is_used_as_is else super().to_tensor()
 
     def mttkrps(
         self, factors: Sequence[Tensor], modes: Sequence[int]
     ) -> Iterator[tuple[int, Tensor]]:
-        if not self._is_used_as_is:
+        if not self.is_used_as_is:
             yield from super().mttkrps(factors, modes)
             return
         order, upload = self._order, self.context.tensor

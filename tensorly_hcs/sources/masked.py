@@ -47,6 +47,7 @@ class MaskedData(ABC):
         #: The type of the user's data, which may be narrower than that of the work.
         self.dtype = source.context.dtype
         #: What weights are divided by for `fill`, where one of 1 stands for a full step.
+        #: `survey` finds it.
         self.largest_weight = 1.0
 
     @abstractmethod
@@ -63,7 +64,9 @@ class MaskedData(ABC):
 
     def survey(self) -> Survey:
         """One pass over the mask alone."""
-        return reduce(add, self._map_blocks(partial(_survey, self.shape), with_data=False))
+        found: Survey = reduce(add, self._map_blocks(partial(_survey, self.shape), with_data=False))
+        self.largest_weight = found.largest_weight
+        return found
 
     def gather(self) -> ObservedCells:
         """One pass, for the observed cells in C order, however the data is stored."""

@@ -26,9 +26,9 @@ def bytes_per_cell(order: int) -> int:
 
 
 def stacked(factors: Sequence[Array]) -> Array:
-    """The factors below one another, with each row on cache lines of its own."""
+    """The factors below one another, with their rows padded for the kernels."""
     rank, dtype = factors[0].shape[1], factors[0].dtype
-    stack = aligned_zeros((sum(map(len, factors)), -(-rank // 8) * 8), dtype)
+    stack = aligned_zeros((sum(map(len, factors)), rank + -rank % portable.ROW_UNIT), dtype)
     np.concatenate(factors, out=stack[:, :rank])
     return stack
 
@@ -41,15 +41,6 @@ def cp_values(indices: Array, stack: Array) -> Array:
     return out
 
 
-class RowRule(NamedTuple):
-    """How the rows of a factor are fitted."""
-
-    #: Added to the diagonal of their normal equations, and taken off the right side.
-    ridge: Array
-    shift: float = 0.0
-    is_non_negative: bool = False
-
-
 class RowLayout(NamedTuple):
     """The cells in the order of one mode's index, so that those of a factor's row are together."""
 
@@ -60,15 +51,38 @@ class RowLayout(NamedTuple):
     #: The square roots of the weights, or none.
     roots: Array
 
-    def fit_rows(self, stack: Array, factor: Array, rule: RowRule) -> Array:
-        """This mode's `factor`, with each row refitted to its cells."""
-        kernel = kernels.load("cell_kernels", "fit_rows", stack.dtype) or portable.fit_rows
-        factor, count = np.array(factor, order="C"), len(self.values)
-        run = partial(kernel, *self, stack, rule.ridge.astype(stack.dtype), *rule[1:], factor)
-        # Pieces of equally many cells. One more than there are takes in the last rows, if empty.
-        cost = count * (factor.shape[1] + 8) ** 2 // 32
-        run_split(lambda *span: run(*self.starts[:-1].searchsorted(span)), count + 1, cost)
+
+class RowEquations(NamedTuple):
+    """The normal equations of a factor in which each row meets cells of its own."""
+
+    layout: RowLayout
+    stack: Array
+    #: Added to the diagonal of every row's left side, and to its right side.
+    ridge: Array
+    pull: Array
+
+    def regularised(self, ridge: Any, pull: Any) -> "RowEquations":
+        return self._replace(ridge=self.ridge + ridge, pull=self.pull + pull)
+
+    def solve(self, factor: Array, is_non_negative: bool = False) -> Array:
+        factor = np.array(factor, order="C")
+        self._run(is_non_negative, factor, np.empty((0, 0, 0), factor.dtype))
         return factor
+
+    def sides(self) -> tuple[Array, Array]:
+        n_rows, rank, dtype = len(self.layout.starts) - 1, len(self.ridge), self.stack.dtype
+        both = np.empty((n_rows, rank + 1, rank), dtype)
+        self._run(False, np.empty((n_rows, rank), dtype), both)
+        return both[:, :rank].conj(), both[:, rank].conj()
+
+    def _run(self, is_non_negative: bool, factor: Array, equations: Array) -> None:
+        layout, dtype, count = self.layout, self.stack.dtype, len(self.layout.values)
+        kernel = kernels.load("cell_kernels", "fit_rows", dtype) or portable.fit_rows
+        terms = self.ridge.astype(dtype, copy=False), self.pull.astype(dtype, copy=False)
+        run = partial(kernel, *layout, self.stack, *terms, is_non_negative, factor, equations)
+        # Pieces of equally many cells. One more than there are takes in the last rows, if empty.
+        cost = count * (factor.shape[1] + 8) ** 2 // 64
+        run_split(lambda *span: run(*layout.starts[:-1].searchsorted(span)), count + 1, cost)
 
 
 class ObservedCells(Source):

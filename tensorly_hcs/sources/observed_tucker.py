@@ -39,9 +39,10 @@ class ModeProducts:
         return self._cells.layout_of(starts, indices, positions)
 
     def design(self, core: Array, factors: Sequence[Array]) -> Array:
-        """For each cell, the core times its rows of all factors but this mode's."""
-        pivot, dtype = self._axes[0], core.dtype
-        table = multiply_modes(core.transpose(self._axes), {0: factors[pivot]})
+        """For each cell, the core times its rows of all factors but this mode's, padded."""
+        pivot, dtype, core = self._axes[0], core.dtype, core.transpose(self._axes)
+        padding = np.zeros((*core.shape[:-1], -core.shape[-1] % portable.ROW_UNIT), dtype)
+        table = multiply_modes(np.concatenate([core, padding], -1), {0: factors[pivot]})
         table = HOST.pack(table, dtype).reshape(-1, table.shape[-1])
         out = aligned_zeros((len(self.values), table.shape[1]), dtype)
         self._run(factors, self._each, np.ones(len(out), dtype), table, out, is_adjoint=True)
@@ -49,7 +50,8 @@ class ModeProducts:
 
     def values_of(self, design: Array, factor: Array) -> Array:
         """The model at each cell, given this mode's factor."""
-        return np.asarray(np.einsum("ij,ij->i", design, factor.take(self._rows, axis=0)))
+        rows = factor.take(self._rows, axis=0)
+        return np.asarray(np.einsum("ij,ij->i", design[:, : factor.shape[1]], rows))
 
     def project(self, values: Array, factors: Sequence[Array]) -> Array:
         """The tensor with these values at the cells and zeros elsewhere, projected on `factors`."""

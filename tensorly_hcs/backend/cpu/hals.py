@@ -9,15 +9,12 @@ from numpy.typing import NDArray
 from . import kernels, portable
 from .threads import run_split
 
-# Passes over the columns in one update. They cost little beside the MTTKRP that precedes them.
-_SWEEPS = 4
-
 
 def hals_update(factor: NDArray[Any], product: NDArray[Any], gram: NDArray[Any]) -> NDArray[Any]:
     """Move `factor` towards the best non-negative solution of ``x @ gram = product``."""
     descend = kernels.load("fit_kernels", "descend", factor.dtype) or portable.descend
     columns = np.maximum(factor.T, 0, order="C")
-    fixed = np.ascontiguousarray(product.T), np.ascontiguousarray(gram), _SWEEPS
+    fixed = np.ascontiguousarray(product.T), np.ascontiguousarray(gram), portable.HALS_SWEEPS
     work = partial(descend, columns, *fixed)
     run_split(work, len(factor), factor.size * len(gram) // 2)
     return np.asarray(columns.T)

@@ -14,6 +14,12 @@ from scipy.sparse import csc_array, csr_array
 SIGN_BITS = 7
 #: Added to the diagonal of a row's normal equations, as a share of it, in case they are singular.
 DAMPING = 1e-12
+#: What the ALS kernel does with a mode's factor.
+FIXED, UNCONSTRAINED, NON_NEGATIVE = range(3)
+#: The kernels take factors whose rows are padded to a multiple of so many entries.
+ROW_UNIT = 4
+#: Passes over the columns of a non-negative factor. They cost little beside its MTTKRP.
+HALS_SWEEPS = 4
 #: Passes over the entries of a non-negative row. They cost little beside its Gram matrix.
 ROW_SWEEPS = 10
 # Entries in the dense temporaries of one block of fibres, which then stay in the cache.
@@ -100,22 +106,25 @@ def cp_values(indices: Any, stack: Any, out: Any, first: int, last: int) -> None
 
 
 def fit_rows(
-    starts: Any, indices: Any, values: Any, roots: Any, stack: Any,
-    ridge: Any, shift: float, is_non_negative: bool, factor: Any, first: int, last: int,
+    starts: Any, indices: Any, values: Any, roots: Any, stack: Any, ridge: Any, pull: Any,
+    is_non_negative: bool, factor: Any, equations: Any, first: int, last: int,
 ) -> None:  # fmt: skip
-    rank = factor.shape[1]
+    rank = len(ridge)
     step = max(1, _BLOCK_ENTRIES // rank**2)
     for top in range(first, last, step):
-        rows = factor[top : min(last, top + step)]
+        rows = factor[top : min(last, top + step), :rank]
         both = np.zeros((len(rows), rank, rank + 1), stack.dtype)
         for row, (start, stop) in enumerate(pairwise(starts[top : top + len(rows) + 1])):
             design = stack[indices[start:stop, 1:].T, :rank].prod(0)
             design = np.column_stack([design, values[start:stop]])
             design = design * roots[start:stop, None] if len(roots) else design
             both[row] = design[:, :rank].conj().T @ design
-        grams, sides = both[..., :rank] + np.diag(ridge), both[..., rank] - shift
+        both += np.column_stack([np.diag(ridge), pull])
+        grams, sides = both[..., :rank], both[..., rank]
         diagonals = grams.diagonal(axis1=1, axis2=2).real
-        if is_non_negative:
+        if len(equations):
+            equations[top : top + len(rows)] = both.conj().swapaxes(1, 2)
+        elif is_non_negative:
             np.maximum(rows, 0, out=rows)
             safe = np.where(diagonals > 0, diagonals, np.inf)
             for k in list(range(rank)) * ROW_SWEEPS:

@@ -18,19 +18,22 @@ SIMD_BYTES = 128
 
 
 class SimdVector(numba.types.Type):  # type: ignore[misc]
-    """`SIMD_BYTES` of real or complex numbers."""
+    """So many bytes of real or complex numbers."""
 
-    def __init__(self, element: Any) -> None:
+    def __init__(self, element: Any, n_bytes: int = SIMD_BYTES) -> None:
+        self.n_bytes = n_bytes
         self.element, self.is_complex = element, isinstance(element, numba.types.Complex)
         #: The real type of the lanes, which alternate real and imaginary parts if complex.
         self.dtype = element.underlying_float if self.is_complex else element
-        super().__init__(f"SimdVector({element})")
+        super().__init__(f"SimdVector({element}, {n_bytes})")
 
 
 class _SimdModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, simd: SimdVector) -> None:
         lane = manager.lookup(simd.dtype).get_value_type()
-        super().__init__(manager, simd, ir.VectorType(lane, SIMD_BYTES * 8 // simd.dtype.bitwidth))
+        super().__init__(
+            manager, simd, ir.VectorType(lane, simd.n_bytes * 8 // simd.dtype.bitwidth)
+        )
 
 
 register_model(SimdVector)(_SimdModel)
@@ -117,7 +120,7 @@ def multiply_add(typing_context: Any, factor: Any, simd: Any, total: Any) -> Any
     """``factor * simd + total``, where `factor` is a vector or one number of the same type."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit, (left, right, result) = Emitter(context, builder, simd, SIMD_BYTES), values
+        emit, (left, right, result) = Emitter(context, builder, simd, simd.n_bytes), values
         if not simd.is_complex:
             return emit.multiply_add(left if factor == simd else emit.splat(left), right, result)
 

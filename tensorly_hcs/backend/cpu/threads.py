@@ -152,8 +152,7 @@ def run_each(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]
         with single_threaded():
             return work(job)
 
-    # The first loads the kernels and fills the caches that the others share.
-    return [*map(work, jobs[:1]), *_share_out(alone, jobs[1:])]
+    return _share_out(alone, jobs) if len(jobs) > 1 else list(map(work, jobs))
 
 
 def _share_out(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:

@@ -1,17 +1,14 @@
 """``parafac``."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from tensorly.cp_tensor import CPTensor
 
 from ..._checks import RandomState, check_choice
-from ...multilinear.models import CPModel
-from ...sources import Source
 from .._arguments import (
     Limits,
+    check_n_init,
     check_options,
     check_weight,
     cp_rank,
@@ -19,18 +16,11 @@ from .._arguments import (
     given_cp,
     refuse_sparsity,
 )
-from .._common.passes import Passes
-from .._common.penalty import Penalty
-from .._common.solver import Solver
-from .._cp.als import CPTask
-from .._cp.factors import in_standard_form, normalise, random_factors
-from .._cp.matrix import start_matrix_cp
-from .._cp.solvers import start_cp
-from .._driver import Method, decompose
+from .._cp.blocks import Block
+from .._cp.fit import fit_cp
+from .._cp.task import CPTask
+from .._data import as_data
 from .._handover import or_tensorlys
-from .._inputs.problem import Problem, as_problem
-from .._observed.cp import on_cells
-from .._plan import Plan, make_plan
 
 _LIMITS = Limits(n_iter_max=100, tol=1e-8)
 
@@ -56,6 +46,8 @@ def parafac(
     svd_mask_repeats: int = 5,
     linesearch: bool = True,
     callback: Callable[[CPTensor, float], Any] | None = None,
+    *,
+    n_init: int | None = None,
 ) -> Any:
     r"""CP decomposition, in place of :func:`tensorly.decomposition.parafac`.
 
@@ -117,6 +109,9 @@ def parafac(
     callback : callable, optional
         Called with the model and its relative error, for the start and after each sweep.
         Returning True, or 1, ends the run.
+    n_init : int, optional
+        The number of starts, of which the best wins. By default it is one for ``init="random"``,
+        with many gaps and for most sparse data; otherwise as many as pay, up to eight.
 
     Returns
     -------
@@ -136,45 +131,22 @@ def parafac(
     """
     refuse_sparsity(sparsity)
     check_choice(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
-    problem = as_problem(tensor, mask, init)
-    rank, order = cp_rank(rank, problem, init), len(problem.shape)
+    data = as_data(tensor, mask, init)
+    rank, order = cp_rank(rank, data, init), len(data.shape)
     fixed, free = free_cp_modes(fixed_modes, order, init)
     n_iter_max = n_iter_max if len(fixed) < order else 0
     options = check_options(n_iter_max, tol, callback, verbose, random_state, _LIMITS)
-    given = given_cp(init, problem.shape, rank, free, problem.context)
-    is_random = given is None and init == "random"
-    is_default, ridge = given is None and not is_random, check_weight(l2_reg, "l2_reg")
-    is_svd = is_default and order == 2 and not ridge
     task = CPTask(
         rank,
-        free,
-        penalty=Penalty(dict.fromkeys(free if ridge else (), ridge), 2),
-        is_restrained=l2_reg is None,
-        extrapolate=bool(linesearch),
+        dict.fromkeys(free, Block(check_weight(l2_reg, "l2_reg"))),
+        start=given_cp(init, data.shape, rank, free, data.context),
+        is_start_random=isinstance(init, str) and init == "random",
+        n_init=check_n_init(n_init, init),
+        is_regularised=l2_reg is None,
+        extrapolates=bool(linesearch),
         orthogonal_sweeps=_orthogonal_sweeps(orthogonalise, options.n_iter_max),
-        is_start_random=is_random,
     )
-
-    def start(passes: Passes) -> Solver:
-        if is_svd:
-            return start_matrix_cp(passes, rank)
-        factors = (
-            [problem.lower(f, mode) for mode, f in enumerate(given.factors)] if given else None
-        )
-        if is_random:
-            factors = random_factors(passes.context, passes.plan.shape, rank, passes.seed)
-        return start_cp(passes, replace(task, start=factors))
-
-    def plan(source: Source, ranks: Mapping[int, int]) -> Plan:
-        if is_svd:
-            ranks = dict.fromkeys(ranks, min(rank, *source.shape))
-        return make_plan(source, ranks, may_project=not fixed, may_enlarge=is_svd)
-
-    result = partial(as_cp_tensor, problem, normalize=normalize_factors, may_reorder=not given)
-    ranks = dict.fromkeys(range(order), rank)
-    cells = on_cells(replace(task, start=given.factors if given else None), problem.shape)
-    method = Method("parafac", ranks, start, result, plan, given, fixed, is_default, cells)
-    model, errors = decompose(problem, method, options)
+    model, errors = fit_cp("parafac", data, task, options, normalize_factors)
     return (model, errors) if return_errors else model
 
 
@@ -184,16 +156,3 @@ def _orthogonal_sweeps(orthogonalise: Any, n_iter_max: int | None) -> int:
     if not orthogonalise:
         return 0
     return min(orthogonalise + 1, limit) if isinstance(orthogonalise, int) else limit
-
-
-def as_cp_tensor(
-    problem: Problem,
-    model: CPModel,
-    normalize: bool = False,
-    may_reorder: bool = True,
-    signed_mode: int = 0,
-) -> CPTensor:
-    """A model of the source, as the user's result. A given start keeps its order and signs."""
-    factors = in_standard_form(model.factors, signed_mode) if may_reorder else model.factors
-    weights, factors = normalise(factors) if normalize else (model.weights.copy(), factors)
-    return CPTensor(problem.deliver(weights, dict(enumerate(factors))))

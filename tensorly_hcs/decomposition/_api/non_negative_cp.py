@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from tensorly.cp_tensor import CPTensor
@@ -10,7 +9,7 @@ from tensorly.cp_tensor import CPTensor
 from ..._checks import RandomState, check_choice, warn
 from .._arguments import (
     Limits,
-    Options,
+    check_n_init,
     check_options,
     check_weight,
     cp_rank,
@@ -19,14 +18,11 @@ from .._arguments import (
     mode_set,
     sparsity_weights,
 )
-from .._common.penalty import Penalty
-from .._cp.als import CPTask
-from .._driver import Method, decompose
+from .._cp.blocks import Block, NonNegative
+from .._cp.fit import fit_cp
+from .._cp.task import CPTask
+from .._data import Data, as_real_data
 from .._handover import or_tensorlys
-from .._inputs.problem import Problem, as_real_problem
-from .._non_negative.cp import compression_plan, signed_mode, start_non_negative_cp
-from .._observed.cp import on_cells
-from .cp import as_cp_tensor
 
 _LIMITS, _HALS_LIMITS = Limits(n_iter_max=100, tol=1e-6), Limits(n_iter_max=100, tol=1e-7)
 
@@ -49,6 +45,7 @@ def non_negative_parafac(
     *,
     l2_reg: float | None = None,
     callback: Callable[[CPTensor, float], Any] | None = None,
+    n_init: int | None = None,
 ) -> Any:
     """CP with non-negative factors, in place of TensorLy's function of this name.
 
@@ -66,7 +63,7 @@ def non_negative_parafac(
         The most sweeps on the data, after four passes for the start. A sweep takes one pass
         per mode of data on disk or on Dask, where the default is 2; in memory it is 100.
     init : "svd", "random", CPTensor or (weights, factors)
-        "svd" tries an unconstrained fit and two random starts, and "random" one of the latter.
+        "svd" tries an unconstrained fit and several random starts, and "random" one of the latter.
         Of a given model, the absolute values are taken in every mode that is not fixed.
         Its zeros do not stay zero, as they would under multiplicative updates.
     svd : str or callable
@@ -99,6 +96,8 @@ def non_negative_parafac(
     callback : callable, optional
         Called with the model and its relative error, for the start and after each sweep.
         Returning True, or 1, ends the run.
+    n_init : int, optional
+        The number of starts, as in :func:`parafac`.
 
     Returns
     -------
@@ -117,10 +116,10 @@ def non_negative_parafac(
     """
     check_choice(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
     options = check_options(n_iter_max, tol, callback, verbose, random_state, _LIMITS)
-    problem = as_real_problem(tensor, mask, init, "non_negative_parafac")
-    model, errors = _fit(
-        problem, rank, init, fixed_modes, "all", None, l2_reg, normalize_factors, options
-    )
+    data = as_real_data(tensor, mask, init, "non_negative_parafac")
+    task, has_free_mode = _task(data, rank, init, n_init, fixed_modes, l2_reg)
+    options = options if has_free_mode else replace(options, n_iter_max=0)
+    model, errors = fit_cp("non_negative_parafac", data, task, options, normalize_factors)
     return (model, errors) if return_errors else model
 
 
@@ -145,6 +144,7 @@ def non_negative_parafac_hals(
     l2_reg: float | None = None,
     mask: Any = None,
     callback: Callable[[CPTensor, float], Any] | None = None,
+    n_init: int | None = None,
 ) -> Any:
     """CP with non-negative or sparse factors, in place of TensorLy's function of this name.
 
@@ -160,7 +160,7 @@ def non_negative_parafac_hals(
         The most sweeps on the data, after four passes for the start. A sweep takes one pass
         per mode of data on disk or on Dask, where the default is 2; in memory it is 100.
     init : "svd", "random", CPTensor or (weights, factors)
-        "svd" tries an unconstrained fit and two random starts, and "random" one of the latter.
+        "svd" tries an unconstrained fit and several random starts, and "random" one of the latter.
         Of a given model, the absolute values are taken in the free modes among `nn_modes`.
     svd, exact
         Without effect: they say how TensorLy computes its start and its steps.
@@ -195,6 +195,8 @@ def non_negative_parafac_hals(
     callback : callable, optional
         Called with the model and its relative error, for the start and after each sweep.
         Returning True, or 1, ends the run.
+    n_init : int, optional
+        The number of starts, as in :func:`parafac`.
 
     Returns
     -------
@@ -204,18 +206,12 @@ def non_negative_parafac_hals(
     """
     check_choice(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
     options = check_options(n_iter_max, tol, callback, verbose, random_state, _HALS_LIMITS)
-    problem = as_real_problem(tensor, mask, init, "non_negative_parafac_hals")
-    model, errors = _fit(
-        problem,
-        rank,
-        init,
-        fixed_modes,
-        nn_modes,
-        sparsity_coefficients,
-        l2_reg,
-        normalize_factors,
-        options,
+    data = as_real_data(tensor, mask, init, "non_negative_parafac_hals")
+    task, has_free_mode = _task(
+        data, rank, init, n_init, fixed_modes, l2_reg, nn_modes, sparsity_coefficients
     )
+    options = options if has_free_mode else replace(options, n_iter_max=0)
+    model, errors = fit_cp("non_negative_parafac", data, task, options, normalize_factors)
     return (model, errors) if return_errors else model
 
 
@@ -225,59 +221,32 @@ def constrained_modes(nn_modes: Any, order: int) -> list[int]:
     return list(range(order)) if is_all else mode_set(nn_modes, order, "nn_modes")
 
 
-def _fit(
-    problem: Problem,
+def _task(
+    data: Data,
     rank: Any,
     init: Any,
+    n_init: Any,
     fixed_modes: Any,
-    nn_modes: Any,
-    sparsity_coefficients: Any,
     l2_reg: Any,
-    normalize: bool,
-    options: Options,
-) -> tuple[CPTensor, list[float]]:
-    rank, order = cp_rank(rank, problem, init, non_negative=True), len(problem.shape)
+    nn_modes: Any = "all",
+    sparsity_coefficients: Any = None,
+) -> tuple[CPTask, bool]:
+    """The task, and whether any of its modes is free."""
+    rank, order = cp_rank(rank, data, init, non_negative=True), len(data.shape)
     fixed, free = free_cp_modes(fixed_modes, order, init)
-    given = given_cp(init, problem.shape, rank, free, problem.context)
-    constrained = constrained_modes(nn_modes, order)
-    if len(fixed) == order:
-        constrained, options = [], replace(options, n_iter_max=0)
+    start = given_cp(init, data.shape, rank, free, data.context)
+    constrained = set(constrained_modes(nn_modes, order)) - set(fixed)
     weights = sparsity_weights(sparsity_coefficients, order, set(free) - set(fixed))
-    if ignored := sorted(weights.keys() - set(constrained)):
+    if ignored := [mode for mode, weight in weights.items() if weight and mode not in constrained]:
         warn(f"sparsity_coefficients has no effect on modes {ignored}, which are not in nn_modes.")
-    penalty = Penalty({mode: weights[mode] for mode in weights if mode in constrained}, 1)
-    if ridge := check_weight(l2_reg, "l2_reg"):
-        if penalty:
-            raise ValueError(
-                f"l2_reg is {l2_reg} beside sparsity_coefficients; expected one penalty. Drop one."
-            )
-        penalty = Penalty(dict.fromkeys(free, ridge), 2)
-    task = CPTask(
-        rank,
-        free,
-        constrained,
-        penalty,
-        is_restrained=l2_reg is None and not penalty,
-        start=given.factors if given else None,
-        is_start_random=given is None and init == "random",
-    )
-    result = partial(
-        as_cp_tensor,
-        problem,
-        normalize=normalize,
-        may_reorder=not given,
-        signed_mode=signed_mode(task),
-    )
-    ranks, start = dict.fromkeys(range(order), rank), partial(start_non_negative_cp, task=task)
-    method = Method(
-        "non_negative_parafac",
-        ranks,
-        start,
-        result,
-        compression_plan,
-        given,
-        fixed,
-        not given,
-        on_cells(task, problem.shape),
-    )
-    return decompose(problem, method, options)
+    ridge, is_sparse = check_weight(l2_reg, "l2_reg"), any(weights[mode] for mode in constrained)
+    if ridge and is_sparse:
+        raise ValueError(
+            f"l2_reg is {l2_reg} beside sparsity_coefficients; expected one penalty. Drop one."
+        )
+    blocks = dict.fromkeys(free, Block(ridge))
+    for mode in constrained:
+        blocks[mode] = NonNegative(weights[mode], power=1) if is_sparse else NonNegative(ridge)
+    is_random, is_regularised = start is None and init == "random", l2_reg is None and not is_sparse
+    task = CPTask(rank, blocks, start, is_random, check_n_init(n_init, init), is_regularised)
+    return task, len(fixed) < order

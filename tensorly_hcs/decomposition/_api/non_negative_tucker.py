@@ -1,17 +1,13 @@
 """``non_negative_tucker`` and ``non_negative_tucker_hals``, which share one solver."""
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from tensorly.tucker_tensor import TuckerTensor
 
 from ..._checks import RandomState, check_choice
-from ...multilinear.models import TuckerModel
 from .._arguments import (
     Limits,
-    Options,
     check_fixed_modes,
     check_options,
     check_weight,
@@ -19,16 +15,11 @@ from .._arguments import (
     sparsity_weights,
     tucker_ranks,
 )
-from .._common.penalty import Penalty
-from .._driver import Method, decompose
+from .._cp.blocks import NonNegative
+from .._data import Data, as_real_data
 from .._handover import or_tensorlys
-from .._inputs.problem import Problem, as_real_problem
-from .._non_negative.cp import compression_plan
-from .._non_negative.tucker import (
-    NonNegativeTuckerTask,
-    start_non_negative_tucker,
-    with_unit_columns,
-)
+from .._tucker.fit import fit_non_negative_tucker
+from .._tucker.non_negative import NonNegativeTuckerTask
 
 _LIMITS, _HALS_LIMITS = Limits(n_iter_max=10, tol=1e-4), Limits(n_iter_max=100, tol=1e-8)
 
@@ -94,10 +85,10 @@ def non_negative_tucker(
         With `return_errors`, a pair of it and a list of floats.
     """
     options = check_options(n_iter_max, tol, callback, verbose, random_state, _LIMITS)
-    problem = as_real_problem(tensor, mask, init, "non_negative_tucker")
-    modes = range(len(problem.shape))
-    task = NonNegativeTuckerTask(list(tucker_ranks(rank, problem.shape, modes).values()))
-    model, errors = _fit(problem, task, init, modes, options)
+    data = as_real_data(tensor, mask, init, "non_negative_tucker")
+    order = len(data.shape)
+    task = _task(data, rank, init, dict.fromkeys(range(order + 1), 0.0))
+    model, errors = fit_non_negative_tucker(data, task, range(order), options)
     return (model, errors) if return_errors else model
 
 
@@ -174,45 +165,20 @@ def non_negative_tucker_hals(
     """
     check_choice(algorithm, "algorithm", ("fista", "active_set"))
     options = check_options(n_iter_max, tol, callback, verbose, random_state, _HALS_LIMITS)
-    problem = as_real_problem(tensor, mask, init, "non_negative_tucker_hals")
-    order = len(problem.shape)
-    ranks = list(tucker_ranks(rank, problem.shape, range(order)).values())
-    fixed = check_fixed_modes(fixed_modes, order, init)
-    free = set(range(order)) - set(fixed)
+    data = as_real_data(tensor, mask, init, "non_negative_tucker_hals")
+    order = len(data.shape)
+    free = sorted(set(range(order)) - set(check_fixed_modes(fixed_modes, order, init)))
     weights = sparsity_weights(sparsity_coefficients, order, free)
-    if weight := check_weight(core_sparsity_coefficient, "core_sparsity_coefficient"):
-        weights[order] = 2 * weight
-    task = NonNegativeTuckerTask(ranks, Penalty(weights, 1), fixed=fixed)
-    unit_modes = range(order) if normalize_factors else () if weights else free
-    model, errors = _fit(problem, task, init, unit_modes, options)
+    weights[order] = 2 * check_weight(core_sparsity_coefficient, "core_sparsity_coefficient")
+    unit_modes = range(order) if normalize_factors else () if any(weights.values()) else free
+    task = _task(data, rank, init, weights)
+    model, errors = fit_non_negative_tucker(data, task, unit_modes, options)
     return (model, errors) if return_errors else model
 
 
-def _fit(
-    problem: Problem,
-    task: NonNegativeTuckerTask,
-    init: Any,
-    unit_modes: Collection[int],
-    options: Options,
-) -> tuple[TuckerTensor, list[float]]:
-    ranks = dict(enumerate(task.ranks))
-    given = given_tucker(init, problem.shape, ranks, problem.context)
-
-    def result(model: TuckerModel) -> TuckerTensor:
-        model = with_unit_columns(model, unit_modes)
-        return TuckerTensor(problem.deliver(model.core.copy(), dict(enumerate(model.factors))))
-
-    start = partial(start_non_negative_tucker, task=replace(task, start=given))
-    # A core as large as the tensor fits the observed cells from any start.
-    may_restart = not given and tuple(task.ranks) != problem.shape
-    method = Method(
-        "non_negative_tucker",
-        ranks,
-        start,
-        result,
-        compression_plan,
-        given,
-        task.fixed,
-        may_restart,
-    )
-    return decompose(problem, method, options)
+def _task(data: Data, rank: Any, init: Any, weights: dict[int, float]) -> NonNegativeTuckerTask:
+    """`weights` has the sparsity weight of each part that is fitted."""
+    ranks = tucker_ranks(rank, data.shape, range(len(data.shape)))
+    blocks = {k: NonNegative(weight, power=1) for k, weight in weights.items()}
+    start = given_tucker(init, data.shape, ranks, data.context)
+    return NonNegativeTuckerTask(list(ranks.values()), blocks, start)

@@ -4,42 +4,22 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..._checks import RandomState, check_count, is_integer, is_real
 from ...backend.compiler import uncompiled
 from ...backend.cpu.false_alarms import without_false_alarms
-from ...multilinear.models import CPModel, TuckerModel, as_model
-from ...sketching.streaming import StreamingSketch
-from ...sources import Source
-from ...sources.compressed import CompressedSource
-from ...sources.observed import ObservedCells, stacked
 from .. import _tuning as tuning
-from .._arguments import Limits, Options, check_cp_fits, check_options
-from .._common.convergence import relative_error
-from .._cp import rank_sweep as unconstrained
-from .._cp.als import CPTask
+from .._arguments import Limits, check_cp_fits, check_options
+from .._cp.blocks import Block, NonNegative
 from .._cp.factors import match_score
-from .._driver import reading
-from .._inputs.problem import ObservedProblem, Problem, as_problem, as_real_problem
-from .._non_negative import cp as constrained
-from .._observed import rank_sweep as observed
-from .._observed.cp import cell_needs
-from .._plan import make_plan, needs_restraint, observed_plan
+from .._cp.fit import as_cp_tensor
+from .._cp.task import CPTask
+from .._data import Data, as_data, as_real_data
 from .._rank_sweep import RankSweep
-from .._tucker.hosvd import st_hosvd
-from .._tucker.solvers import compress, padded
-from .cp import as_cp_tensor
-from .tucker import tucker
-
-
-class _Fit(NamedTuple):
-    model: CPModel
-    error: float
-    holdout_error: float = math.nan
+from .._restarts import Fit, fits_of_cells, fits_on_a_core
 
 
 @uncompiled
@@ -58,8 +38,9 @@ def rank_sweep(
     """Fit CP at several ranks, each from several starts, to help choose a rank.
 
     The data is compressed once, and all fits run on that core. If much is missing, they run side
-    by side on one list of the observed cells. A good rank is one at which the held-out error is
-    lowest, or after which the error stops falling quickly, and at which the restarts still agree.
+    by side on one list of the observed cells, with the regulariser that :func:`parafac` chooses.
+    A rank can be interpreted if the restarts still agree, and the error stops falling quickly
+    after it. The rank with the lowest held-out error predicts best, and is often higher.
 
     Parameters
     ----------
@@ -96,128 +77,49 @@ def rank_sweep(
     """
     tried, n_restarts = _check_ranks(ranks), check_count(n_restarts, "n_restarts")
     _check_holdout(holdout)
-    problem = (
-        as_real_problem(tensor, mask, None, "non_negative")
-        if non_negative
-        else as_problem(tensor, mask)
+    data = (
+        as_real_data(tensor, mask, None, "non_negative") if non_negative else as_data(tensor, mask)
     )
-    options = check_options(0, None, None, False, random_state, Limits(0, 0))
-    modes = range(len(problem.shape))
-    tasks = [CPTask(rank, modes, modes if non_negative else ()) for rank in tried]
-    check_cp_fits(problem, max(tried), forms_core=not isinstance(problem, ObservedProblem))
-    if holdout is not None and not problem.may_have_gaps:
-        problem = _with_every_cell_observed(problem, tensor)
-    cells = problem.gathered(even_if_complete=holdout is not None)
+    options = check_options(None, "auto", None, False, random_state, Limits(0, 0))
+    blocks = dict.fromkeys(range(len(data.shape)), NonNegative() if non_negative else Block())
+    tasks = [CPTask(rank, blocks, n_init=n_restarts, is_regularised=True) for rank in tried]
+    check_cp_fits(data, max(tried), forms_core=not data.is_cell_list)
+    if holdout is None:
+        data = data.surveyed()
+    elif not (data.masked or data.is_cell_list):
+        data = _with_every_cell_observed(data, tensor)
     with _progress(len(tasks) * n_restarts, verbose) as advance:
-        if cells is None:
-            source = problem.prepare(dict.fromkeys(modes, max(tried)), (), None)
-            fits = _on_a_core(problem, source, tasks, n_restarts, options, advance)
+        if data.masked or data.is_cell_list:
+            fits = fits_of_cells(data.cells(), holdout, tasks, options, advance)
         else:
-            fits = _with_gaps(cells, holdout, tasks, n_restarts, options, advance)
+            data = data.prepared(dict.fromkeys(blocks, max(tried)), needs_entries=non_negative)
+            fits = fits_on_a_core(data, tasks, options, advance)
     fits = [sorted(restarts, key=lambda fit: fit.error) for restarts in fits]
     held_out = np.array([[fit.holdout_error for fit in restarts] for restarts in fits])
+    pairs = zip(tasks, fits, strict=True)
     return RankSweep(
         tried,
         np.array([[fit.error for fit in restarts] for restarts in fits]),
         np.array(list(map(_agreement, fits))),
-        {r: as_cp_tensor(problem, found[0].model) for r, found in zip(tried, fits, strict=True)},
+        {task.rank: as_cp_tensor(data, task, restarts[0].model) for task, restarts in pairs},
         None if holdout is None else held_out,
     )
 
 
-def _on_a_core(
-    problem: Problem,
-    source: Source,
-    tasks: Sequence[CPTask],
-    count: int,
-    options: Options,
-    advance: Callable[[int], object],
-) -> list[list[_Fit]]:
-    highest = dict.fromkeys(tasks[0].free_modes, max(task.rank for task in tasks))
-    plan, fits = make_plan(source, padded(source.shape, highest)), []
-    family = constrained if tasks[0].non_negative else unconstrained
-    with reading("rank_sweep", source, plan, options) as passes:
-        compressed = compress(passes, plan.ranks)
-
-        def scored(model: CPModel, loss: float) -> _Fit:
-            error = relative_error(loss, passes.squared_norm)
-            return _Fit(model, problem.error(error, partial(as_cp_tensor, problem, model)))
-
-        for task in tasks:
-            fits.append(
-                [scored(*fit) for fit in family.independent_fits(passes, compressed, task, count)]
-            )
-            advance(count)
-    return fits
-
-
-def _with_gaps(
-    cells: ObservedCells,
-    holdout: float | None,
-    tasks: Sequence[CPTask],
-    count: int,
-    options: Options,
-    advance: Callable[[int], object],
-) -> list[list[_Fit]]:
-    cells.check_finite()
-    parts: Sequence[ObservedCells] = [cells]
-    if holdout is not None:
-        (parts,) = cells.splits(float(holdout), 1, np.random.default_rng([options.seed, 1]))
-    if not parts[0].n_stored:
-        raise ValueError(
-            "holdout leaves nothing to fit: the tensor has one observed cell or fibre; expected "
-            "several. Drop holdout."
-        )
-    fitted, highest = parts[0], max(task.rank for task in tasks)
-    ranks = dict.fromkeys(tasks[0].free_modes, highest)
-    if needs_restraint(cell_needs(cells.shape, highest), fitted.survey):
-        with reading("rank_sweep", fitted, observed_plan(fitted, ranks), options) as passes:
-            models = observed.independent_fits(passes, tasks, count, partial(advance, 1))
-    else:
-        source = _compression(fitted, padded(cells.shape, ranks), options.seed)
-        fits = _on_a_core(
-            Problem(source, source.context.dtype), source, tasks, count, options, advance
-        )
-        models = [[fit.model for fit in restarts] for restarts in fits]
-    scaled = [part.first_scan([])[0] for part in parts]
-    return [
-        [_Fit(model, *(_error(model, part) for part in scaled)) for model in restarts]
-        for restarts in models
-    ]
-
-
-def _compression(cells: ObservedCells, ranks: dict[int, int], seed: int) -> CompressedSource:
-    """A Tucker model of a tensor with few gaps, with its leading vectors first."""
-    values, mask = cells.to_dense()
-    model = as_model(tucker(values, list(ranks.values()), mask=mask, random_state=seed))
-    model = model.moved(cells.context)
-    assert isinstance(model, TuckerModel)
-    unit = abs(model.core).max() or 1.0  # Squares of the core must neither overflow nor vanish.
-    core, turns = st_hosvd(model.core / unit, ranks, np.random.default_rng(seed))
-    bases = [factor @ turns[mode] for mode, factor in enumerate(model.factors)]
-    return CompressedSource(np.ascontiguousarray(core * unit), bases, cells.context)
-
-
-def _error(model: CPModel, cells: ObservedCells) -> float:
-    unit = cells.scale ** (1 / len(cells.shape))
-    loss = cells.cp_error(stacked([factor * unit for factor in model.factors]))
-    return relative_error(loss, cells.squared_norm)
-
-
-def _agreement(fits: Sequence[_Fit]) -> float:
+def _agreement(fits: Sequence[Fit]) -> float:
     best, *others = (fit.model.factors for fit in fits)
     if not others or len(best) == 2:  # A matrix has no unique components.
         return math.nan
     return float(np.mean([match_score(best, other) for other in others]))
 
 
-def _with_every_cell_observed(problem: Problem, tensor: Any) -> Problem:
-    if problem.is_sparse or isinstance(tensor, StreamingSketch):
+def _with_every_cell_observed(data: Data, tensor: Any) -> Data:
+    if data.is_sparse or data.stream:
         raise ValueError(
             "holdout needs a list of the observed cells, and found a stream, or a sparse tensor "
             "whose zeros count too. Drop it; or if unstored cells are missing, set fill_value=nan."
         )
-    return as_problem(tensor, np.ones((1,) * len(problem.shape), bool))
+    return as_data(tensor, np.ones((1,) * len(data.shape), bool))
 
 
 @contextmanager

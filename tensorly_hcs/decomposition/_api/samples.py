@@ -1,6 +1,5 @@
 """New samples as rows of one factor of a fitted model, and back."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from operator import mul
@@ -14,7 +13,6 @@ from ...backend import Tensor
 from ...backend.base import along
 from ...backend.compiler import uncompiled
 from ...backend.cpu.false_alarms import without_false_alarms
-from ...backend.cpu.hals import hals_update
 from ...multilinear.models import CPModel, Model, TuckerModel, as_model
 from ...multilinear.products import inverse, multiply_modes
 from ...sources import Source, as_array, as_source, in_safe_precision
@@ -23,14 +21,13 @@ from ...sources.completion import as_observed, is_completion
 from ...sources.gradients import warn_of_cut_gradients
 from ...sources.labelled import Labels, is_labelled
 from ...sources.masked import as_masked, has_hidden_cells
-from ...sources.observed import ObservedCells, RowRule, stacked
+from ...sources.observed import ObservedCells, RowEquations, stacked
 from ...sources.observed_tucker import ModeProducts
 from ...sources.requests import CoreProduct, Mttkrp
 from ...sources.sparse.coo import CooTensor
-from .. import _tuning as tuning
 from .._arguments import given_tensor
-from .._common.linalg import adjoint, pseudo_inverse
 from .._cp.factors import column_norms, gram, normalise, unit_columns
+from .._linalg import adjoint, pseudo_inverse
 from .sample_masks import in_fitted_order, shared_by_samples
 
 
@@ -66,7 +63,7 @@ def rows_of(
         rows = _rows_on_cells(model, source, mode, is_non_negative)
     else:
         source = in_safe_precision(samples, as_source(samples, dtype=dtype))
-        source.remedy = source.remedy if source.is_sparse else how_to_mask(samples)
+        source = source if source.is_sparse else source.advised(how_to_mask(samples))
         model = model.moved(source.context.on_host())
         if isinstance(model, CPModel):
             rows = _cp_rows(model, source, mode, is_non_negative)
@@ -99,9 +96,7 @@ def _cp_rows(model: CPModel, source: Source, mode: int, is_non_negative: bool) -
     phases, units[mode] = units[mode], model.context.zeros((source.shape[mode], len(sizes)))
     product = backend.to_host(source.scan([Mttkrp(units, mode)])[0])
     overlap = reduce(mul, (gram(unit) for k, unit in enumerate(units) if k != mode))
-    rows = product @ pseudo_inverse(overlap)
-    if is_non_negative:
-        rows = _settled(lambda rows: hals_update(rows, product, overlap), rows)
+    rows = _least_squares(overlap, product, is_non_negative)
     return rows * phases.conj() / (sizes + (sizes == 0))
 
 
@@ -143,17 +138,25 @@ def _rows_on_cells(model: Model, cells: ObservedCells, mode: int, is_non_negativ
         core = model.core * reduce(mul, (along(n, k, len(norms)) for k, n in enumerate(norms)))
         sizes, products = abs(core).max(), ModeProducts(cells, core.shape, mode)
         layout, stack = products.layout(), products.design(core / (sizes or 1), factors)
-    rule = RowRule(np.zeros(rank), 0.0, is_non_negative)
-    rows = _settled(lambda rows: layout.fit_rows(stack, rows, rule), factors[mode])
+    sides = RowEquations(layout, stack, np.zeros(rank), np.zeros(rank)).sides()
+    rows = _least_squares(*sides, is_non_negative)
     return rows / (sizes + (sizes == 0))
 
 
-def _settled(improve: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-    """Repeat an inexact update until it changes next to nothing."""
-    for _ in range(tuning.ROW_UPDATES):
-        before, rows = rows, improve(rows)
-        if not abs(rows - before).max() > np.finfo(rows.dtype).eps ** 0.6 * abs(rows).max():
-            break
+def _least_squares(gram: Tensor, product: Tensor, is_non_negative: bool) -> Tensor:
+    """The exact rows of ``rows @ gram = product``, with one `gram` for all or one for each."""
+    inverse = pseudo_inverse(gram)
+    rows = product @ inverse if gram.ndim == 2 else (product[:, None] @ inverse)[:, 0]
+    if not is_non_negative:
+        return rows
+    from scipy.optimize import nnls
+
+    # A root of the Gram matrix stands in for the design, and has the same minimum.
+    values, vectors = np.linalg.eigh(gram)
+    roots = (vectors * abs(values[..., None, :]) ** 0.5).swapaxes(-1, -2)
+    roots = np.broadcast_to(roots, (len(rows), *gram.shape[-2:]))
+    for index in np.flatnonzero((rows < 0).any(1)):
+        rows[index] = nnls(roots[index], roots[index] @ rows[index])[0]
     return rows
 
 

@@ -1,27 +1,20 @@
 """``tensor_train`` and ``tensor_train_matrix``."""
 
-import itertools
 import math
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from tensorly.tt_matrix import TTMatrix
 from tensorly.tt_tensor import TTTensor
 
-from ... import backend
 from ..._checks import RandomState, draw_seed
 from ...backend.compiler import uncompiled
-from ...multilinear.trains import Groups, TrainModel, core_groups, merged_sizes
+from ...multilinear.trains import core_groups, merged_sizes
 from ...sources.gradients import is_recorded
-from .. import _tuning as tuning
-from .._arguments import Options, check_max_error, train_ranks
-from .._driver import Method, decompose
+from .._arguments import check_max_error, train_ranks
+from .._data import as_data
 from .._handover import ORIGINALS, log_handover
-from .._inputs.problem import StreamProblem, as_problem
-from .._plan import feasible_train_ranks, train_plan
-from .._tensor_train.adaptive_rank import start_bounded
-from .._tensor_train.solvers import start_train
+from .._iterate import Options
+from .._train.fit import fit_train
 
 
 def tensor_train(
@@ -123,38 +116,14 @@ def _train(
         return ORIGINALS[name](tensor, rank, svd, verbose, seed)
     options = Options(None, math.inf, True, None, verbose, draw_seed(0 if seed is None else seed))
     refusal = f"{name} needs all cells, but some are missing. Fill them, or use tucker or parafac."
-    problem = as_problem(tensor, refuse_mask=refusal)
-    if kind is TTMatrix and len(problem.shape) % 2:
+    data = as_data(tensor, refuse_mask=refusal)
+    if kind is TTMatrix and len(data.shape) % 2:
         raise ValueError(
-            f"The tensor has shape {problem.shape}; expected an even number of modes, half for "
+            f"The tensor has shape {data.shape}; expected an even number of modes, half for "
             "the rows and half for the columns. Reshape it, with a mode of size 1 if need be."
         )
-    groups = core_groups(len(problem.shape), kind is TTMatrix)
-    sizes = merged_sizes(problem.shape, groups)
-
-    def result(model: TrainModel) -> Any:
-        return kind([backend.move(c, problem.results) for c in model.mapped(problem.lift).cores])
-
-    def estimate(model: TrainModel) -> float:
-        return problem.error(0, partial(result, model))
-
-    if max_error is None:
-        ranks = feasible_train_ranks(sizes, train_ranks(rank, sizes))
-        method = Method(name, _least_sizes(problem.shape, groups, ranks), start_train, result)
-    else:
-        ranks = [1, *[tuning.FIRST_TRAIN_RANK] * (len(sizes) - 1), 1]
-        bound, is_stream = check_max_error(max_error, problem), isinstance(problem, StreamProblem)
-        start = partial(start_bounded, bound=bound, estimate=estimate if is_stream else None)
-        method = Method(name, dict.fromkeys(range(len(problem.shape)), 1), start, result)
-    method = replace(method, plan=lambda source, _: train_plan(source, groups, ranks))
-    return decompose(problem, replace(method, may_restart=False), options)[0]
-
-
-def _least_sizes(shape: tuple[int, ...], groups: Groups, ranks: list[int]) -> dict[int, int]:
-    """How many indices of each mode a source must have, for a train of these ranks."""
-    steps = [max(a / b, b / a) for a, b in itertools.pairwise(ranks)]
-    return {
-        mode: min(shape[mode], math.ceil(step / math.prod(shape[k] for k in group if k != mode)))
-        for group, step in zip(groups, steps, strict=True)
-        for mode in group
-    }
+    groups = core_groups(len(data.shape), kind is TTMatrix)
+    if max_error is not None:
+        return fit_train(name, data, groups, check_max_error(max_error, data), options, kind)
+    ranks = train_ranks(rank, merged_sizes(data.shape, groups))
+    return fit_train(name, data, groups, ranks, options, kind)

@@ -1,8 +1,6 @@
 """``tucker`` and ``partial_tucker``."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +9,9 @@ from tensorly.tucker_tensor import TuckerTensor
 from ... import backend
 from ..._checks import RandomState, check_modes
 from ...backend import Tensor
-from ...backend.base import along
-from ...multilinear.models import TuckerModel
-from ...multilinear.products import multiply_modes
+from .. import _tuning as tuning
 from .._arguments import (
     Limits,
-    Options,
     check_max_error,
     check_options,
     given_tucker,
@@ -24,19 +19,10 @@ from .._arguments import (
     ranks_of,
     tucker_ranks,
 )
-from .._common.linalg import Bases, adjoint, peak_phases
-from .._common.passes import Passes
-from .._common.solver import Finished, Solver
-from .._driver import Method, decompose
+from .._data import Data, as_data
 from .._handover import or_tensorlys
-from .._inputs.problem import Problem, StreamProblem, as_problem
-from .._observed.tucker import on_cells
-from .._plan import make_plan
-from .._tucker.adaptive_rank import ErrorBound, first_plan, start_adaptive
-from .._tucker.hooi import TuckerTask
-from .._tucker.lossless import lossy_ranks, with_lossless_modes
-from .._tucker.solvers import start_tucker
-from .._tucker.truncation import shrink_recovered
+from .._iterate import Options
+from .._tucker.fit import fit_bounded_tucker, fit_tucker
 
 _LIMITS = Limits(n_iter_max=100, tol=1e-4)
 _NO_BOUND_WITH_GAPS = (
@@ -83,7 +69,8 @@ def tucker(
         read twice. That is quick and rough: on noisy data the model can lie several times further
         from the signal than a converged one.
     init : "svd", "random", TuckerTensor, (core, factors) or list of factors
-        The start. "svd" takes the leading singular vectors from sketches.
+        The start. "svd" takes the leading singular vectors from sketches. With missing cells,
+        "random" does too.
     return_errors : bool
         Also return the relative error after each sweep, or without any, that of the start.
         Errors come from differences of norms: below 1e-7, or 1e-3 in float32, they are noise.
@@ -125,14 +112,14 @@ def tucker(
     options = check_options(n_iter_max, tol, callback, verbose, random_state, _LIMITS)
     if max_error is not None:
         _refuse_beside_max_error(rank, init, fixed_factors)
-        problem = as_problem(tensor, mask, refuse_mask=_NO_BOUND_WITH_GAPS)
-        model, errors = _within_bound(problem, check_max_error(max_error, problem), options)
+        data = as_data(tensor, mask, refuse_mask=_NO_BOUND_WITH_GAPS)
+        model, errors = fit_bounded_tucker(data, check_max_error(max_error, data), options)
     else:
-        problem = as_problem(tensor, mask, init)
-        modes = range(len(problem.shape))
+        data = as_data(tensor, mask, init)
+        modes = range(len(data.shape))
         fixed = mode_set(fixed_factors, len(modes), "fixed_factors")
-        ranks = tucker_ranks(_with_fixed_ranks(rank, init, fixed, modes), problem.shape, modes)
-        model, errors = _at_ranks(problem, ranks, init, fixed, options, TuckerTensor)
+        ranks = tucker_ranks(_with_fixed_ranks(rank, init, fixed, modes), data.shape, modes)
+        model, errors = _at_ranks(data, ranks, init, fixed, options, TuckerTensor)
     return (model, errors) if return_errors else model
 
 
@@ -170,7 +157,8 @@ def partial_tucker(
         read twice. That is quick and rough: on noisy data the model can lie several times further
         from the signal than a converged one.
     init : "svd", "random", TuckerTensor, (core, factors) or list of factors
-        The start. "svd" takes the leading singular vectors from sketches.
+        The start. "svd" takes the leading singular vectors from sketches. With missing cells,
+        "random" does too.
     tol : float, "auto" or None
         Stop when a sweep changes the relative error by less than this. "auto" stops when little
         is left to gain; if `n_iter_max` is above TensorLy's default, its default `tol` must be met
@@ -197,18 +185,18 @@ def partial_tucker(
         The relative error after each sweep.
     """
     options = check_options(n_iter_max, tol, callback, verbose, random_state, _LIMITS)
-    problem = as_problem(tensor, mask, init)
-    order = len(problem.shape)
+    data = as_data(tensor, mask, init)
+    order = len(data.shape)
     modes = range(order) if modes is None else check_modes(modes, order)
     if not modes:
         raise ValueError("modes is empty; expected at least one mode. Pass None for all.")
     if np.ndim(rank) == 1:
         rank = rank[: len(modes)]
-    return _at_ranks(problem, tucker_ranks(rank, problem.shape, modes), init, [], options, tuple)
+    return _at_ranks(data, tucker_ranks(rank, data.shape, modes), init, [], options, tuple)
 
 
 def _at_ranks(
-    problem: Problem,
+    data: Data,
     ranks: Mapping[int, int],
     init: Any,
     fixed: Sequence[int],
@@ -220,51 +208,15 @@ def _at_ranks(
             f"fixed_factors is {fixed}, but init={init!r} has no factors to keep. "
             "Pass a TuckerTensor as init."
         )
-    if is_random := isinstance(init, str) and init == "random":
+    # In the gaps, nothing would contradict the errors of a random start.
+    if isinstance(init, str) and init == "random" and not (data.masked or data.is_cell_list):
         generator = np.random.default_rng([options.seed, 1])
-        init = [problem.context.normal(generator, (problem.shape[k], r)) for k, r in ranks.items()]
-    given = given_tucker(init, problem.shape, ranks, problem.context)
-    factors = {mode: given.factors[mode] for mode in ranks} if given else {}
+        init = [data.context.normal(generator, (data.shape[k], r)) for k, r in ranks.items()]
+    given = given_tucker(init, data.shape, ranks, data.context)
     for mode in fixed:
-        _check_independent(factors[mode], mode)
-
-    solved = lossy_ranks(problem.shape, ranks) if problem.is_plain_array and not fixed else ranks
-
-    def start(passes: Passes) -> Solver:
-        bases = {k: np.linalg.qr(problem.lower(factors[k], k))[0] for k in solved if k in factors}
-        return start_tucker(passes, TuckerTask(solved, bases or None, fixed))
-
-    def result(model: TuckerModel) -> Any:
-        core, bases = _with_tensorlys_signs(with_lossless_modes(model, ranks, options.seed))
-        # A fixed factor need not be orthonormal: the core makes up for the difference.
-        changes = {k: np.linalg.inv(adjoint(bases[k]) @ factors[k]) for k in fixed}
-        found = {mode: factors[mode] if mode in fixed else bases[mode] for mode in ranks}
-        return result_type(problem.deliver(multiply_modes(core, changes), found))
-
-    cells = on_cells(TuckerTask(ranks, fixed=fixed), problem.shape, None if is_random else given)
-    method = Method("tucker", solved, start, result, make_plan, given, fixed, not given, cells)
-    return decompose(problem, method, options)
-
-
-def _within_bound(problem: Problem, bound: ErrorBound, options: Options) -> tuple[Any, list[float]]:
-    def result(model: TuckerModel) -> TuckerTensor:
-        return TuckerTensor(problem.deliver(*_with_tensorlys_signs(model)))
-
-    def estimate(model: TuckerModel) -> float:
-        return problem.error(0, partial(result, model))
-
-    def cut_recovered_core(passes: Passes) -> Solver:
-        model = shrink_recovered(passes.source.to_tensor(), bound.shape, bound.error, estimate)
-        passes.measure()
-        return Finished(passes, model, 0.0)
-
-    ones = dict.fromkeys(range(len(problem.shape)), 1)
-    method = Method("tucker", ones, cut_recovered_core, result, may_restart=False)
-    if isinstance(problem, StreamProblem):  # Only its estimate can tell what a model misses.
-        return decompose(problem, method, replace(options, n_iter_max=0))
-    start = partial(start_adaptive, bound=bound)
-    method = replace(method, start=start, plan=lambda source, _: first_plan(source, bound))
-    return decompose(problem, method, options)
+        assert given is not None
+        _check_independent(given.factors[mode], mode)
+    return fit_tucker(data, ranks, given, fixed, options, result_type)
 
 
 def _with_fixed_ranks(rank: Any, init: Any, fixed: Sequence[int], modes: range) -> Any:
@@ -289,19 +241,8 @@ def _refuse_beside_max_error(rank: Any, init: Any, fixed_factors: Any) -> None:
 
 def _check_independent(factor: Tensor, mode: int) -> None:
     values = np.linalg.svd(factor, compute_uv=False)
-    if not values[-1] > 100 * backend.context(factor).epsilon * values[0]:
+    if not values[-1] > tuning.ROUNDING * backend.context(factor).epsilon * values[0]:
         raise ValueError(
             f"The fixed factor of mode {mode} has dependent columns; expected independent ones. "
             "Drop the redundant columns and lower its rank."
         )
-
-
-def _with_tensorlys_signs(model: TuckerModel) -> tuple[Tensor, Bases]:
-    """A new core and the factors, with the largest entry of each column positive."""
-    core, signed = np.copy(model.core), {}
-    for mode, factor in enumerate(model.factors):
-        if factor is not None:
-            phases = peak_phases(factor)
-            signed[mode] = factor / phases
-            core *= along(phases, mode, core.ndim)
-    return core, signed

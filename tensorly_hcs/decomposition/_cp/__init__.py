@@ -1,1 +1,1 @@
-"""CP by alternating least squares (ALS). `solvers.start_cp` picks the code for a strategy."""
+"""CP by alternating least squares (ALS). `fit.fit_cp` is the place to start reading."""

@@ -1,4 +1,4 @@
-r"""Alternating least squares (ALS) for CP.
+r"""Alternating least squares (ALS) for CP of complete data.
 
 A sweep updates each factor in turn from :math:`M_k = X_{(k)} (\bigodot_{j \ne k} \bar A_j)`, the
 matricised tensor times Khatri-Rao product (MTTKRP), and the Gram matrices of the other factors.
@@ -8,138 +8,161 @@ On a dense tensor in memory a sweep costs two products with it, at any order; on
 one pass per mode. See Kolda and Bader (2009), "Tensor decompositions and applications".
 """
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+import itertools
+import math
+from collections.abc import Sequence
 from functools import reduce
 from operator import mul
+from typing import Any
 
 import numpy as np
 
-from ...backend import Tensor, to_host
-from ...multilinear.models import CPModel
+from ...backend import HOST, Tensor, to_host
+from ...backend.cpu import kernels, portable
+from ...multilinear.mttkrp import balanced_cut
 from ...sources import Source
+from ...sources.compressed import CompressedSource
+from ...sources.dense import DenseSource
+from ...sources.sparse.csf import aligned_zeros
 from .. import _tuning as tuning
-from .._common.convergence import ConvergenceTest
-from .._common.descent import Descent
-from .._common.linalg import Generator
-from .._common.passes import Passes
-from .._common.penalty import NO_PENALTY, Penalty
-from .factors import balance, gram
-from .restart import dead_components, exchange, importances, restart
-from .updates import HALS, LEAST_SQUARES, FactorUpdate
+from .._convergence import ConvergenceTest
+from .._descent import Descent, Run
+from .._linalg import Generator
+from .blocks import Block, NonNegative, SharedEquations
+from .factors import gram, unit_columns
+from .task import CPTask
+
+_RULES = {Block: portable.UNCONSTRAINED, NonNegative: portable.NON_NEGATIVE}
 
 
-@dataclass(frozen=True)
-class CPTask:
-    """The CP model that is wanted."""
+class CPDescent(Descent):
+    """A descent whose parts are the factors of a CP model, of any rank."""
 
-    rank: int
-    #: The modes whose factors are updated, in this order.
-    free_modes: Sequence[int]
-    #: The modes whose factors may have no negative entry.
-    non_negative: Collection[int] = ()
-    penalty: Penalty = NO_PENALTY
-    #: Whether a model of observed cells alone gets a restraint, in place of a penalty.
-    is_restrained: bool = False
-    extrapolate: bool = True
-    #: How many of the first sweeps begin with orthonormal factors.
-    orthogonal_sweeps: int = 0
-    #: Factors to begin with, or None.
-    start: Sequence[Tensor] | None = None
-    #: Whether `start` is mere Gaussian noise, which is first brought to the size of the data.
-    is_start_random: bool = False
+    def __init__(self, test: ConvergenceTest, task: CPTask) -> None:
+        """`task` is scaled as the data is."""
+        super().__init__(test, task.extrapolates and not task.can_evade_penalty)
+        self.task = task
 
-    def updates(self) -> dict[int, FactorUpdate]:
-        """The rule for each free mode."""
-        return {k: HALS if k in self.non_negative else LEAST_SQUARES for k in self.free_modes}
+    def new_directions(self, run: Run, count: int, generator: Generator) -> list[Tensor]:
+        """For each mode, unit columns from which further components may grow."""
+        draws = (generator.standard_normal((len(f), count)).astype(f.dtype) for f in run.parts)
+        return list(map(unit_columns, draws))
 
-    def balanced(self, factors: Sequence[Tensor]) -> list[Tensor]:
-        """The same model, with each component's size shared out among the free modes."""
-        free = self.free_modes
-        if self.penalty:
-            return self.penalty.balanced(factors, free)
-        shared = dict(zip(free, balance([factors[mode] for mode in free]), strict=True))
-        return [shared.get(mode, factor) for mode, factor in enumerate(factors)]
-
-    def model(self, passes: Passes, factors: Sequence[Tensor]) -> CPModel:
-        """The model of the data before it was scaled. Fixed factors come back unchanged."""
-        free, pairs = self.free_modes, enumerate(self.balanced(factors))
-        unit = passes.source.scale ** (-1 / len(free))
-        return CPModel.of_factors([f * unit if mode in free else f for mode, f in pairs])
-
-    def zero_model(self, passes: Passes, factors: Sequence[Tensor]) -> CPModel:
-        """The model of a tensor of zeros, which ALS would only come close to."""
-        pairs = enumerate(factors)
-        return self.model(passes, [0 * f if mode in self.free_modes else f for mode, f in pairs])
+    def negligible_size(self, run: Run) -> float:
+        """The squared norm below which a component is dead."""
+        return self.test.negligible(run.error, tuning.FINAL_GAIN)
 
 
-class Als(Descent):
-    """Its parts are the factors. A component that dies is restarted."""
+class Als(CPDescent):
+    """ALS on any source. Its `test` is that of the whole data, which the source may compress."""
 
-    def __init__(
-        self, source: Source, convergence: ConvergenceTest, task: CPTask, factors: Sequence[Tensor]
-    ) -> None:
-        penalty = task.penalty.scaled(convergence.scale, task.free_modes, source.context.dtype)
-        super().__init__(source, convergence, factors, penalty, task.extrapolate)
-        self._task, self._updates, self._next_look = task, task.updates(), 0
+    def __init__(self, source: Source, test: ConvergenceTest, task: CPTask) -> None:
+        super().__init__(test, task)
+        self.source = source
+        # A long factor first: its random start then need never be read.
+        self._modes = sorted(task.blocks, key=lambda mode: -source.shape[mode] * source.is_sparse)
 
-    def sweep_from(self, parts: list[Tensor]) -> tuple[list[Tensor], float]:
+    def measured(self, parts: Sequence[Tensor]) -> Run:
+        first, *others = parts
+        mttkrp = to_host(next(self.source.mttkrps(parts, [0]))[1])
+        return self._scored(parts, first, mttkrp, reduce(mul, map(gram, others)) * gram(first))
+
+    def sweep(self, parts: list[Tensor], error: float) -> Run:
         grams: dict[int, Tensor] = {}
-        for mode, answer in self.source.mttkrps(parts, self._task.free_modes):
+        for mode, answer in self.source.mttkrps(parts, self._modes):
             mttkrp = to_host(answer)
             # The first mode is replaced before its Gram matrix is needed.
             grams = grams or {k: gram(factor) for k, factor in enumerate(parts) if k != mode}
             others = reduce(mul, (item for k, item in grams.items() if k != mode))
-            sides = self.penalty.normal_equations(mode, mttkrp, others)
-            parts[mode] = self._updates[mode].improve(parts[mode], *sides)
-            grams[mode] = gram(parts[mode])
-        return self._charged(parts, self._error(parts[mode], mttkrp, others * grams[mode]))
-
-    def _charged(self, factors: list[Tensor], error: float) -> tuple[list[Tensor], float]:
-        """A model with this squared error at its least penalty, and its loss."""
-        if not self.penalty:
-            return factors, error
-        factors = self.penalty.balanced(factors, self._task.free_modes)
-        return factors, error + self.penalty.of(factors)
-
-    def measure(self) -> float:
-        first, *others = self.parts
-        mttkrp = to_host(next(self.source.mttkrps(self.parts, [0]))[1])
-        error = self._error(first, mttkrp, reduce(mul, map(gram, others)) * gram(first))
-        self.parts, self.loss = self._charged(self.parts, error)
-        return self.loss
-
-    def _error(self, factor: Tensor, mttkrp: Tensor, all_grams: Tensor) -> float:
-        overlap = factor.reshape(-1).conj() @ mttkrp.reshape(-1)
-        return self.convergence.squared_norm + float((all_grams.sum() - 2 * overlap).real)
-
-    def step(self) -> None:
-        super().step()
-        # Looking at ever longer intervals bounds the cost where no restart can help.
-        if self.n_sweeps >= self._next_look and self.loss > self.convergence.resolution:
-            self._next_look = self.n_sweeps + 1 + self.n_sweeps // 2
-            self._restart_dead()
-
-    def _restart_dead(self) -> None:
-        negligible = self.convergence.negligible(self.loss, tuning.SWEEP_GAIN / 10)
-        if dead := dead_components(self.parts, negligible):
-            self.adopt(
-                *self.sweep_from(self._restarted(dead, np.random.default_rng(self.n_sweeps)))
+            parts[mode] = self.task.blocks[mode].update(
+                parts[mode], SharedEquations(others, mttkrp)
             )
+            grams[mode] = gram(parts[mode])
+        return self._scored(parts, parts[mode], mttkrp, others * grams[mode])
 
-    def _restarted(self, components: Sequence[int], generator: Generator) -> list[Tensor]:
-        return restart(self.source, self.parts, components, self._updates, generator)
+    def _scored(
+        self, parts: Sequence[Tensor], factor: Tensor, mttkrp: Tensor, all_grams: Tensor
+    ) -> Run:
+        overlap = factor.reshape(-1).conj() @ mttkrp.reshape(-1)
+        error = self.test.squared_norm + float((all_grams.sum() - 2 * overlap).real)
+        if not self.task.is_penalised:
+            return Run(parts, error, error)
+        parts = self.task.balanced(parts)
+        return Run(parts, error, error + self.task.penalty(parts))
 
-    def without_weakest(self, generator: Generator) -> list[Tensor]:
-        """The factors, with the component that is missed least moved to the residual."""
-        return self._restarted([int(importances(self.parts).argmin())], generator)
 
-    def exchange(self, generator: Generator) -> bool:
-        """Swap components for stronger ones from the residual. Returns whether that has paid."""
-        before, test = self.loss, self.convergence
-        if before <= test.resolution:
-            return False
-        self._restart_dead()
-        if found := exchange(self.source, self.parts, generator):
-            self.adopt(*self._charged(found[0], test.squared_norm - found[1]))
-        return before - self.loss > test.negligible(self.loss, tuning.SWEEP_GAIN)
+class CompiledAls(Als):
+    """`Als` whose `advance` is one call of a kernel, which leaves the interpreter to other runs."""
+
+    def __init__(self, source: Source, test: ConvergenceTest, task: CPTask, kernel: Any) -> None:
+        super().__init__(source, test, task)
+        core, bases = _core_and_bases(source)
+        rules = [_RULES.get(type(task.blocks.get(k)), portable.FIXED) for k in range(core.ndim)]
+        flat_bases = np.concatenate([np.empty(0), *(basis.ravel() for basis in bases)])
+        tables = np.array([core.shape, source.shape, rules])
+        self._kernel, self._sizes, self._cut = kernel, core.shape, balanced_cut(core.shape)
+        self._tensor = HOST.pack(core, np.dtype(float)).reshape(-1), flat_bases, *tables, self._cut
+        self._spans = list(itertools.pairwise(itertools.accumulate(source.shape, initial=0)))
+        self.runs_side_by_side = True
+
+    def _places(self, rank: int) -> list[int]:
+        """The first row of each of the kernel's matrices, and the number of all rows.
+
+        They are the trial factors, those in the core's coordinates, their Gram matrices, the
+        product of these and its inverse, a partial MTTKRP, two Khatri-Rao products, the MTTKRP
+        and its residual. The present and the previous factors come before them.
+        """
+        sizes, lengths = self._sizes, self.source.shape
+        side = max(math.prod(sizes[: self._cut]), math.prod(sizes[self._cut :]))
+        heights = [2 * sum(lengths), sum(lengths), sum(sizes), len(sizes) * rank, rank, rank]
+        return list(itertools.accumulate([*heights, side, side, side, max(lengths), max(lengths)]))
+
+    def advance(
+        self,
+        run: Run,
+        n_sweeps: float,
+        gain: float = tuning.SWEEP_GAIN,
+        patience: int = tuning.PATIENCE,
+    ) -> Run:
+        test, rank, count = self.test, run.parts[0].shape[1], self._spans[-1][1]
+        places, dtype = self._places(rank), self.source.context.dtype
+        work = aligned_zeros((places[-1], rank + -rank % portable.ROW_UNIT), np.dtype(float))
+        np.concatenate([*run.parts, *(run.previous or run.parts)], out=work[: 2 * count, :rank])
+        first_extrapolated = max(tuning.PLAIN_SWEEPS, run.n_sweeps + (not run.previous))
+        settings = [
+            *(run.n_sweeps + max(1, n_sweeps), patience),
+            first_extrapolated if self.extrapolates else math.inf,
+            *(test.squared_norm, test.resolution, *test.negligible_shares(gain)),
+            *(tuning.MOMENTUM.growth, tuning.MOMENTUM.shrinkage),
+        ]
+        progress = np.array([run.loss, run.momentum, run.n_sweeps, 0])
+        self._kernel(*self._tensor, rank, np.array(places), np.array(settings), work, progress)
+        loss, momentum, n_sweeps, stalls = progress.tolist()
+        stacks = work[: 2 * count, :rank].astype(dtype).reshape(2, count, rank)
+        parts, previous = ([stack[start:stop] for start, stop in self._spans] for stack in stacks)
+        return Run(parts, loss, loss, previous, momentum, int(n_sweeps), int(stalls))
+
+
+def _core_and_bases(source: Source) -> tuple[Tensor, Sequence[Tensor]]:
+    if isinstance(source, CompressedSource):
+        return source.core, source.bases
+    return source.to_tensor(), ()
+
+
+def suits_kernel(source: Source, task: CPTask) -> bool:
+    """Whether `CompiledAls` serves this task, and is faster than sweeps by threaded products."""
+    if not isinstance(source, DenseSource | CompressedSource) or task.is_penalised:
+        return False
+    entries = source.core.size if isinstance(source, CompressedSource) else source.n_stored
+    return (
+        source.context.backend is HOST
+        and source.context.dtype.kind == "f"
+        and all(type(block) in _RULES for block in task.blocks.values())
+        and entries * max(task.rank, 2 * portable.ROW_UNIT) <= tuning.COMPILED_WORK
+    )
+
+
+def als_on(source: Source, test: ConvergenceTest, task: CPTask) -> Als:
+    """The fastest ALS for a source, and a task that is scaled as the data is."""
+    kernel = suits_kernel(source, task) and kernels.load("als_kernel", "advance", np.dtype(float))
+    return CompiledAls(source, test, task, kernel) if kernel else Als(source, test, task)

@@ -1,19 +1,15 @@
 """Small operations on the factors of a CP model."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from operator import mul
 
 import numpy as np
 
-from ...backend import Context, Tensor
-from .._common.linalg import peak_phases
-
-
-def random_factors(context: Context, shape: Sequence[int], rank: int, seed: int) -> list[Tensor]:
-    """The Gaussian start that belongs to a seed."""
-    generator = np.random.default_rng([seed, 1])
-    return [context.normal(generator, (size, rank)) for size in shape]
+from ...backend import Tensor
+from .. import _tuning as tuning
+from .._linalg import peak_phases
 
 
 def gram(factor: Tensor) -> Tensor:
@@ -39,39 +35,20 @@ def normalise(factors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
     return reduce(mul, norms), units
 
 
-def balance(factors: Sequence[Tensor]) -> list[Tensor]:
-    """The same model, with each component's size spread evenly over the modes."""
-    weights, units = normalise(factors)
-    return [unit * weights ** (1 / len(units)) for unit in units]
-
-
-def in_standard_form(factors: Sequence[Tensor], signed_mode: int = 0) -> list[Tensor]:
-    """The model with its largest component first, and all signs in `signed_mode`.
-
-    In the other modes, each column's largest entry is positive.
-    """
+def largest_first(factors: Sequence[Tensor]) -> list[Tensor]:
+    """The model with its components in the order of their sizes."""
     norms = [column_norms(factor / (abs(factor).max() or 1)) for factor in factors]
     sizes = reduce(mul, (norm ** (1 / len(norms)) for norm in norms))
     # Components of one size keep their order, whatever the rounding.
     order = np.argsort(-sizes.round(4), kind="stable")
-    return [factor[:, order] for factor in with_signs_in(factors, signed_mode)]
+    return [factor[:, order] for factor in factors]
 
 
-def with_signs_in(factors: Sequence[Tensor], mode: int) -> list[Tensor]:
-    """The same model, in which the largest entry of each column is positive outside `mode`."""
-    phases = {k: peak_phases(factor) for k, factor in enumerate(factors) if k != mode}
-    all_phases = reduce(mul, phases.values())
-    return [f * all_phases if k == mode else f / phases[k] for k, f in enumerate(factors)]
-
-
-def in_double(matrix: Tensor) -> Tensor:
-    """In double precision, real or complex."""
-    return np.asarray(matrix, np.result_type(matrix.dtype, np.float64))
-
-
-def inverse_of_cosines(cosines: Tensor, epsilon: float) -> Tensor:
-    """That of Gram matrices of unit columns, kept finite where some are equal or zero."""
-    return np.linalg.inv(cosines + 100 * epsilon * np.eye(cosines.shape[-1]))
+def with_signs_in(factors: Sequence[Tensor], mode: int, others: Iterable[int]) -> list[Tensor]:
+    """The same model, in which each column's largest entry is positive in the `others` modes."""
+    phases = {k: peak_phases(factors[k]) for k in others if k != mode}
+    signs = {k: 1 / phase for k, phase in phases.items()} | {mode: math.prod(phases.values())}
+    return [factor * signs.get(k, 1) for k, factor in enumerate(factors)]
 
 
 def match_score(first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
@@ -81,3 +58,37 @@ def match_score(first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
     pairs = zip(map(unit_columns, first), map(unit_columns, second), strict=True)
     cosines = reduce(mul, (abs(left.conj().T @ right) for left, right in pairs))
     return min(1.0, float(cosines[linear_sum_assignment(cosines, maximize=True)].mean()))
+
+
+def importances(factors: Sequence[Tensor]) -> Tensor:
+    """For each component, the loss that dropping it adds if the best factor is then refitted."""
+    return _importances(_grams_in_double(factors))
+
+
+def _grams_in_double(factors: Sequence[Tensor]) -> Tensor:
+    return np.array([gram(np.asarray(f, np.result_type(f.dtype, float))) for f in factors])
+
+
+def _importances(grams: Tensor) -> Tensor:
+    norms = np.sqrt(abs(grams.diagonal(axis1=1, axis2=2)))
+    safe = norms + (norms == 0)
+    cosines, is_other = grams / safe[:, None] / safe[:, :, None], ~np.eye(len(grams), dtype=bool)
+    overlaps = np.array([cosines[others].prod(0) for others in is_other])
+    damping = tuning.ROUNDING * np.finfo(float).eps * np.eye(norms.shape[1])  # For equal columns.
+    redundancy = abs(np.linalg.inv(overlaps + damping).diagonal(axis1=1, axis2=2)).max(0)
+    return norms.prod(0) ** 2 / redundancy
+
+
+def weakest_components(factors: Sequence[Tensor], negligible: float, count: int = 0) -> list[int]:
+    """The `count` components that are missed least, and all that can go at a `negligible` loss.
+
+    They are dropped one by one, since each of two copies is needed once the other is gone.
+    """
+    grams = _grams_in_double(factors)
+    is_kept = abs(grams.diagonal(axis1=1, axis2=2)).prod(0) > negligible
+    while (kept := np.flatnonzero(is_kept)).size:
+        losses = _importances(grams[:, kept][:, :, kept])
+        if not losses.min() <= negligible and len(is_kept) - len(kept) >= count:
+            break
+        is_kept[kept[losses.argmin()]] = False
+    return list(np.flatnonzero(~is_kept).tolist())

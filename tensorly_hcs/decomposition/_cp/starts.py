@@ -1,80 +1,111 @@
-"""From given or random factors to those at which ALS begins."""
+"""The factors at which ALS begins: given, random, or from an algebraic solution."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
-from operator import mul
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...backend import Tensor, to_host
-from ...sources import Source
+from ...backend import Context, Tensor, to_host
 from .. import _tuning as tuning
-from .._common.convergence import ConvergenceTest
-from .._common.passes import Passes
-from .._common.penalty import NO_PENALTY
-from .als import Als, CPTask
-from .factors import gram
+from .._descent import Run
+from .._linalg import Generator, pseudo_inverse
+from .._passes import Passes
+from .als import Als
+from .task import CPTask
 
 
-def sized_start(passes: Passes, task: CPTask) -> list[Tensor]:
-    """The task's start, within its constraints and scaled to suit the source."""
+def random_factors(
+    context: Context, shape: Sequence[int], task: CPTask, squared_norm: float, generator: Generator
+) -> list[Tensor]:
+    """Gaussian factors within their constraints, with about the data's size between them."""
+    size, carriers = math.sqrt(squared_norm / task.rank), task.carriers
+    units = [size ** ((k in carriers) / len(carriers)) / n**0.5 for k, n in enumerate(shape)]
+    pairs = zip(shape, units, strict=True)
+    return task.allowed([context.normal(generator, (n, task.rank)) * unit for n, unit in pairs])
+
+
+def given_factors(passes: Passes, task: CPTask) -> list[Tensor]:
+    """The task's start, scaled to suit the source and within its constraints."""
     assert task.start is not None
-    passes.measure()
-    n_free, updates = len(task.free_modes), task.updates()
-    if task.is_start_random:
-        mean_square = passes.squared_norm / math.prod(passes.plan.shape)
-        unit = (mean_square / task.rank) ** (0.5 / n_free)
-    else:
-        unit = passes.start_scale(task.start, n_free)
-    return [updates[k].allowed(f) * unit if k in updates else f for k, f in enumerate(task.start)]
+    carriers, pairs = task.carriers, enumerate(map(passes.context.tensor, task.start))
+    unit = passes.start_scale(task.start, len(carriers))
+    return task.allowed([factor * unit if k in carriers else factor for k, factor in pairs])
 
 
-def first_factors(passes: Passes, task: CPTask) -> list[Tensor]:
-    """The task's start, fit for ALS on the source."""
-    factors, updates = sized_start(passes, task), task.updates()
+def begun(als: Als, factors: Sequence[Tensor], is_blind: bool = True) -> Run:
+    """A run after the sweeps that its task needs first. Its loss is yet to be found.
+
+    Sweeps that begin with orthonormal factors keep components from crowding onto the largest one.
+    A start that `is_blind` to the data's size also gets sweeps without the penalty: zero is a local
+    minimum of every penalised component, and draws in one that explains little.
+    """
+    task, run = als.task, Run(list(factors))
+
+    def unpenalised(blocks: Any) -> Als:
+        return Als(als.source, als.test, replace(task, blocks=blocks).unpenalised())
+
     # A sweep that began elsewhere would lose the other factors to one that is all zeros.
-    for mode in [mode for mode in updates if not factors[mode].any()][:1]:
-        mttkrp = to_host(next(passes.source.mttkrps(factors, [mode]))[1])
-        others = reduce(mul, (gram(factor) for k, factor in enumerate(factors) if k != mode))
-        factors[mode] = updates[mode].improve(factors[mode], mttkrp, others)
-    if task.is_start_random:
-        return warmed_up(passes.source, passes.convergence, task, factors)
-    return orthogonalised(passes.source, passes.convergence, task, factors)
-
-
-def warmed_up(
-    source: Source, convergence: ConvergenceTest, task: CPTask, factors: Sequence[Tensor]
-) -> list[Tensor]:
-    """A start that knew nothing of the data's size, after the sweeps that the task needs first.
-
-    Zero is a local minimum of every penalised component, and draws in one that explains little.
-    """
-    factors = orthogonalised(source, convergence, task, factors)
-    if not task.penalty:
-        return factors
-    plain = replace(task, penalty=NO_PENALTY)
-    als = Als(source, convergence, plain, factors)
-    for _ in range(tuning.UNPENALISED_SWEEPS):
-        factors = als.sweep_from(factors)[0]
-    return plain.balanced(factors)
-
-
-def orthogonalised(
-    source: Source, convergence: ConvergenceTest, task: CPTask, factors: Sequence[Tensor]
-) -> list[Tensor]:
-    """After the task's sweeps that begin with orthonormal factors, or once those have settled.
-
-    They keep components from crowding onto the largest one. This is known as orthogonalised ALS.
-    """
-    factors, loss = list(factors), math.inf
-    als = Als(source, convergence, replace(task, penalty=NO_PENALTY), factors)
+    if not is_blind and (empty := [mode for mode in task.blocks if not factors[mode].any()]):
+        run = unpenalised({empty[0]: task.blocks[empty[0]]}).sweep(list(factors), math.inf)
     for _ in range(task.orthogonal_sweeps):
-        for mode in task.free_modes:
-            if len(factors[mode]) >= task.rank:
-                factors[mode] = np.linalg.qr(factors[mode])[0]
-        before, (factors, loss) = loss, als.sweep_from(factors)
-        if convergence.has_stalled(before, loss, tuning.SWEEP_GAIN):
+        before, parts = run, list(run.parts)
+        for mode in task.blocks:
+            if len(parts[mode]) >= task.rank:
+                parts[mode] = np.linalg.qr(parts[mode])[0]
+        run = unpenalised(task.blocks).sweep(parts, run.error)
+        if als.has_stalled(before, run, tuning.SWEEP_GAIN):
             break
-    return factors
+    if is_blind and task.is_penalised:
+        run = unpenalised(task.blocks).advance(run, tuning.PLAIN_SWEEPS)
+        return Run(task.unpenalised().balanced(run.parts))
+    return Run(run.parts)
+
+
+def single_start(passes: Passes, als: Als) -> Run:
+    """The run at the one start that the user has asked for: a given model, or a random one."""
+    if als.task.start is not None:
+        return als.measured(begun(als, given_factors(passes, als.task), is_blind=False).parts)
+    context, generator = passes.context, np.random.default_rng([passes.seed, 1])
+    factors = random_factors(context, passes.plan.shape, als.task, passes.squared_norm, generator)
+    return als.measured(begun(als, factors).parts)
+
+
+def algebraic_starts(
+    tensor: Tensor, rank: int, data_shape: Sequence[int], generator: Generator
+) -> list[list[NDArray[Any]]]:
+    """The direct trilinear decomposition: exact without noise, however unequal the components.
+
+    `tensor` is a compression whose axes are singular vectors, in order. Two mixtures of its
+    slices over the longest two modes are A D B' and A E B', with diagonal D and E. So A holds the
+    eigenvectors of the one times the other's inverse. That gives one start; or none, if those
+    modes are shorter than the rank or there is a single slice. See Sanchez and Kowalski (1990),
+    "Tensorial resolution: a direct trilinear decomposition".
+    """
+    first, *others = modes = sorted(range(len(data_shape)), key=lambda mode: -data_shape[mode])
+    core = to_host(tensor[(slice(rank),) * len(modes)]).transpose(modes)
+    if core.shape[:2] != (rank, rank) or math.prod(core.shape[2:]) < 2:
+        return []
+    slices = core.reshape(rank, rank, -1)
+    mixtures = slices @ generator.standard_normal((slices.shape[2], 2))
+    values, vectors = np.linalg.eig(mixtures[..., 0] @ pseudo_inverse(mixtures[..., 1]))
+    if core.dtype.kind != "c":
+        # Noise can turn two real eigenvectors into a complex pair with the same span.
+        vectors = np.where(values.imag < 0, vectors.imag, vectors.real)
+    # With A divided out, each slice along the first mode is one component of the others.
+    components = (pseudo_inverse(vectors) @ core.reshape(rank, -1)).reshape(core.shape)
+    factors = {first: vectors}
+    for axis, mode in enumerate(others, 1):
+        fibres = np.moveaxis(components, axis, 1).reshape(rank, core.shape[axis], -1)
+        factors[mode] = _leading_vectors(fibres).T
+    pairs = [(factors[mode], size) for mode, size in enumerate(tensor.shape)]
+    return [[np.pad(factor, [(0, size - len(factor)), (0, 0)]) for factor, size in pairs]]
+
+
+def _leading_vectors(matrices: NDArray[Any]) -> NDArray[Any]:
+    """The first left singular vector of each matrix in a stack, at the cost of its short side."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return np.linalg.svd(matrices, full_matrices=False)[0][..., 0]
+    return np.linalg.eigh(matrices @ matrices.conj().swapaxes(1, 2))[1][..., -1]

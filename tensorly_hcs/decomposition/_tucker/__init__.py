@@ -1,1 +1,1 @@
-"""Tucker by orthogonal iteration (HOOI). `solvers.start_tucker` picks the code for a strategy."""
+"""Tucker models. `fit.fit_tucker` is the place to start reading."""

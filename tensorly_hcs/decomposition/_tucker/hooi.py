@@ -1,24 +1,30 @@
-r"""Higher-order orthogonal iteration (HOOI).
+r"""Tucker of a tensor in memory: the ST-HOSVD, and higher-order orthogonal iteration (HOOI).
 
-A sweep sets each factor :math:`U_k` in turn to the leading left singular vectors of the
+The sequentially truncated higher-order SVD takes, mode by mode, the leading left singular vectors
+:math:`U_k` of the unfolding, and replaces the tensor with :math:`X \times_k U_k^H`. Its squared
+error is at most :math:`N` times the least possible one. The first mode costs a few products with
+the data, or its Gram matrix. See Vannieuwenhoven, Vandebril and Meerbergen (2012), "A new
+truncation strategy for the higher-order singular value decomposition".
+
+A sweep of HOOI sets each factor :math:`U_k` in turn to the leading left singular vectors of the
 mode-:math:`k` unfolding of :math:`X \times_{j \ne k} U_j^H`. The core is the projection
-:math:`G = X \times_j U_j^H` on all modes, and the loss is :math:`\|X\|^2 - \|G\|^2`.
-
-A sweep costs two mode products with the tensor, at any order. See De Lathauwer, De Moor and
-Vandewalle (2000), "On the best rank-1 and rank-(R1, R2, ..., RN) approximation of higher-order
-tensors".
+:math:`G = X \times_j U_j^H` on all modes, and the loss is :math:`\|X\|^2 - \|G\|^2`. It costs two
+mode products with the tensor, at any order. See De Lathauwer, De Moor and Vandewalle (2000), "On
+the best rank-1 and rank-(R1, R2, ..., RN) approximation of higher-order tensors".
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+from ... import backend
 from ...backend import Tensor, to_host
 from ...multilinear.models import TuckerModel
-from ...multilinear.products import multiply_modes, unfolding
-from .. import _tuning as tuning
-from .._common.linalg import Bases, Generator, adjoint, leading_vectors, squared_norm
-from .._common.passes import Passes
-from .._common.solver import Solver
+from ...multilinear.products import multiply_modes, step_priority, unfolding
+from .._convergence import ConvergenceTest
+from .._iterate import State
+from .._linalg import Bases, Generator, adjoint, leading_vectors, squared_norm
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,70 @@ class TuckerTask:
     start: Bases | None = None
     #: The modes whose factors stay as `start` has them.
     fixed: Sequence[int] = ()
+
+
+class TuckerFit(NamedTuple):
+    """Orthonormal factors, the data's projection on them, and the squared error."""
+
+    core: Tensor = None
+    factors: Mapping[int, Tensor] = {}
+    loss: float = math.inf
+
+    def or_better(
+        self, core: Tensor, bases: Bases, ranks: Mapping[int, int], test: ConvergenceTest
+    ) -> "TuckerFit":
+        """The fit with this core and the first `ranks` vectors of `bases`, unless it is worse."""
+        loss = test.squared_norm - squared_norm(core)
+        if not test.is_no_worse(loss, self.loss):
+            return self
+        return TuckerFit(core, {mode: bases[mode][:, :rank] for mode, rank in ranks.items()}, loss)
+
+    def model(self) -> TuckerModel:
+        """On the host."""
+        core = to_host(self.core)
+        return TuckerModel(
+            core, list(map(self.factors.get, range(core.ndim))), backend.context(core)
+        )
+
+    def state(self, test: ConvergenceTest, has_converged: bool, **more: Any) -> State:
+        """For a solver to yield."""
+        return State(self.model, self.loss, self.loss, test.squared_norm, has_converged, **more)
+
+
+def st_hosvd_by(
+    find_basis: Callable[[Tensor, int], Tensor | None], tensor: Tensor, modes: Sequence[int]
+) -> tuple[Tensor, Bases]:
+    """The core and the bases that ``find_basis(unfolding, mode)`` gives, until it gives None."""
+    bases = {}
+    for mode in modes:
+        if (basis := find_basis(unfolding(tensor, mode), mode)) is None:
+            break
+        bases[mode], tensor = basis, multiply_modes(tensor, {mode: adjoint(basis)})
+    return tensor, bases
+
+
+def st_hosvd(
+    tensor: Tensor, ranks: Mapping[int, int], generator: Generator, gram_size: int = 0
+) -> tuple[Tensor, Bases]:
+    """The core and the bases at these ranks. Modes up to `gram_size` are solved exactly."""
+
+    def find_basis(matrix: Tensor, mode: int) -> Tensor:
+        return leading_vectors(matrix, ranks[mode], generator, gram_size=gram_size)
+
+    def priority(mode: int) -> float:
+        size, rank = tensor.shape[mode], ranks[mode]
+        # The basis takes a Gram matrix or four products, whichever costs less.
+        return step_priority(min(size / 2, 4 * rank) + rank, rank / size)
+
+    # Among equals, a mode whose unfolding needs no copy comes first.
+    last = len(tensor.shape) - 1
+    modes = sorted(ranks, key=lambda k: (priority(k), 0 < k < last))
+    return st_hosvd_by(find_basis, tensor, modes)
+
+
+def leading_corner(core: Tensor, ranks: Mapping[int, int]) -> Tensor:
+    """The part of an oversampled core that belongs to the first `ranks` basis vectors."""
+    return core[tuple(slice(ranks.get(mode)) for mode in range(len(core.shape)))]
 
 
 def hooi_sweep(
@@ -60,40 +130,3 @@ def hooi_sweep(
 
     modes = sorted(ranks, key=lambda mode: ranks[mode] / tensor.shape[mode])
     return project(update(tensor, modes), modes[-1:]), bases
-
-
-class TuckerSolver(Solver):
-    """Orthonormal factors, and the data's projection on them. Each strategy has a subclass."""
-
-    #: Whether the first factors are singular vectors of the data itself, in order.
-    has_exact_start = False
-    core: Tensor
-    factors: Bases
-
-    def __init__(self, passes: Passes, task: TuckerTask) -> None:
-        super().__init__(passes)
-        self.task = task
-        self._earlier_losses: list[float] = []
-
-    def sweep(self) -> None:
-        self._earlier_losses.append(self.loss)
-        super().sweep()
-
-    def has_converged(self) -> bool:
-        losses = [*self._earlier_losses, self.loss]
-        return self.passes.convergence.has_settled(losses, tuning.HOOI_REMAINDER)
-
-    def keep(self, core: Tensor, bases: Bases) -> bool:
-        """Take this model unless it is worse, and return whether it was taken."""
-        loss = self.passes.squared_norm - squared_norm(core)
-        if not self.passes.convergence.is_no_worse(loss, self.loss):
-            return False
-        self.loss, self.core = loss, core
-        self.factors = {mode: bases[mode][:, :rank] for mode, rank in self.task.ranks.items()}
-        return True
-
-    def model(self) -> TuckerModel:
-        source = self.passes.source
-        factors = [self.factors.get(mode) for mode in range(len(source.shape))]
-        core = self.core if source.scale == 1 else self.core / source.scale  # It may be large.
-        return TuckerModel(to_host(core), factors, self.passes.context)

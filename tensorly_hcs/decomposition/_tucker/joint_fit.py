@@ -15,7 +15,7 @@ from ... import backend
 from ...backend import Tensor
 from ...multilinear.products import multiply_modes
 from .. import _tuning as tuning
-from .._common.linalg import (
+from .._linalg import (
     Bases,
     Generator,
     adjoint,

@@ -11,7 +11,7 @@ import numpy as np
 from ...backend import Tensor
 from ...multilinear.models import TuckerModel
 from ...multilinear.products import multiply_modes, unfolding
-from .._common.linalg import adjoint, leading_vectors
+from .._linalg import adjoint, leading_vectors
 
 
 def lossy_ranks(shape: Sequence[int], ranks: Mapping[int, int]) -> dict[int, int]:

@@ -15,93 +15,86 @@ from ...backend import Tensor
 from ...multilinear.products import multiply_modes, unfolding
 from ...sources.requests import CoreProduct
 from .. import _tuning as tuning
-from .._common.linalg import Bases, adjoint, leading_vectors, orthonormalise, squared_norm
-from .._common.passes import Passes
-from .._common.range_finder import sketched_bases
+from .._iterate import Sweeps
+from .._linalg import Bases, adjoint, leading_vectors, orthonormalise, squared_norm
+from .._passes import Passes
 from .._plan import Plan
-from .hooi import TuckerSolver, TuckerTask, hooi_sweep
-from .hosvd import st_hosvd
+from .hooi import TuckerFit, TuckerTask, hooi_sweep, st_hosvd
+from .range_finder import sketched_bases
 
 
-def start_matrix_free(passes: Passes, task: TuckerTask) -> TuckerSolver:
-    """The solver at the task's start, or else at one from sketches."""
+def matrix_free_sweeps(passes: Passes, task: TuckerTask) -> Sweeps:
+    """From the task's start, or else from sketches."""
+    fit, before = _first_fit(passes, task), math.inf
+    while True:
+        # Steps through the core gain unevenly, so no rate can be read off them.
+        test = passes.test()
+        state = fit.state(test, before < math.inf and test.has_stalled(before, fit.loss))
+        passes, before = (yield state) or (passes, fit.loss)
+        fit = _swept(passes, task, fit)
+
+
+def _free_modes(plan: Plan, task: TuckerTask) -> list[int]:
+    """The longest first."""
+    return sorted(set(task.ranks) - set(task.fixed), key=lambda mode: -plan.shape[mode])
+
+
+def _first_fit(passes: Passes, task: TuckerTask) -> TuckerFit:
     plan, ranks, generator = passes.plan, task.ranks, passes.generator
-    solver = MatrixFreeTucker(passes, task)
     if task.start is not None:
-        solver.factors = dict(task.start)
-    elif ranks != plan.oversampled_ranks and _has_cheap_sweeps(plan, plan.oversampled_ranks):
+        return _fit_of(passes, None, task.start)
+    if ranks != plan.oversampled_ranks and _has_cheap_sweeps(plan, plan.oversampled_ranks):
         # Sketches order the directions poorly, and HOOI would keep a wrong choice of them. So the
         # model is cut from a larger one, by the same first steps as in memory.
-        larger = start_matrix_free(passes, TuckerTask(plan.oversampled_ranks))
-        larger.sweep()
+        roomy = TuckerTask(plan.oversampled_ranks)
+        larger = _swept(passes, roomy, _first_fit(passes, roomy))
         bases = st_hosvd(larger.core, plan.oversampled_ranks, generator)[1]
-        solver.core, bases = hooi_sweep(larger.core, task, bases, generator)
-        solver.factors = {k: larger.factors[k] @ bases[k][:, :rank] for k, rank in ranks.items()}
-    else:
-        # One projection gives the longest mode its factor, and saves the largest sketch.
-        longest = [mode for mode in solver.free_modes[:1] if _can_form(plan, mode, ranks)]
-        for mode in set(ranks) - set(longest):
-            solver.factors[mode] = sketched_bases(passes, [mode])[mode][:, : ranks[mode]]
-        for mode in longest:
-            solver.update(mode)
-    solver.measure()
-    return solver
+        core, bases = hooi_sweep(larger.core, task, bases, generator)
+        factors = {k: larger.factors[k] @ bases[k][:, :rank] for k, rank in ranks.items()}
+        return _fit_of(passes, core, factors)
+    # One projection gives the longest mode its factor, and saves the largest sketch.
+    longest = [mode for mode in _free_modes(plan, task)[:1] if _can_form(plan, mode, ranks)]
+    core, factors = None, {}
+    for mode in set(ranks) - set(longest):
+        factors[mode] = sketched_bases(passes, [mode])[mode][:, : ranks[mode]]
+    for mode in longest:
+        core, factors[mode] = _renewed(passes, ranks, mode, core, factors)
+    return _fit_of(passes, core, factors)
+
+
+def _swept(passes: Passes, task: TuckerTask, fit: TuckerFit) -> TuckerFit:
+    core, factors = fit.core, dict(fit.factors)
+    for mode in reversed(_free_modes(passes.plan, task)):
+        core, factors[mode] = _renewed(passes, task.ranks, mode, core, factors)
+    return _fit_of(passes, core, factors)
+
+
+def _renewed(
+    passes: Passes, ranks: Mapping[int, int], mode: int, core: Tensor, factors: Bases
+) -> tuple[Tensor, Tensor]:
+    """The core, and a new factor of `mode`. A core is None while it is out of date."""
+    others = {k: factor for k, factor in factors.items() if k != mode}
+    if _can_form(passes.plan, mode, ranks):
+        projection, guess = passes.project(others), factors.get(mode)
+        factor = leading_vectors(unfolding(projection, mode), ranks[mode], passes.generator, guess)
+        return multiply_modes(projection, {mode: adjoint(factor)}), factor
+    maps = [adjoint(others[k]) if k in others else None for k in range(len(passes.plan.shape))]
+    core = passes.project(factors) if core is None else core
+    return None, orthonormalise(passes.scan([CoreProduct(maps, mode, core)])[0])
+
+
+def _fit_of(passes: Passes, core: Tensor, factors: Bases) -> TuckerFit:
+    core = passes.project(factors) if core is None else core
+    return TuckerFit(core, factors, passes.squared_norm - squared_norm(core))
 
 
 def _can_form(plan: Plan, mode: int, ranks: Mapping[int, int]) -> bool:
     """Whether the projection on all factors but that of `mode` is affordable."""
     entries = math.prod(plan.core_shape({k: rank for k, rank in ranks.items() if k != mode}))
-    affordable = max(tuning.SMALL_PROJECTION, tuning.PROJECTION_PER_ENTRY * plan.n_stored)
+    affordable = max(tuning.PROJECTION_ENTRIES // 2, tuning.PROJECTION_PER_ENTRY * plan.n_stored)
     return len(ranks) > 1 and entries <= min(affordable, tuning.LARGEST_PROJECTION)
 
 
 def _has_cheap_sweeps(plan: Plan, ranks: Mapping[int, int]) -> bool:
     is_small = math.prod(plan.core_shape(ranks)) <= tuning.SMALL_CORE
     return len(ranks) > 1 and (is_small or all(_can_form(plan, mode, ranks) for mode in ranks))
-
-
-class MatrixFreeTucker(TuckerSolver):
-    """Its core is None while it is out of date."""
-
-    def __init__(self, passes: Passes, task: TuckerTask) -> None:
-        super().__init__(passes, task)
-        self.core, self.factors = None, {}
-        shape = passes.plan.shape
-        self.free_modes = sorted(set(task.ranks) - set(task.fixed), key=lambda k: -shape[k])
-
-    def improve(self) -> None:
-        # The longest mode last, as in the start.
-        for mode in reversed(self.free_modes):
-            self.update(mode)
-        self.measure()
-
-    def has_converged(self) -> bool:
-        # Steps through the core gain unevenly, so no rate can be read off them.
-        return self.passes.convergence.has_stalled(self.previous_loss, self.loss, self.gain)
-
-    def update(self, mode: int) -> None:
-        """Renew the factor of `mode`."""
-        passes, ranks = self.passes, self.task.ranks
-        others: Bases = {k: factor for k, factor in self.factors.items() if k != mode}
-        if _can_form(passes.plan, mode, ranks):
-            projection, guess = passes.project(others), self.factors.get(mode)
-            factor = leading_vectors(
-                unfolding(projection, mode), ranks[mode], passes.generator, guess
-            )
-            self.factors[mode] = factor
-            self.core = multiply_modes(projection, {mode: adjoint(factor)})
-        else:
-            modes = range(len(passes.plan.shape))
-            maps = [adjoint(others[k]) if k in others else None for k in modes]
-            (product,) = passes.scan([CoreProduct(maps, mode, self._current_core())])
-            self.factors[mode], self.core = orthonormalise(product), None
-
-    def measure(self) -> None:
-        """Bring the core and the loss up to date."""
-        explained = squared_norm(self._current_core())
-        self.loss = self.passes.squared_norm - explained
-
-    def _current_core(self) -> Tensor:
-        if self.core is None:
-            self.core = self.passes.project(self.factors)
-        return self.core

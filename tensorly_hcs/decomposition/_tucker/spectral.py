@@ -12,25 +12,11 @@ from ... import backend
 from ...backend import Tensor
 from ...multilinear.products import multiply_modes, unfolding
 from .. import _tuning as tuning
-from .._common.linalg import Bases, adjoint, eigenpairs, leading_vectors, squared_norm
-from .._common.passes import Passes
-from .._common.range_finder import leave_one_out_sketches
-from .hooi import TuckerSolver, TuckerTask
-from .hosvd import st_hosvd_by
-
-
-class SpectralTucker(TuckerSolver):
-    """Its bases have so many vectors to spare that only one from a sketch needs a sweep."""
-
-    def improve(self) -> None:
-        """Renew the first mode's factor from the data, if it came from a sketch."""
-        if self.has_exact_start:
-            return
-        first, *later = self.factors
-        part = self.passes.project({mode: self.factors[mode] for mode in later})
-        guess, generator = self.factors[first], self.passes.generator
-        factor = leading_vectors(unfolding(part, first), guess.shape[1], generator, guess)
-        self.keep(multiply_modes(part, {first: adjoint(factor)}), self.factors | {first: factor})
+from .._iterate import Sweeps
+from .._linalg import Bases, adjoint, eigenpairs, leading_vectors, squared_norm
+from .._passes import Passes
+from .hooi import TuckerFit, st_hosvd_by
+from .range_finder import leave_one_out_sketches
 
 
 class _Spectrum:
@@ -52,18 +38,18 @@ class _Spectrum:
 
     def basis(self, rank: int) -> Tensor:
         """Equal shares of the error are seldom the best, so the final choice of ranks gets room."""
-        return self._vectors[:, : rank + min(24, max(6, rank // 3))]
+        return self._vectors[:, : rank + min(tuning.SPARE_VECTORS, rank // 3 + 4)]
 
 
 def _spectrum(matrix: Tensor) -> _Spectrum:
-    return _Spectrum(*eigenpairs(matrix @ adjoint(matrix)))
+    return _Spectrum(*eigenpairs(backend.of(matrix).contract_others(matrix, matrix, 0)))
 
 
-def start_spectral(passes: Passes, bound: float) -> SpectralTucker:
-    """A model within `bound`, with ranks to spare."""
-    data, plan = passes.load(), passes.plan
+def spectral_sweeps(passes: Passes, bound: float) -> Sweeps:
+    """A model within `bound`. It has so many vectors to spare that only a sketch needs a sweep."""
+    data, plan, test = passes.load(), passes.plan, passes.test()
     first = backend.of(data).storage_order(data)[0]
-    budget = 0.9 * bound**2 * passes.squared_norm  # A tenth is kept back, for rounding.
+    budget = (1 - tuning.MARGIN) * bound**2 * passes.squared_norm
     found, entries = None, math.prod(plan.sketch_shape(first))
     if tuning.WIDE_SKETCH * plan.shape[first] ** 2 <= entries <= math.prod(plan.shape) // 8:
         sketch = unfolding(leave_one_out_sketches(passes, [first])[0], first)
@@ -71,10 +57,17 @@ def start_spectral(passes: Passes, bound: float) -> SpectralTucker:
     is_exact = found is None
     found = found or _truncate(passes, data, _spectrum(unfolding(data, first)), budget)
     assert found is not None
-    solver = SpectralTucker(passes, TuckerTask({k: b.shape[1] for k, b in found[1].items()}))
-    solver.keep(*found)
-    solver.has_exact_start = is_exact
-    return solver
+    core, bases = found
+    ranks = {mode: basis.shape[1] for mode, basis in bases.items()}
+    fit = TuckerFit().or_better(core, bases, ranks, test)
+    yield fit.state(test, has_converged=is_exact)
+    if not is_exact:
+        part = passes.project({mode: basis for mode, basis in bases.items() if mode != first})
+        basis = leading_vectors(
+            unfolding(part, first), ranks[first], passes.generator, bases[first]
+        )
+        core = multiply_modes(part, {first: adjoint(basis)})
+        yield fit.or_better(core, bases | {first: basis}, ranks, test).state(test, True)
 
 
 def _truncate(
@@ -95,7 +88,10 @@ def _truncate(
         if is_sketched and basis.shape[1] > len(basis) // 3:
             return None
         core = multiply_modes(data, {first: adjoint(basis)})
-        if is_sketched and passes.squared_norm - squared_norm(core) > 1.05 * lost + 0.01 * budget:
+        if (
+            is_sketched
+            and passes.squared_norm - squared_norm(core) > lost + tuning.MARGIN * budget / 2
+        ):
             return None
         core, bases = _share_out(core, later, budget - lost, share if rank < fair else None)
         if len(bases) == len(later):

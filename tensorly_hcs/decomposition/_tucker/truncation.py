@@ -11,9 +11,8 @@ from ...multilinear.models import TuckerModel
 from ...multilinear.products import multiply_modes
 from ...sketching.sketched import magnitude
 from .. import _tuning as tuning
-from .._common.linalg import Bases, Generator, slab_energy, squared_norm
-from .hooi import TuckerTask, hooi_sweep
-from .hosvd import leading_corner, st_hosvd
+from .._linalg import Bases, Generator, slab_energy, squared_norm
+from .hooi import TuckerTask, hooi_sweep, leading_corner, st_hosvd
 
 
 def _drop_slices(core: Tensor, shape: Sequence[int], allowance: float) -> tuple[Tensor, float]:
@@ -45,7 +44,7 @@ def shrink(
     while True:
         ranks = dict(enumerate(core.shape))
         bases = {mode: bases[mode][:, :rank] for mode, rank in ranks.items()}
-        if math.prod(generous.shape) > tuning.POLISHED_CORE:
+        if math.prod(generous.shape) > 2 * tuning.CHEAP_ENTRIES:
             return core, bases, loss
         # Factors that are fitted at the smaller ranks lose less, which may free another slice.
         polished, refitted = hooi_sweep(generous, TuckerTask(ranks), bases, generator)
@@ -82,5 +81,5 @@ def shrink_recovered(
         if (error := estimate(smaller)) <= bound:
             return smaller
         # The estimate is noisy, and saw more than the core has lost.
-        allowance = lost * min(0.9, (bound**2 - least**2) / (error**2 - least**2))
+        allowance = lost * min(1 - tuning.MARGIN, (bound**2 - least**2) / (error**2 - least**2))
     return model

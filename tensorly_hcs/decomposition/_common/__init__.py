@@ -1,1 +1,0 @@
-"""What the solvers of every model build on."""

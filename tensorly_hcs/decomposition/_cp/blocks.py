@@ -1,0 +1,160 @@
+r"""A block owns one factor's constraint and penalty. Every CP solver updates factors through it.
+
+With the other factors held, the squared error is a constant plus
+:math:`\mathrm{tr}(A \Gamma A^H) - 2\,\mathrm{Re}\,\mathrm{tr}(A M^H)`. :math:`M` is the mode's
+MTTKRP, and :math:`\Gamma` the entrywise product of the other factors' Gram matrices. With gaps,
+each row has a :math:`\Gamma` of its own. For a new constraint, subclass `Constrained`.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from ...backend import Tensor
+from ...backend.cpu.hals import hals_update
+from .. import _tuning as tuning
+
+
+class Equations(Protocol):
+    """The normal equations ``factor @ gram = product`` of one factor."""
+
+    def regularised(self, ridge: Any, pull: Any) -> "Equations":
+        """With `ridge` added to the diagonal of `gram`, and `pull` to each row of `product`."""
+
+    def solve(self, factor: Tensor, is_non_negative: bool = False) -> Tensor:
+        """`factor`, moved to the minimum, or towards the non-negative one."""
+
+    def sides(self) -> tuple[Tensor, Tensor]:
+        """`gram`, as one matrix for all rows or as a stack of one for each, and `product`."""
+
+
+class SharedEquations(NamedTuple):
+    """The `Equations` of complete data, in which all rows have one Gram matrix."""
+
+    gram: Tensor
+    product: Tensor
+
+    def regularised(self, ridge: Any, pull: Any) -> "SharedEquations":
+        identity = np.eye(len(self.gram), dtype=self.gram.dtype)
+        return SharedEquations(self.gram + ridge * identity, self.product + pull)
+
+    def solve(self, factor: Tensor, is_non_negative: bool = False) -> Tensor:
+        gram, product = self
+        if is_non_negative:
+            return hals_update(factor, product, gram)
+        limits, damped = np.finfo(gram.dtype), gram.copy()
+        np.fill_diagonal(damped, gram.diagonal() * (1 + limits.eps**0.8) + limits.tiny**0.8)
+        # Damping only the correction keeps a singular system finite, and biases no solution.
+        if len(product) < len(gram):  # Solving for so few rows costs less than the inverse.
+            return factor + np.linalg.solve(damped.T, (product - factor @ gram).T).T
+        inverse = np.linalg.inv(damped)
+        if len(product) > tuning.GRAM_SIZE:  # A check costs less than two passes over the factor.
+            residual = np.eye(len(gram)) - gram @ inverse
+            if abs(residual).max() < limits.eps**0.6:
+                return product @ inverse
+        return factor + (product - factor @ gram) @ inverse
+
+    def sides(self) -> tuple[Tensor, Tensor]:
+        return self.gram, self.product
+
+
+@dataclass(frozen=True)
+class Block:
+    r"""An unconstrained factor, which adds :math:`w \sum |A|^p` to the squared error.
+
+    As in TensorLy, ``l2_reg`` is :math:`w` at :math:`p = 2`, and a sparsity coefficient is
+    :math:`w / 2` at :math:`p = 1`. The latter is for non-negative factors only.
+    """
+
+    weight: float = 0.0
+    power: int = 2
+    #: What the solver's factor is the user's times, since the data was scaled against overflow.
+    unit: float = 1.0
+    #: Whether each column may be multiplied by any positive number.
+    is_rescalable: ClassVar[bool] = True
+
+    def allowed(self, factor: Tensor) -> Tensor:
+        """A start, made to meet the constraint."""
+        return factor
+
+    def update(self, factor: Tensor, equations: Equations) -> Tensor:
+        """An allowed factor whose loss is no higher than that of `factor`, if that is allowed."""
+        return self.penalised(equations).solve(factor)
+
+    def penalised(self, equations: Equations) -> Equations:
+        """`equations` with the penalty taken in."""
+        if not self.weight:
+            return equations
+        terms = (self.weight, 0.0) if self.power == 2 else (0.0, -self.weight / 2)
+        return equations.regularised(*terms)
+
+    def penalties(self, factor: Tensor) -> Tensor:
+        """What each column adds to the loss."""
+        return self.weight * (abs(factor) ** self.power).sum(0, dtype=float)
+
+    def scaled(self, unit: float, log_loss_unit: float, dtype: Any) -> Self:
+        """For the factor times `unit`, and a squared error times ``exp(log_loss_unit)``."""
+        if not self.weight:
+            return self if unit == 1 else replace(self, unit=unit)
+        logarithm = math.log(self.weight) + log_loss_unit - self.power * math.log(unit)
+        # A larger weight leaves a model of zeros anyway, and its products would overflow.
+        most = 0.75 * math.log(np.finfo(dtype).max)
+        return replace(self, weight=math.exp(min(logarithm, most)), unit=unit)
+
+
+class NonNegative(Block):
+    r"""A factor without negative entries, by hierarchical ALS (HALS).
+
+    Column by column, :math:`a_r \leftarrow \max(0, a_r + (m_r - A \gamma_r) / \Gamma_{rr})`. See
+    Cichocki and Phan (2009), "Fast local algorithms for large scale nonnegative matrix and tensor
+    factorizations".
+    """
+
+    def allowed(self, factor: Tensor) -> Tensor:
+        return abs(factor)  # Unlike zeros, reflected entries keep a column in play.
+
+    def update(self, factor: Tensor, equations: Equations) -> Tensor:
+        return self.penalised(equations).solve(factor, is_non_negative=True)
+
+
+class Constrained(Block, ABC):
+    """A factor in any set onto which one can project, by ADMM.
+
+    The multiplier starts from the gradient, where it would end at a minimum. So a block keeps
+    nothing between sweeps, and runs can share it. See Huang, Sidiropoulos and Liavas (2016), "A
+    flexible and efficient algorithmic framework for constrained matrix and tensor factorization".
+    """
+
+    is_rescalable = False
+
+    @abstractmethod
+    def project(self, factor: Tensor) -> Tensor:
+        """The nearest factor that meets the constraint."""
+
+    def allowed(self, factor: Tensor) -> Tensor:
+        return self.project(factor / self.unit) * self.unit
+
+    def update(self, factor: Tensor, equations: Equations) -> Tensor:
+        gram, product = self.penalised(equations).sides()
+
+        def times(rows: Tensor, matrix: Tensor) -> Tensor:
+            return rows @ matrix if matrix.ndim == 2 else (rows[:, None] @ matrix)[:, 0]
+
+        def loss(rows: Tensor) -> float:
+            return float(np.vdot(rows, times(rows, gram) - 2 * product).real)
+
+        traces, factor = np.trace(gram, axis1=-2, axis2=-1).real, self.allowed(factor)
+        if not traces.any():
+            return factor
+        stiffness, slope = traces.mean() / gram.shape[-1], times(factor, gram) - product
+        inverse = np.linalg.inv(gram + stiffness * np.eye(gram.shape[-1], dtype=gram.dtype))
+        # ADMM need not descend. A short step down the gradient does, and so competes with it.
+        safe, multiplier = self.allowed(factor - slope / traces.max()), -slope / stiffness
+        for _ in range(tuning.ADMM_STEPS):
+            free = times(product + stiffness * (factor - multiplier), inverse) + multiplier
+            factor = self.allowed(free)
+            multiplier = free - factor
+        return min(factor, safe, key=loss)

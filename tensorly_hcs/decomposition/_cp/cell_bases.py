@@ -1,0 +1,52 @@
+"""First guesses at the leading singular vectors of a tensor, from its observed cells.
+
+With zeros in the gaps, the Gram matrix of an unfolding is a multiple of the true one plus noise,
+except on its diagonal, which is far too large. So the diagonal is left out.
+"""
+
+import numpy as np
+
+from ...backend import Tensor
+from ...sources.gaps import fibre_keys
+from ...sources.observed import ObservedCells
+from .. import _tuning as tuning
+from .._linalg import Generator, adjoint, eigenpairs, orthonormalise
+from .._plan import oversampled_rank
+
+
+def cell_bases(cells: ObservedCells, rank: int, generator: Generator) -> list[Tensor]:
+    """For each mode, the subspace in which components up to this rank are first sought."""
+    return [_cell_basis(cells, mode, rank, generator) for mode in range(len(cells.shape))]
+
+
+def _cell_basis(cells: ObservedCells, mode: int, count: int, generator: Generator) -> Tensor:
+    """Up to `count` orthonormal columns, by subspace iteration. The leading ones come first."""
+    from scipy.sparse import csr_array
+
+    size, others = cells.shape[mode], [k for k in range(len(cells.shape)) if k != mode]
+    keys = fibre_keys([cells.shape[k] for k in others], cells.coords[others])
+    order = np.argsort(keys)
+    # A cell that is alone in its fibre adds to the diagonal only.
+    is_first = np.append(True, np.diff(keys[order]) != 0)
+    is_paired = ~(is_first & np.append(is_first[1:], True))
+    order, starts = order[is_paired], np.flatnonzero(np.append(is_first[is_paired], True))
+    rows, values = cells.coords[mode, order], cells.values[order]
+    values = values if cells.weights is None else values * cells.weights[order]
+    fibres = csr_array((values.conj(), rows, starts), (len(starts) - 1, size))
+    unfolding, diagonal = fibres.conj().T, np.bincount(rows, abs(values) ** 2, size)[:, None]
+    product = cells.context.normal(generator, (size, oversampled_rank(count, size)))
+    for _ in range(tuning.PROBE_SWEEPS):
+        basis = orthonormalise(product)
+        product = unfolding @ (fibres @ basis) - diagonal * basis
+    return basis @ eigenpairs(adjoint(basis) @ product)[1][:, :count]
+
+
+def random_columns(basis: Tensor, count: int, generator: Generator) -> Tensor:
+    """Unit columns: each half positive, since most data has a mean, and half from `basis`."""
+
+    def unit(columns: Tensor) -> Tensor:
+        return columns / np.linalg.norm(columns, axis=0)
+
+    spanned = unit(basis @ generator.standard_normal((basis.shape[1], count)))
+    # The factor below one keeps the two from cancelling in a mode of one index.
+    return unit(unit(generator.random((len(basis), count))) + (1 - tuning.MARGIN) * spanned)

@@ -1,0 +1,229 @@
+"""The search among CP's local minima: a race between starts, and the reseeding of components.
+
+It runs on a small Tucker core of the data, where many sweeps cost little. If the bases span the CP
+factors, the core has the same CP model in their coordinates, and the data's loss is the core's plus
+what the compression dropped. This is CANDELINC; see Kolda and Bader (2009), "Tensor decompositions
+and applications". A change of basis would break a constraint. So constrained factors stay at full
+size, and only their products with the data go through the core.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ... import backend
+from ...backend import Tensor
+from ...sources import Source
+from ...sources.compressed import CompressedSource
+from ...sources.dense import DenseSource
+from .. import _tuning as tuning
+from .._convergence import ConvergenceTest, cp_parameters, tucker_parameters
+from .._descent import Run
+from .._linalg import Bases, Generator, squared_norm
+from .._passes import Passes
+from .._plan import oversampled
+from .._tucker.hooi import leading_corner, st_hosvd
+from .als import Als, CPDescent, als_on, suits_kernel
+from .blocks import Block
+from .factors import column_norms, weakest_components, with_signs_in
+from .starts import algebraic_starts, begun, random_factors
+from .task import CPTask
+
+
+def with_new_components(
+    task: CPTask, run: Run, slots: Sequence[int], columns: Sequence[Tensor], size: float
+) -> Run:
+    """`run` with components of this size from unit `columns`. `slots` may lie beyond its rank."""
+    extra = max(0, max(slots, default=0) + 1 - run.parts[0].shape[1])
+    parts = [np.hstack([f, np.zeros((len(f), extra), f.dtype)]) for f in run.parts]
+    fixed = [column_norms(f[:, slots]) for k, f in enumerate(parts) if k not in task.blocks]
+    held, carriers = math.prod(fixed, start=np.ones(1)), task.carriers
+    for mode, block in task.blocks.items():
+        unit = (size / (held + (held == 0))) ** ((mode in carriers) / len(carriers))
+        parts[mode][:, slots] = block.allowed(columns[mode] * unit)
+    return run._replace(parts=parts, loss=math.inf, previous=())
+
+
+def reseeded(
+    descent: CPDescent, run: Run, n_spare: int, n_sweeps: float, generator: Generator
+) -> Run | None:
+    """A better run, in which dead components have started again; or None if that does not pay.
+
+    ALS improves the components that it has. It cannot revive one that is zero, and seldom moves
+    one from a part of the data that is fitted twice to a part that is not fitted at all. So
+    `n_spare` further components are fitted for a few sweeps too, and then the weakest are dropped.
+    """
+    rank, test = run.parts[0].shape[1], descent.test
+    if run.error <= test.resolution:
+        return None
+    dead = weakest_components(run.parts, descent.negligible_size(run))
+    if not (slots := [*dead, *range(rank, rank + n_spare)]):
+        return None
+    columns, size = descent.new_directions(run, len(slots), generator), math.sqrt(run.error)
+    found = with_new_components(descent.task, Run(run.parts, run.error), slots, columns, size)
+    if n_spare:
+        grown = descent.advance(found, tuning.PROBE_SWEEPS)
+        dropped = weakest_components(grown.parts, -1.0, n_spare)
+        if dropped == slots:
+            return None
+        found = Run([np.delete(factor, dropped, 1) for factor in grown.parts], run.error)
+    found = descent.advance(found, n_sweeps)
+    return None if descent.has_stalled(run, found, tuning.PASS_GAIN) else found
+
+
+def search(
+    als: Als,
+    informed: Sequence[Run],
+    random_start: Callable[[], Run],
+    generator: Generator,
+    floor: float = 0.0,
+    budget: float = math.inf,
+) -> Run:
+    """The best run from the task's number of starts, of which the `informed` ones come first.
+
+    Without such a number, as many random starts join in as a `budget` of sweeps allows. Neither
+    they nor spare components are tried once the loss is at a `floor` that no model beats by much.
+    """
+    most, gain, count = tuning.RACE_SWEEPS, tuning.FINAL_GAIN, als.task.n_init
+
+    def is_above_floor() -> bool:
+        return not als.test.has_stalled(best.loss, floor, 2 * tuning.PASS_GAIN)
+
+    if count is not None:
+        starts = [*informed[:count], *(random_start() for _ in range(count - len(informed)))]
+        best = als.race(starts, most, gain)
+    else:
+        heat = tuning.PLAIN_SWEEPS if als.task.is_unconstrained else tuning.PROJECTION_SWEEPS
+        best = als.advance(als.race(informed, heat), min(budget, most), gain)
+        count = int(min(tuning.RANDOM_STARTS, budget / best.n_sweeps - 1))
+        if count > 0 and is_above_floor():
+            best = als.race([best, *(random_start() for _ in range(count))], min(budget, most))
+    while is_above_floor():
+        if not (better := reseeded(als, best, tuning.SPARE_COMPONENTS, min(budget, most), generator)):
+            break
+        best = better
+    return best
+
+
+def converged(als: Als, run: Run, n_sweeps: float) -> Run:
+    """`run`, once a stretch of half as many sweeps again gains little beside the signal error.
+
+    A single sweep says little where convergence is slow: hundreds like it may follow.
+    """
+    test, gain = als.test, 0.0
+    while run.n_sweeps < n_sweeps and run.loss > test.resolution:
+        before, run = run, als.advance(run, min(run.n_sweeps / 2, n_sweeps - run.n_sweeps), gain)
+        enough = tuning.SHORTFALL / 2 * test.squared_signal_error(run.loss) + test.resolution
+        if before.loss - run.loss <= enough:
+            break
+    return run
+
+
+def in_double_precision(core: Tensor) -> DenseSource:
+    """A core for many sweeps: on the host, unless it is large and its device has that precision.
+
+    In single precision the loss resolves no error below 1e-3, and components that cancel can
+    round it to a value that is far too low.
+    """
+    context = backend.context(core)
+    context = backend.working_context(context.with_dtype(np.result_type(context.dtype, np.float64)))
+    context = context.on_host() if math.prod(core.shape) <= tuning.CHEAP_ENTRIES else context
+    return DenseSource(context.backend.pack(backend.move(core, context), context.dtype))
+
+
+def _sweep_cost(source: Source, entries: int, task: CPTask) -> float:
+    """The cost of a sweep over so many entries of `source`, in multiply-adds for each mode."""
+    arithmetic = entries * task.rank + tuning.EIGH_COST * task.rank**3
+    overhead = tuning.SWEEP_OVERHEAD[suits_kernel(source, task)]
+    return overhead + arithmetic * source.context.dtype.itemsize / 8
+
+
+def _budget(passes: Passes, task: CPTask, source: Source, entries: int) -> float:
+    """The sweeps on a core with so many entries that a search may take."""
+    on_data = _sweep_cost(passes.source, passes.plan.n_stored, task)
+    return tuning.SEARCH_SWEEPS * on_data / _sweep_cost(source, entries, task)
+
+
+def search_core(
+    passes: Passes, task: CPTask, core: Tensor, bases: Bases, is_final: bool = True
+) -> tuple[Run, ConvergenceTest]:
+    """The best unconstrained model of an ST-HOSVD at full size, and what it shows of the noise.
+
+    Unless it `is_final`, it is only the start of another model, and gets no challengers.
+    """
+    source, rank, generator = in_double_precision(core), task.rank, passes.generator
+    core, context, shape = source.data, source.context.on_host(), passes.plan.shape
+    test = passes.test(cp_parameters(shape, rank)).for_core(core)
+    corner = leading_corner(core, dict.fromkeys(bases, rank))
+    floor = test.squared_norm - squared_norm(corner)  # No CP model beats this Tucker model by much.
+    als = als_on(source, test.with_misfit_beside(floor, core), task)
+
+    def draw() -> list[Tensor]:
+        return random_factors(context, source.shape, task, test.squared_norm, generator)
+
+    informed = []
+    if not task.is_start_random:
+        # The algebraic start is as good as it is because its columns are not orthogonal.
+        as_it_is = Als(source, test, replace(task, orthogonal_sweeps=0))
+        informed = [begun(as_it_is, f) for f in algebraic_starts(core, rank, shape, generator)]
+        # The core's axes are singular vectors, so this is TensorLy's SVD start.
+        singular = [np.hstack([context.eye(len(f), min(f.shape)), f[:, len(f) :]]) for f in draw()]
+        informed.append(begun(als, singular))
+    # A Tucker core's further parameters lower the loss even on noise alone.
+    further = tucker_parameters(shape, corner.shape) - test.n_parameters
+    floor += min(tuning.SHORTFALL * floor, 2 * max(0, further) * test.variance(floor))
+    budget = _budget(passes, task, source, source.n_stored)
+    best = search(
+        als,
+        informed,
+        lambda: begun(als, draw()),
+        generator,
+        floor if is_final else math.inf,
+        budget,
+    )
+    if is_final:
+        als = als_on(source, test.with_misfit_beside(best.loss, core), task)
+        affordable = max(budget, tuning.CHEAP_WORK / _sweep_cost(source, source.n_stored, task))
+        best = converged(als, best, min(affordable, tuning.CORE_SWEEPS))
+    factors = map(passes.context.tensor, task.balanced(best.parts))
+    lifted = [bases[mode] @ factor for mode, factor in enumerate(factors)]
+    test = passes.test(test.n_parameters).with_misfit_beside(best.loss, core)
+    return Run(lifted, best.error, best.loss), test
+
+
+def search_compression(passes: Passes, task: CPTask, compressed: CompressedSource) -> Run:
+    """The best model of a Tucker compression whose axes are in no particular order."""
+    rank, generator, shape = task.rank, passes.generator, compressed.core.shape
+    ranks = oversampled(shape, dict.fromkeys(range(len(shape)), rank))
+    core, turns = st_hosvd(compressed.core, ranks, generator)
+    bases = {mode: basis @ turns[mode] for mode, basis in enumerate(compressed.bases)}
+    if task.is_unconstrained:
+        return search_core(passes, task, core, bases)[0]
+    als = als_on(compressed, passes.test(), task)
+    informed = []
+    if not task.is_start_random:
+        signed = search_core(passes, unconstrained(task), core, bases, is_final=False)[0]
+        informed.append(within_constraints(als, signed.parts))
+
+    def random_start() -> Run:
+        norm = passes.squared_norm
+        return begun(als, random_factors(passes.context, compressed.shape, task, norm, generator))
+
+    floor = passes.squared_norm - squared_norm(leading_corner(core, dict.fromkeys(ranks, rank)))
+    budget = max(_budget(passes, task, compressed, math.prod(shape)), tuning.RACE_SWEEPS)
+    best = search(als, [*informed, random_start()], random_start, generator, floor, budget)
+    return als.advance(best, tuning.RACE_SWEEPS, tuning.FINAL_GAIN)
+
+
+def unconstrained(task: CPTask) -> CPTask:
+    """The plain model at the task's rank, from one default search."""
+    return CPTask(task.rank, dict.fromkeys(task.blocks, Block()))
+
+
+def within_constraints(als: Als, factors: Sequence[Tensor]) -> Run:
+    """A start from an unconstrained model, which finds components that random starts miss."""
+    blocks = als.task.blocks
+    signed_mode = next((mode for mode, block in blocks.items() if type(block) is Block), 0)
+    return begun(als, als.task.allowed(with_signs_in(factors, signed_mode, blocks)))

@@ -1,0 +1,194 @@
+"""The one loop of every decomposition. A solver is a generator of states, which `run` consumes."""
+
+import logging
+import math
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backend import is_tensor
+from ..backend.cpu.false_alarms import users_error_state
+from ..backend.cpu.threads import blas_at_rest
+from ..multilinear.models import CPModel, TuckerModel
+from ..sources import Source
+from . import _tuning as tuning
+from ._convergence import relative_error
+from ._passes import Passes
+from ._plan import Plan, rests_blas
+
+_logger = logging.getLogger("tensorly_hcs")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords that steer the loop."""
+
+    n_iter_max: int | None
+    #: Sweeps go on while they take at least this off the relative error.
+    tol: float
+    #: Whether they also go on until the solver itself finds that it has converged.
+    is_auto: bool
+    callback: Callable[[Any, float], Any] | None
+    verbose: bool | int
+    seed: int
+
+    def with_default_limit(self, n_sweeps: int) -> "Options":
+        """With a limit of the solver's own, unless the caller has set ``n_iter_max`` or ``tol``."""
+        is_open = self.n_iter_max is None and self.is_auto
+        return replace(self, n_iter_max=n_sweeps) if is_open else self
+
+
+class State(NamedTuple):
+    """Where a solver stands: at its start, and after each sweep."""
+
+    #: Makes the model of the scaled source, on the host.
+    model: Callable[[], Any]
+    #: The squared error, the same plus any penalty, and the squared norm that both are relative to.
+    error: float
+    loss: float
+    squared_norm: float
+    #: Whether the solver expects next to nothing from another sweep.
+    has_converged: bool = False
+    #: False while the solver is behind its best model, so that an equal loss shows nothing.
+    is_conclusive: bool = True
+    #: Tells whether a part of the model explains no more than it would of pure noise.
+    has_noise_component: Callable[[], bool] = bool
+
+
+#: Data whose gaps were filled anew, and the loss that the solver's last model has on it.
+Refill = tuple[Passes, float]
+#: A solver. It ends if no sweep can improve its model. Sent a `Refill`, it goes on with that data.
+Sweeps = Generator[State, Refill | None, None]
+
+
+def finished(model: Any, error: float, squared_norm: float) -> Sweeps:
+    """The solver of a model that no sweep can improve."""
+    yield State(lambda: model, error, error, squared_norm, has_converged=True)
+
+
+def unscaled(model: Any, scale: float) -> Any:
+    """The model of the data itself, given that of the data times `scale`."""
+    if scale == 1:
+        return model
+    if isinstance(model, CPModel):
+        return replace(model, weights=model.weights / scale)
+    if isinstance(model, TuckerModel):
+        return replace(model, core=model.core / scale)
+    return replace(model, cores=[*model.cores[:-1], model.cores[-1] / scale])
+
+
+def run(
+    sweeps: Sweeps,
+    passes: Passes,
+    options: Options,
+    as_result: Callable[[Any], Any],
+    estimate_error: Callable[[Any], float] | None = None,
+) -> tuple[Any, list[float]]:
+    """Returns the result, and the error after each sweep or, without any, that of the start.
+
+    `estimate_error` takes a result, where the source only approximates the data.
+    """
+    limit = tuning.MAX_SWEEPS if options.n_iter_max is None else options.n_iter_max
+    errors: list[float] = []
+    previous = None
+
+    def result() -> Any:
+        return as_result(unscaled(state.model(), passes.source.scale))
+
+    for state in sweeps:
+        error = relative_error(state.error, state.squared_norm)
+        errors.append(np.float64(estimate_error(result()) if estimate_error else error))
+        if isinstance(passes.progress, _ProgressBar):
+            passes.progress.show_error(errors[-1], is_after_sweep=previous is not None)
+        if options.callback and _asks_to_stop(options.callback, result(), errors[-1]):
+            break
+        if len(errors) > limit or not state.squared_norm or _is_done(previous, state, options):
+            break
+        previous = state
+    sweeps.close()
+    return result(), errors[1:] or errors
+
+
+def meets_tol(before: float, after: float, squared_norm: float, tol: float) -> bool:
+    """TensorLy's rule: whether a step took less than `tol` off the relative error."""
+    return relative_error(before, squared_norm) - relative_error(after, squared_norm) < tol
+
+
+def _is_done(previous: State | None, state: State, options: Options) -> bool:
+    if previous is None:
+        return state.has_converged and options.is_auto and options.tol == math.inf
+    is_sure = state.has_converged if options.is_auto else previous.is_conclusive
+    is_met = meets_tol(previous.loss, state.loss, state.squared_norm, options.tol)
+    return is_met and is_sure and state.is_conclusive
+
+
+def _asks_to_stop(callback: Callable[[Any, float], Any], model: Any, error: float) -> bool:
+    with users_error_state():
+        answer = callback(model, error)
+    # As in TensorLy, what a logging call happens to return is no such request.
+    is_scalar = isinstance(answer, Real) or (is_tensor(answer) and math.prod(answer.shape) == 1)
+    return is_scalar and bool(answer == 1)
+
+
+def with_second_start(passes: Passes, solver: Callable[[Passes], Sweeps]) -> Sweeps:
+    """`solver`, which starts again from exact Gram matrices if a part of its model is mere noise.
+
+    Hashing keeps the noise but folds it into fewer columns, where it hides more. A component that
+    was hidden leaves its place in the model to noise, and that can be seen. The second start
+    costs a Gram matrix of the data for each sketched mode up to `GRAM_SIZE`, and two more passes.
+    """
+    sweeps, shape = solver(passes), passes.plan.shape
+    yield next(sweeps)
+    # A matrix has no false minima, so further sweeps find what a second start would.
+    can_help = len(shape) > 2 and min(shape) <= tuning.GRAM_SIZE
+    for state in sweeps:
+        if not (can_help and state.has_noise_component()):
+            yield state
+            continue
+        yield state._replace(has_converged=False, is_conclusive=False)
+        rival = solver(passes.replanned(replace(passes.plan, gram_size=tuning.GRAM_SIZE)))
+        next(rival)
+        second = next(rival)
+        yield min(state, second, key=lambda item: item.loss)._replace(has_converged=False)
+        yield from rival if second.loss < state.loss else sweeps
+        return
+
+
+@contextmanager
+def reading(name: str, source: Source, plan: Plan, options: Options) -> Iterator[Passes]:
+    """The passes of one run, with its log entry, its hold on BLAS and its progress bar."""
+    _logger.info("%s: %s", name, plan)
+    with ExitStack() as stack:
+        if rests_blas(source, plan):
+            stack.enter_context(blas_at_rest())
+        progress = None
+        if options.verbose:
+            from tqdm.auto import tqdm
+
+            layout = "{desc}: {percentage:3.0f}%|{bar}| pass {total:.0f} [{elapsed}{postfix}]"
+            progress = _ProgressBar(
+                stack.enter_context(tqdm(desc=name, total=1, bar_format=layout))
+            )
+        yield Passes(source, plan, options.seed, progress)
+
+
+class _ProgressBar:
+    """Counts passes, whose number is not known beforehand."""
+
+    def __init__(self, bar: Any) -> None:
+        self._bar, self._at_last_error = bar, 0.0
+
+    def __call__(self, fraction: float) -> None:
+        done = round(self._bar.n + fraction, 9)
+        self._bar.total = max(1, math.ceil(done - 1e-4))
+        self._bar.update(min(done, self._bar.total) - self._bar.n)
+
+    def show_error(self, error: float, is_after_sweep: bool) -> None:
+        if is_after_sweep and self._bar.n == self._at_last_error:
+            self(1)  # A sweep that reported no pass of its own counts as one.
+        self._at_last_error = self._bar.n
+        self._bar.set_postfix_str(f"error {error:.4g}")

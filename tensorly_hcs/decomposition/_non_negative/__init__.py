@@ -1,1 +1,0 @@
-"""Non-negative CP and Tucker, by hierarchical alternating least squares (HALS)."""
