@@ -17,7 +17,7 @@ from ..sources.requests import Mttkrp
 from . import _tuning as tuning
 from ._convergence import relative_error
 from ._cp.als import als_on
-from ._cp.cells import CellAls, as_cp_model, cell_needs, cells_of, path_runs
+from ._cp.cells import as_cp_model, cell_als, cell_needs, cells_of, path_runs
 from ._cp.factors import gram
 from ._cp.fit import as_cp_tensor
 from ._cp.search import in_double_precision, search
@@ -160,7 +160,7 @@ def _regularised_models(passes: Passes, task: CPTask, progress: Progress) -> lis
             CPModel.of_factors([cells.context.zeros((n, task.rank)) for n in cells.shape])
         ] * count
     strength, runs = path_runs(cells, task, count, passes.seed)
-    als = CellAls(cells, task, strength)
+    als = cell_als(cells, task, strength)
 
     def finish(run: Run) -> Run:
         # Surplus components would go on fitting noise for long.

@@ -41,6 +41,11 @@ def cp_values(indices: Array, stack: Array) -> Array:
     return out
 
 
+def row_fit_cost(n_cells: int, rank: int) -> int:
+    """The work of fitting one factor to so many cells, in the entries that `run_split` counts."""
+    return n_cells * (rank + 8) ** 2 // 64
+
+
 class RowLayout(NamedTuple):
     """The cells in the order of one mode's index, so that those of a factor's row are together."""
 
@@ -81,7 +86,7 @@ class RowEquations(NamedTuple):
         terms = self.ridge.astype(dtype, copy=False), self.pull.astype(dtype, copy=False)
         run = partial(kernel, *layout, self.stack, *terms, is_non_negative, factor, equations)
         # Pieces of equally many cells. One more than there are takes in the last rows, if empty.
-        cost = count * (factor.shape[1] + 8) ** 2 // 64
+        cost = row_fit_cost(count, factor.shape[1])
         run_split(lambda *span: run(*layout.starts[:-1].searchsorted(span)), count + 1, cost)
 
 
@@ -198,6 +203,13 @@ class ObservedCells(Source):
                 indices[:, column] = coords[k] + self.offsets[k]
             self._layouts[mode] = self.layout_of(starts, indices, positions)
         return self._layouts[mode]
+
+    @cached_property
+    def all_layouts(self) -> RowLayout:
+        """Those of the modes one after another, so that each row of the stack has its cells."""
+        starts, *others = zip(*map(self.layout, range(len(self.shape))), strict=True)
+        shifted = [first[1:] + mode * self.n_stored for mode, first in enumerate(starts)]
+        return RowLayout(np.concatenate([[0], *shifted]), *map(np.concatenate, others))
 
     def layout_of(self, starts: Indices, indices: Array, positions: Indices) -> RowLayout:
         """That of the cells at these `positions`."""

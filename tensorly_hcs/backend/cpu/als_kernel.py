@@ -1,16 +1,15 @@
 """A whole run of ALS or HALS for CP, on a small real tensor of any order.
 
-It takes the steps of ``decomposition/_cp/als.py`` and ``decomposition/_descent.py``, whose
-docstrings have the formulas. On a small core, the interpreter would take a hundred times as long.
-
-Every matrix has one column per component. All lie below one another in `work`, and are named by
-their first row.
+It takes the steps of ``decomposition/_cp/als.py``, whose docstring has the formulas. On a small
+core, the interpreter would take a hundred times as long. Matrices are laid out as `descent_kernel`
+says.
 """
 
 from typing import Any
 
 import numpy as np
 
+from .descent_kernel import descent_loop, fill, mix
 from .jit import Indices, OutMatrix, OutVector, Vector, kernel
 from .portable import DAMPING, FIXED, HALS_SWEEPS, NON_NEGATIVE, ROW_UNIT
 from .registers import add_row, empty_sum, get, put, routine
@@ -18,23 +17,6 @@ from .simd_vectors import lane_sum, multiply_add
 
 # So many rows of the right operand stay in the first-level cache.
 _TERMS = 128
-
-
-@routine
-def _fill(work: Any, first: int, count: int, value: Any) -> None:
-    for row in range(np.uint64(first), np.uint64(first + count)):
-        for column in range(np.uint64(work.shape[1])):
-            work[row, column] = value
-
-
-@routine
-def _mix(work: Any, out: int, count: int, first: int, weight: Any, second: int) -> None:
-    """``out = first + weight * (first - second)``. A weight of zero makes it a copy."""
-    for row in range(count):
-        for column in range(0, work.shape[1], ROW_UNIT):
-            line = get(work, first + row, column)
-            change = multiply_add(-1.0, get(work, second + row, column), line)
-            put(work, out + row, column, multiply_add(weight, change, line))
 
 
 @routine
@@ -81,7 +63,7 @@ def _add_product(
 @routine
 def _khatri_rao(work: Any, out: int, factors: int, sizes: Any, first: int, last: int) -> int:
     """The Khatri-Rao product of a range of the factors. Returns its number of rows."""
-    _fill(work, out, np.int64(1), np.float64(1))
+    fill(work, out, np.int64(1), np.float64(1))
     count = 1
     for mode in range(last):
         size = sizes[mode]
@@ -121,7 +103,7 @@ def _contract(
 def _invert(work: Any, out: int, gram: int, rank: int) -> None:
     """Minus the inverse of a damped Gram matrix, by Gauss-Jordan elimination."""
     width = work.shape[1]
-    _mix(work, out, rank, gram, np.float64(0), gram)
+    mix(work, out, rank, gram, np.float64(0), gram)
     for k in range(rank):
         work[out + k, k] = work[out + k, k] * (1 + DAMPING) + 1e-250
     for k in range(rank):
@@ -159,11 +141,8 @@ def _inner_product(work: Any, first: int, second: int, count: int) -> Any:
 
 
 @routine
-def _sweep(
-    work: Any, flat: Any, data: Any, bases: Any, sizes: Any, lengths: Any, rules: Any,
-    cut: int, rank: int, places: Any,
-) -> Any:  # fmt: skip
-    """Update the trial factors. Returns their squared error, less the data's squared norm."""
+def _sweep(problem: Any, work: Any, last_error: Any, squared_norm: Any) -> Any:
+    flat, data, bases, sizes, lengths, rules, cut, rank, places = problem
     trial, lowered, grams, gram, inverse = places[0], places[1], places[2], places[3], places[4]
     partial, before, after, product, excess = places[5], places[6], places[7], places[8], places[9]
     order, width, zero, one = len(sizes), work.shape[1], np.int64(0), np.int64(1)
@@ -179,7 +158,7 @@ def _sweep(
                 n_terms = _khatri_rao(work, before, lowered, sizes, others[0], others[1])
                 n_rows = len(data) // n_terms
                 steps = (n_terms, one) if mode < cut else (one, n_rows)
-                _fill(work, partial, n_rows, nought)
+                fill(work, partial, n_rows, nought)
                 _add_product(work, partial, n_rows, n_terms, data, zero, steps[0], steps[1], before)
             is_free = is_update and rules[mode] != FIXED
             if is_free:
@@ -188,9 +167,9 @@ def _sweep(
                 target = excess if len(bases) else product
                 _contract(work, target, size, partial, before, n_before, after, n_after)
                 if len(bases):
-                    _fill(work, product, length, nought)
+                    fill(work, product, length, nought)
                     _add_product(work, product, length, size, bases, basis, size, one, excess)
-                _fill(work, gram, rank, np.float64(1))
+                fill(work, gram, rank, np.float64(1))
                 for other in range(order):
                     for row in range(rank if other != mode else 0):
                         for column in range(0, width, ROW_UNIT):
@@ -199,7 +178,7 @@ def _sweep(
                                 line, get(work, gram + row, column), empty_sum(work)
                             )
                             put(work, gram + row, column, line)
-                _fill(work, excess, length, nought)
+                fill(work, excess, length, nought)
                 for row in range(length):
                     add_row(work, excess + row, np.float64(-1), product + row, width)
                     for column in range(rank if rules[mode] == NON_NEGATIVE else 0):
@@ -214,50 +193,32 @@ def _sweep(
                     )
             if is_free or not is_update:
                 own = grams + mode * rank
-                _fill(work, own, rank, nought)
+                fill(work, own, rank, nought)
                 _add_product(work, own, rank, length, flat, factor * width, one, width, factor)
                 if len(bases):
-                    _fill(work, small, size, nought)
+                    fill(work, small, size, nought)
                     _add_product(work, small, size, length, bases, basis, one, size, factor)
                 else:
-                    _mix(work, small, size, factor, nought, factor)
+                    mix(work, small, size, factor, nought, factor)
                 if is_free:
                     fitted = _inner_product(work, own, gram, rank)
                     change = fitted - 2 * _inner_product(work, factor, product, length)
             factor, small, basis = factor + length, small + size, basis + length * size
-    return change
+    return squared_norm + change, squared_norm + change, 1.0
+
+
+_loop = descent_loop(_sweep)
 
 
 @kernel()
 def advance(
     data: Vector, bases: Vector, sizes: Indices, lengths: Indices, rules: Indices, cut: int,
-    rank: int, places: Indices, settings: Vector, work: OutMatrix, progress: OutVector,
+    places: Indices, rank: int, settings: Vector, work: OutMatrix, progress: OutVector,
 ) -> None:  # fmt: skip
-    """`Descent.advance`, on the factors at the top of `work` and the previous ones below them.
+    """`Descent.advance` on `data`, which has the shape `sizes`.
 
-    `data` has the shape `sizes`. It is a core if there are `bases`, each with as many rows as its
-    factor has. ``CompiledAls`` says what the other arguments hold.
+    It is a core if there are `bases`, each with as many rows as its factor has. ``CompiledAls``
+    says what the other arguments hold.
     """
-    last_sweep, patience, first_extrapolated = settings[0], settings[1], settings[2]
-    squared_norm, resolution = settings[3], settings[4]
-    of_loss, of_explained = settings[5], settings[6]
-    growth, shrinkage = settings[7], settings[8]
-    loss, momentum, n_sweeps, stalls = progress[0], progress[1], progress[2], progress[3]
-    flat, trial, current, nought = work.reshape(-1), places[0], np.int64(0), np.float64(0)
-    previous = count = trial // 2
-    while n_sweeps < last_sweep and stalls < patience:
-        weight = momentum if n_sweeps >= first_extrapolated and loss > resolution else nought
-        while True:
-            _mix(work, trial, count, current, weight, previous)
-            found = _sweep(work, flat, data, bases, sizes, lengths, rules, cut, rank, places)
-            found, n_sweeps = found + squared_norm, n_sweeps + 1
-            if weight == 0 or found < loss:
-                break
-            weight, momentum = nought, momentum / shrinkage
-        momentum = min(1.0, momentum * growth) if weight else momentum
-        _mix(work, previous, count, current, nought, current)
-        _mix(work, current, count, trial, nought, trial)
-        negligible = min(of_loss * found, of_explained * abs(squared_norm - found)) + resolution
-        stalls = stalls + 1 if loss - found <= negligible or found <= resolution else 0
-        loss = found
-    progress[0], progress[1], progress[2], progress[3] = loss, momentum, n_sweeps, stalls
+    problem = work.reshape(-1), data, bases, sizes, lengths, rules, cut, rank, places
+    _loop(problem, places[0] // 2, settings, work, progress)

@@ -6,8 +6,10 @@ that. A cell's *design row* is what its model value is linear in, for the factor
 
 from typing import Any
 
+import numba
 import numpy as np
 
+from .descent_kernel import fill
 from .jit import CellTable, Indices, Matrix, OutCube, OutMatrix, OutVector, Vector, kernel
 from .portable import DAMPING, ROW_SWEEPS
 from .registers import REGISTER_BYTES, add_row, empty_sum, get, put, routine
@@ -17,17 +19,23 @@ from .simd_vectors import lane_sum, multiply_add
 _BATCH = 64
 
 
+@routine
+def cp_value(indices: Any, stack: Any, cell: Any) -> Any:
+    """The value of a CP model at one cell."""
+    total = empty_sum(stack)
+    for column in range(0, stack.shape[1], REGISTER_BYTES // stack.itemsize):
+        line = get(stack, indices[cell, 1], column)
+        for k in range(np.uint64(2), np.uint64(indices.shape[1])):
+            line = multiply_add(get(stack, indices[cell, k], column), line, empty_sum(stack))
+        total = multiply_add(get(stack, indices[cell, 0], column), line, total)
+    return lane_sum(total)
+
+
 @kernel()
 def cp_values(indices: CellTable, stack: Matrix, out: OutVector, first: int, last: int) -> None:
     """The values of a CP model at a range of cells."""
     for cell in range(np.uint64(first), np.uint64(last)):
-        total = empty_sum(stack)
-        for column in range(0, stack.shape[1], REGISTER_BYTES // stack.itemsize):
-            line = get(stack, indices[cell, 1], column)
-            for k in range(np.uint64(2), np.uint64(indices.shape[1])):
-                line = multiply_add(get(stack, indices[cell, k], column), line, empty_sum(stack))
-            total = multiply_add(get(stack, indices[cell, 0], column), line, total)
-        out[cell] = lane_sum(total)
+        out[cell] = cp_value(indices, stack, cell)
 
 
 @routine
@@ -114,26 +122,23 @@ def _descend(gram: Any, rank: int, factor: Any, index: int, inverses: Any) -> No
                 add_row(gram, rank, gram.dtype.type(-step), k, rank)
 
 
-@kernel()
-def fit_rows(
-    starts: Indices, indices: CellTable, values: Vector, roots: Vector, stack: Matrix,
-    ridge: Vector, pull: Vector, is_non_negative: bool, factor: OutMatrix, equations: OutCube,
-    first: int, last: int,
-) -> None:  # fmt: skip
-    """Refit a range of rows of `factor`, each to its own cells, from `starts` on.
-
-    A design row is the product of the rows of `stack` in all columns of `indices` but the first.
-    `roots` are those of the cells' weights, or empty. `ridge` is added to the diagonal of the
-    normal equations, and `pull` to their right side. Unless `equations` is empty, nothing is
-    solved: it gets each row's Gram matrix, with the conjugate right side below.
-    """
-    rank = len(ridge)
+@numba.njit(inline="always")
+def row_buffers(like: Any, rank: int) -> Any:
+    """The design rows, the Gram matrix and the spare row that `refit_rows` works in."""
     # With the value as a further entry of the design row, the right side is a row of the Gram.
-    size = (rank + 4) // 4 * 4
-    design, gram = np.zeros((_BATCH, size), stack.dtype), np.empty((size, size), stack.dtype)
-    spare = np.empty(rank, stack.dtype)
+    size, dtype = (rank + 4) // 4 * 4, like.dtype
+    return np.zeros((_BATCH, size), dtype), np.empty((size, size), dtype), np.empty(rank, dtype)
+
+
+@routine
+def refit_rows(
+    starts: Any, indices: Any, values: Any, roots: Any, stack: Any, ridge: Any, pull: Any,
+    is_non_negative: bool, factor: Any, equations: Any, buffers: Any, first: int, last: int,
+) -> None:  # fmt: skip
+    """`fit_rows`, for other kernels."""
+    rank, (design, gram, spare) = len(ridge), buffers
     for row in range(first, last):
-        gram[:] = 0
+        fill(gram, np.int64(0), len(gram), gram.dtype.type(0))
         for start in range(starts[row], starts[row + 1], _BATCH):
             count = min(_BATCH, starts[row + 1] - start)
             _design_rows(design, stack, indices, start, count)
@@ -161,3 +166,22 @@ def fit_rows(
             _descend(gram, rank, factor, row, spare)
         else:
             _eliminate(gram, rank, factor, row, spare)
+
+
+@kernel()
+def fit_rows(
+    starts: Indices, indices: CellTable, values: Vector, roots: Vector, stack: Matrix,
+    ridge: Vector, pull: Vector, is_non_negative: bool, factor: OutMatrix, equations: OutCube,
+    first: int, last: int,
+) -> None:  # fmt: skip
+    """Refit a range of rows of `factor`, each to its own cells, from `starts` on.
+
+    A design row is the product of the rows of `stack` in all columns of `indices` but the first.
+    `roots` are those of the cells' weights, or empty. `ridge` is added to the diagonal of the
+    normal equations, and `pull` to their right side. Unless `equations` is empty, nothing is
+    solved: it gets each row's Gram matrix, with the conjugate right side below.
+    """
+    refit_rows(
+        starts, indices, values, roots, stack, ridge, pull, is_non_negative, factor, equations,
+        row_buffers(stack, len(ridge)), first, last,
+    )  # fmt: skip

@@ -10,8 +10,9 @@ one pass per mode. See Kolda and Bader (2009), "Tensor decompositions and applic
 
 import itertools
 import math
-from collections.abc import Sequence
-from functools import reduce
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from operator import mul
 from typing import Any
 
@@ -91,31 +92,12 @@ class Als(CPDescent):
         return Run(parts, error, error + self.task.penalty(parts))
 
 
-class CompiledAls(Als):
-    """`Als` whose `advance` is one call of a kernel, which leaves the interpreter to other runs."""
+class CompiledDescent(CPDescent):
+    """A descent whose `advance` is one call of a kernel, which leaves the interpreter to others."""
 
-    def __init__(self, source: Source, test: ConvergenceTest, task: CPTask, kernel: Any) -> None:
-        super().__init__(source, test, task)
-        core, bases = _core_and_bases(source)
-        rules = [_RULES.get(type(task.blocks.get(k)), portable.FIXED) for k in range(core.ndim)]
-        flat_bases = np.concatenate([np.empty(0), *(basis.ravel() for basis in bases)])
-        tables = np.array([core.shape, source.shape, rules])
-        self._kernel, self._sizes, self._cut = kernel, core.shape, balanced_cut(core.shape)
-        self._tensor = HOST.pack(core, np.dtype(float)).reshape(-1), flat_bases, *tables, self._cut
-        self._spans = list(itertools.pairwise(itertools.accumulate(source.shape, initial=0)))
-        self.runs_side_by_side = True
-
-    def _places(self, rank: int) -> list[int]:
-        """The first row of each of the kernel's matrices, and the number of all rows.
-
-        They are the trial factors, those in the core's coordinates, their Gram matrices, the
-        product of these and its inverse, a partial MTTKRP, two Khatri-Rao products, the MTTKRP
-        and its residual. The present and the previous factors come before them.
-        """
-        sizes, lengths = self._sizes, self.source.shape
-        side = max(math.prod(sizes[: self._cut]), math.prod(sizes[self._cut :]))
-        heights = [2 * sum(lengths), sum(lengths), sum(sizes), len(sizes) * rank, rank, rank]
-        return list(itertools.accumulate([*heights, side, side, side, max(lengths), max(lengths)]))
+    @abstractmethod
+    def _bound_kernel(self, rank: int) -> tuple[Callable[..., None], int]:
+        """The kernel with the arguments that describe the data, and the rows that it works in."""
 
     def advance(
         self,
@@ -124,9 +106,10 @@ class CompiledAls(Als):
         gain: float = tuning.SWEEP_GAIN,
         patience: int = tuning.PATIENCE,
     ) -> Run:
-        test, rank, count = self.test, run.parts[0].shape[1], self._spans[-1][1]
-        places, dtype = self._places(rank), self.source.context.dtype
-        work = aligned_zeros((places[-1], rank + -rank % portable.ROW_UNIT), np.dtype(float))
+        test, (_, rank), dtype = self.test, run.parts[0].shape, run.parts[0].dtype
+        offsets = list(itertools.accumulate(map(len, run.parts), initial=0))
+        (kernel, n_rows), count = self._bound_kernel(rank), offsets[-1]
+        work = aligned_zeros((n_rows, rank + -rank % portable.ROW_UNIT), np.dtype(float))
         np.concatenate([*run.parts, *(run.previous or run.parts)], out=work[: 2 * count, :rank])
         first_extrapolated = max(tuning.PLAIN_SWEEPS, run.n_sweeps + (not run.previous))
         settings = [
@@ -135,12 +118,47 @@ class CompiledAls(Als):
             *(test.squared_norm, test.resolution, *test.negligible_shares(gain)),
             *(tuning.MOMENTUM.growth, tuning.MOMENTUM.shrinkage),
         ]
-        progress = np.array([run.loss, run.momentum, run.n_sweeps, 0])
-        self._kernel(*self._tensor, rank, np.array(places), np.array(settings), work, progress)
-        loss, momentum, n_sweeps, stalls = progress.tolist()
+        progress = np.array([run.error, run.loss, run.momentum, run.n_sweeps, 0])
+        kernel(rank, np.array(settings), work, progress)
+        error, loss, momentum, n_sweeps, stalls = progress.tolist()
         stacks = work[: 2 * count, :rank].astype(dtype).reshape(2, count, rank)
-        parts, previous = ([stack[start:stop] for start, stop in self._spans] for stack in stacks)
-        return Run(parts, loss, loss, previous, momentum, int(n_sweeps), int(stalls))
+        parts, previous = ([s[a:b] for a, b in itertools.pairwise(offsets)] for s in stacks)
+        return Run(parts, error, loss, previous, momentum, int(n_sweeps), int(stalls))
+
+
+def kernel_rules(task: CPTask, order: int) -> list[int] | None:
+    """What a kernel is to do with each factor, or None if a block is beyond the kernels."""
+    if task.is_penalised or any(type(block) not in _RULES for block in task.blocks.values()):
+        return None
+    return [_RULES.get(type(task.blocks.get(mode)), portable.FIXED) for mode in range(order)]
+
+
+class CompiledAls(CompiledDescent, Als):
+    """`Als` on a small dense tensor, or on a Tucker compression with a small core."""
+
+    def __init__(self, source: Source, test: ConvergenceTest, task: CPTask, kernel: Any) -> None:
+        super().__init__(source, test, task)
+        core, bases = _core_and_bases(source)
+        flat_bases = np.concatenate([np.empty(0), *(basis.ravel() for basis in bases)])
+        tables = np.array([core.shape, source.shape, kernel_rules(task, core.ndim)])
+        self._sizes, self._cut = core.shape, balanced_cut(core.shape)
+        entries = HOST.pack(core, np.dtype(float)).reshape(-1)
+        self._kernel = partial(kernel, entries, flat_bases, *tables, self._cut)
+        # A shorter run would be over before another thread has woken.
+        self.runs_side_by_side = (core.size + flat_bases.size) * task.rank > tuning.SWEEP_OVERHEAD[1]
+
+    def _bound_kernel(self, rank: int) -> tuple[Callable[..., None], int]:
+        """The kernel also gets the first row of each of its matrices.
+
+        They are the trial factors, those in the core's coordinates, their Gram matrices, the
+        product of these and its inverse, a partial MTTKRP, two Khatri-Rao products, the MTTKRP
+        and its residual.
+        """
+        sizes, lengths = self._sizes, self.source.shape
+        side = max(math.prod(sizes[: self._cut]), math.prod(sizes[self._cut :]))
+        heights = [2 * sum(lengths), sum(lengths), sum(sizes), len(sizes) * rank, rank, rank]
+        places = list(itertools.accumulate([*heights, *[side] * 3, *[max(lengths)] * 2]))
+        return partial(self._kernel, np.array(places)), places[-1]
 
 
 def _core_and_bases(source: Source) -> tuple[Tensor, Sequence[Tensor]]:
@@ -151,13 +169,13 @@ def _core_and_bases(source: Source) -> tuple[Tensor, Sequence[Tensor]]:
 
 def suits_kernel(source: Source, task: CPTask) -> bool:
     """Whether `CompiledAls` serves this task, and is faster than sweeps by threaded products."""
-    if not isinstance(source, DenseSource | CompressedSource) or task.is_penalised:
+    if not isinstance(source, DenseSource | CompressedSource):
         return False
     entries = source.core.size if isinstance(source, CompressedSource) else source.n_stored
     return (
         source.context.backend is HOST
         and source.context.dtype.kind == "f"
-        and all(type(block) in _RULES for block in task.blocks.values())
+        and kernel_rules(task, len(source.shape)) is not None
         and entries * max(task.rank, 2 * portable.ROW_UNIT) <= tuning.COMPILED_WORK
     )
 

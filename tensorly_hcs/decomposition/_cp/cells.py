@@ -23,9 +23,10 @@ from typing import Any
 import numpy as np
 
 from ...backend import Tensor
-from ...backend.cpu.threads import run_each
+from ...backend.cpu import kernels
+from ...backend.cpu.threads import PIECE_ENTRIES, run_each
 from ...multilinear.models import CPModel
-from ...sources.observed import ObservedCells, RowEquations, stacked
+from ...sources.observed import ObservedCells, RowEquations, row_fit_cost, stacked
 from .. import _tuning as tuning
 from .._convergence import ConvergenceTest, cp_parameters
 from .._descent import Descent, Run
@@ -33,7 +34,7 @@ from .._iterate import State, Sweeps, finished
 from .._linalg import Generator
 from .._passes import Passes
 from .._plan import CellNeeds
-from .als import CPDescent
+from .als import CompiledDescent, CPDescent, kernel_rules
 from .cell_bases import cell_bases, random_columns
 from .factors import weakest_components
 from .search import reseeded, with_new_components
@@ -105,7 +106,7 @@ class CellAls(Regularised, CPDescent):
     """ALS row by row."""
 
     def __init__(self, cells: ObservedCells, task: CPTask, strength: float) -> None:
-        task = task.unpenalised() if strength else task
+        """With a `strength`, the task must be without penalties."""
         super().__init__(cell_test(cells, cp_parameters(cells.shape, task.rank)), task)
         self.cells, self.strength = cells, strength
 
@@ -153,6 +154,30 @@ class CellAls(Regularised, CPDescent):
         return max(idle**2, super().negligible_size(run) / self.cells.share)
 
 
+class CompiledCellAls(CompiledDescent, CellAls):
+    """`CellAls` on real cells that are too few for one sweep to keep several threads busy."""
+
+    def _bound_kernel(self, rank: int) -> tuple[Callable[..., None], int]:
+        cells, rules = self.cells, np.array(kernel_rules(self.task, len(self.cells.shape)))
+        modes = np.array(sorted(self.task.blocks, key=lambda mode: -cells.shape[mode]))
+        terms = np.array([self._per_error, tuning.IDLE_SIZE / cells.share, self.test.resolution])
+        arguments = *cells.all_layouts, cells.offsets, modes, rules, terms
+        return partial(_run_kernel(), *arguments), 3 * cells.offsets[-1]
+
+
+def _run_kernel() -> Any:
+    return kernels.load("cell_als_kernel", "advance", np.dtype(float))
+
+
+def cell_als(cells: ObservedCells, task: CPTask, strength: float) -> CellAls:
+    """The fastest ALS for these cells."""
+    task = task.unpenalised() if strength else task
+    is_small = row_fit_cost(cells.n_stored, task.rank) < 2 * PIECE_ENTRIES
+    is_known = cells.values.dtype.kind == "f" and kernel_rules(task, len(cells.shape))
+    kind = CompiledCellAls if is_small and is_known and _run_kernel() else CellAls
+    return kind(cells, task, strength)
+
+
 def _moments(factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each column's norm, the share of that which is left without its mean, and that mean."""
     squares, mean = np.einsum("ij,ij->j", factor.conj(), factor).real, factor.sum(0) / len(factor)
@@ -174,7 +199,7 @@ def cell_sweeps(passes: Passes, task: CPTask) -> Sweeps:
         strength, runs = path_runs(cells, task, task.n_init or 1, passes.seed)
     else:  # It may have seen every cell, so that none is left to choose a strength by.
         strength, runs = tuning.MILD_STRENGTH, [Run(start)]
-    als = CellAls(cells, task, strength if task.is_regularised else 0.0)
+    als = cell_als(cells, task, strength if task.is_regularised else 0.0)
     runs = [als.measured(run.parts) for run in runs]
     if len(runs) > 1:
         runs = run_each(partial(als.advance, n_sweeps=tuning.MAX_SWEEPS), runs)
@@ -204,7 +229,8 @@ def regularised_sweeps(
         model, has_converged = partial(as_model, best.parts), run.stalls >= tuning.PATIENCE
         norm = descent.test.squared_norm
         yield State(model, best.error, reported(best), norm, has_converged, not is_behind)
-        run = descent.step(run, gain)
+        stalls, run = run.stalls, descent.advance(run, 1, gain)
+        run = run._replace(stalls=run.stalls and stalls + 1)
         if run.stalls == tuning.PATIENCE and (better := escape(run)):
             run = better._replace(stalls=0)
         best = run if reported(run) <= reported(best) else best
@@ -244,7 +270,7 @@ def path_runs(cells: ObservedCells, task: CPTask, count: int, seed: int) -> tupl
         generator = np.random.default_rng([seed, task.rank, index])
         run = _random_run(cells, task, first, bases, generator)
         for stronger in tuning.STRENGTHS[:3:2]:
-            run = _stage(CellAls(cells, task, max(stronger, strength)), run, bases, generator)
+            run = _stage(cell_als(cells, task, max(stronger, strength)), run, bases, generator)
         return run
 
     return strength, [*runs, *run_each(annealed, range(len(runs), count))]
@@ -252,7 +278,7 @@ def path_runs(cells: ObservedCells, task: CPTask, count: int, seed: int) -> tupl
 
 def _first_component(cells: ObservedCells, task: CPTask) -> Run:
     """One component for the mean. Several that shared it would take long to find other work."""
-    als = CellAls(cells, task, tuning.MILD_STRENGTH)
+    als = cell_als(cells, task, tuning.MILD_STRENGTH)
     ones = [cells.context.tensor(np.ones((size, 1))) for size in cells.shape]
     return als.advance(als.measured(task.allowed(ones)), tuning.PLAIN_SWEEPS)
 
@@ -295,7 +321,7 @@ def _validated(
     equal = 2 * tuning.PASS_GAIN
 
     def at(strength: float, run: Run) -> tuple[Run, float]:
-        run = _stage(CellAls(fitted, task, strength), run, bases, generator)
+        run = _stage(cell_als(fitted, task, strength), run, bases, generator)
         return run, held_out.cp_error(stacked(run.parts))
 
     for strength in tuning.STRENGTHS:
