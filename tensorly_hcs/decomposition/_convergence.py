@@ -108,9 +108,13 @@ class ConvergenceTest:
         # A model that explains almost nothing yet is judged by what it does explain.
         return min(of_loss * loss, of_explained * abs(self.squared_norm - loss)) + self.resolution
 
+    def has_gained(self, before: float, after: float, gain: float) -> bool:
+        """Whether going from one loss to the next took more than `gain` off the error."""
+        return before - after > self.negligible(after, gain)
+
     def has_stalled(self, before: float, after: float, gain: float = tuning.SWEEP_GAIN) -> bool:
-        """Whether going from one loss to the next took less than `gain` off the error."""
-        return before - after <= self.negligible(after, gain) or after <= self.resolution
+        """Whether a step has gained little, or has left nothing to gain."""
+        return not self.has_gained(before, after, gain) or after <= self.resolution
 
     def has_settled(self, losses: Sequence[float]) -> bool:
         """Whether all further steps should gain little, if the gains fall steadily."""

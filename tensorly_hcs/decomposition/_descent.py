@@ -51,9 +51,9 @@ class Descent(ABC):
     def sweep(self, parts: list[Tensor], error: float) -> Run:
         """Update every free part once. `error` is the squared error of the last model."""
 
-    def has_stalled(self, before: Run, after: Run, gain: float) -> bool:
-        """Whether going from one model to the next took less than `gain` off the error."""
-        return self.test.has_stalled(before.loss, after.loss, gain)
+    def has_gained(self, before: Run, after: Run, gain: float) -> bool:
+        """Whether going from one model to the next took more than `gain` off the error."""
+        return self.test.has_gained(before.loss, after.loss, gain)
 
     def step(self, run: Run, gain: float) -> Run:
         """One sweep from an extrapolated point; if that does not pay, one from the model."""
@@ -67,7 +67,8 @@ class Descent(ABC):
             else:
                 momentum, n_sweeps, found = momentum / tuning.MOMENTUM.shrinkage, n_sweeps + 1, None
         found = found or self.sweep(list(run.parts), run.error)
-        stalls = run.stalls + 1 if self.has_stalled(run, found, gain) else 0
+        is_going = self.has_gained(run, found, gain) and found.error > self.test.resolution
+        stalls = 0 if is_going else run.stalls + 1
         return Run(found.parts, found.error, found.loss, run.parts, momentum, n_sweeps + 1, stalls)
 
     def advance(
@@ -94,7 +95,7 @@ class Descent(ABC):
     def best_of(self, runs: Sequence[Run]) -> Run:
         """The first run that no other beats by more than a hair, so that rounding does not pick."""
         least = min(runs, key=lambda run: run.loss)
-        return next(run for run in runs if self.has_stalled(run, least, tuning.FINAL_GAIN))
+        return next(run for run in runs if not self.has_gained(run, least, tuning.FINAL_GAIN))
 
     def race(self, starts: Sequence[Run], n_sweeps: float, gain: float = tuning.SWEEP_GAIN) -> Run:
         """The run that leads once all have advanced."""

@@ -100,7 +100,7 @@ def run(
         return as_result(unscaled(state.model(), passes.source.scale))
 
     for state in sweeps:
-        error = relative_error(state.error, state.squared_norm)
+        error = relative_error(state.error, state.squared_norm) if state.squared_norm else 0.0
         errors.append(np.float64(estimate_error(result()) if estimate_error else error))
         if isinstance(passes.progress, _ProgressBar):
             passes.progress.show_error(errors[-1], is_after_sweep=previous is not None)

@@ -145,7 +145,9 @@ class CompiledAls(CompiledDescent, Als):
         entries = HOST.pack(core, np.dtype(float)).reshape(-1)
         self._kernel = partial(kernel, entries, flat_bases, *tables, self._cut)
         # A shorter run would be over before another thread has woken.
-        self.runs_side_by_side = (core.size + flat_bases.size) * task.rank > tuning.SWEEP_OVERHEAD[1]
+        self.runs_side_by_side = (core.size + flat_bases.size) * task.rank > tuning.SWEEP_OVERHEAD[
+            1
+        ]
 
     def _bound_kernel(self, rank: int) -> tuple[Callable[..., None], int]:
         """The kernel also gets the first row of each of its matrices.

@@ -10,7 +10,7 @@ from ...backend import Tensor
 from ...sources.gaps import fibre_keys
 from ...sources.observed import ObservedCells
 from .. import _tuning as tuning
-from .._linalg import Generator, adjoint, eigenpairs, orthonormalise
+from .._linalg import Generator, adjoint, eigenpairs
 from .._plan import oversampled_rank
 
 
@@ -36,7 +36,7 @@ def _cell_basis(cells: ObservedCells, mode: int, count: int, generator: Generato
     unfolding, diagonal = fibres.conj().T, np.bincount(rows, abs(values) ** 2, size)[:, None]
     product = cells.context.normal(generator, (size, oversampled_rank(count, size)))
     for _ in range(tuning.PROBE_SWEEPS):
-        basis = orthonormalise(product)
+        basis = np.linalg.qr(product)[0]
         product = unfolding @ (fibres @ basis) - diagonal * basis
     return basis @ eigenpairs(adjoint(basis) @ product)[1][:, :count]
 

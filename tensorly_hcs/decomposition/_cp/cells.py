@@ -89,11 +89,11 @@ class Regularised(Descent):
         """The run at a model whose components' spreads have this sum."""
         return Run(parts, error, math.sqrt(error) + self._per_error * spread)
 
-    def has_stalled(self, before: Run, after: Run, gain: float) -> bool:
+    def has_gained(self, before: Run, after: Run, gain: float) -> bool:
         if not self.strength:
-            return super().has_stalled(before, after, gain)
+            return super().has_gained(before, after, gain)
         fall = (before.loss - after.loss) * 2 * math.sqrt(after.error)
-        return not fall > self.test.negligible(after.error, gain) and before.loss < math.inf
+        return fall > self.test.negligible(after.error, gain) or before.loss == math.inf
 
 
 def cell_test(cells: ObservedCells, n_parameters: int) -> ConvergenceTest:
@@ -265,15 +265,21 @@ def path_runs(cells: ObservedCells, task: CPTask, count: int, seed: int) -> tupl
         if split[0].squared_norm and split[1].n_stored:
             strength, *runs = _validated(*split, task, first, bases, generator)
 
-    def annealed(index: int) -> Run:
+    def restart(index: int) -> Run:
         # A generator for each run, so that the threads' timing changes no result.
         generator = np.random.default_rng([seed, task.rank, index])
         run = _random_run(cells, task, first, bases, generator)
-        for stronger in tuning.STRENGTHS[:3:2]:
-            run = _stage(cell_als(cells, task, max(stronger, strength)), run, bases, generator)
-        return run
+        return _annealed(cells, task, run, strength)
 
-    return strength, [*runs, *run_each(annealed, range(len(runs), count))]
+    return strength, [*runs, *run_each(restart, range(len(runs), count))]
+
+
+def _annealed(cells: ObservedCells, task: CPTask, run: Run, least_strength: float = 0.0) -> Run:
+    """`run` after the head of the path, which settles the minimum that it will reach."""
+    for strength in tuning.STRENGTHS[:3:2]:
+        als = cell_als(cells, task, max(strength, least_strength))
+        run = als.advance(run._replace(loss=math.inf), tuning.STAGE_SWEEPS, tuning.PASS_GAIN)
+    return run
 
 
 def _first_component(cells: ObservedCells, task: CPTask) -> Run:
@@ -286,13 +292,18 @@ def _first_component(cells: ObservedCells, task: CPTask) -> Run:
 def _random_run(
     cells: ObservedCells, task: CPTask, first: Run, bases: Sequence[Tensor], generator: Generator
 ) -> Run:
-    """The first component, and random ones that are about as large as its residual."""
+    """Random components, which share the size of what there is to fit.
+
+    The first component stays if it is most of the data, as a large mean is. Otherwise it is a
+    blend of several true ones, and would lead them into a false minimum.
+    """
     columns = [random_columns(basis, task.rank, generator) for basis in bases]
-    size = math.sqrt(first.error / cells.share) / task.rank
-    # Data without a mean leaves the first component idle, and then its place is taken too.
-    has_mean = first.error < (1 - tuning.MARGIN) * cells.squared_norm
-    slots = range(has_mean, task.rank)
-    return with_new_components(task, Run(first.parts), slots, [c[:, slots] for c in columns], size)
+    is_kept = first.error < tuning.MARGIN * cells.squared_norm
+    size = math.sqrt((first.error if is_kept else cells.squared_norm) / cells.share) / task.rank
+    slots = range(is_kept, task.rank)
+    return with_new_components(
+        task, Run(first.parts, first.error), slots, [c[:, slots] for c in columns], size
+    )
 
 
 def _stage(als: CellAls, run: Run, bases: Sequence[Tensor], generator: Generator) -> Run:
@@ -301,11 +312,7 @@ def _stage(als: CellAls, run: Run, bases: Sequence[Tensor], generator: Generator
         columns = [random_columns(basis, len(idle), generator) for basis in bases]
         run = with_new_components(als.task, run, idle, columns, als.floor(run.error))
     found = als.measured(run.parts)._replace(momentum=run.momentum, n_sweeps=run.n_sweeps)
-    found = als.advance(found, tuning.STAGE_SWEEPS, tuning.PASS_GAIN)
-    if als.strength == tuning.STRENGTHS[2]:
-        while better := reseeded(als, found, 1, tuning.PROBE_SWEEPS, generator):
-            found = better
-    return found
+    return als.advance(found, tuning.STAGE_SWEEPS, tuning.PASS_GAIN)
 
 
 def _validated(
@@ -317,11 +324,20 @@ def _validated(
     generator: Generator,
 ) -> tuple[float, Run]:
     """Ease the strength until the held-out error stops falling. Returns the best, with its run."""
-    run, least, since_gain = _random_run(fitted, task, first, bases, generator), math.inf, 0
-    equal = 2 * tuning.PASS_GAIN
+    # The fewer the cells, the more false minima they have, and the less a start costs.
+    count = min(tuning.RANDOM_STARTS, PIECE_ENTRIES // row_fit_cost(fitted.n_stored, task.rank))
+    run, *others = (_random_run(fitted, task, first, bases, generator) for _ in range(count or 1))
+    if others:
+        run = min(run, *others, key=lambda start: _annealed(fitted, task, start).loss)
+    least, since_gain, equal = math.inf, 0, 2 * tuning.PASS_GAIN
 
     def at(strength: float, run: Run) -> tuple[Run, float]:
-        run = _stage(cell_als(fitted, task, strength), run, bases, generator)
+        run = _stage(als := cell_als(fitted, task, strength), run, bases, generator)
+        # By this strength the clear components are in, and one that is missing stands out.
+        while strength == tuning.STRENGTHS[2] and (
+            better := reseeded(als, run, 1, tuning.PROBE_SWEEPS, generator)
+        ):
+            run = better
         return run, held_out.cp_error(stacked(run.parts))
 
     for strength in tuning.STRENGTHS:

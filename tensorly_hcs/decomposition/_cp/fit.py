@@ -136,7 +136,7 @@ def _als_sweeps(passes: Passes, task: CPTask, tol: float) -> Sweeps:
     def escape(descent: Descent, before: Run, after: Run) -> Run:
         nonlocal may_reseed
         assert isinstance(descent, Als)
-        is_slow = descent.has_stalled(before, after, tuning.SWEEP_GAIN)
+        is_slow = after.stalls > 0 or not descent.has_gained(before, after, tuning.SWEEP_GAIN)
         is_slow |= tol < math.inf and meets_tol(before.loss, after.loss, passes.squared_norm, tol)
         if not (may_reseed and is_slow):
             return after

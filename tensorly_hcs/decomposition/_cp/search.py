@@ -70,7 +70,7 @@ def reseeded(
             return None
         found = Run([np.delete(factor, dropped, 1) for factor in grown.parts], run.error)
     found = descent.advance(found, n_sweeps)
-    return None if descent.has_stalled(run, found, tuning.PASS_GAIN) else found
+    return found if descent.has_gained(run, found, tuning.PASS_GAIN) else None
 
 
 def search(
@@ -89,7 +89,7 @@ def search(
     most, gain, count = tuning.RACE_SWEEPS, tuning.FINAL_GAIN, als.task.n_init
 
     def is_above_floor() -> bool:
-        return not als.test.has_stalled(best.loss, floor, 2 * tuning.PASS_GAIN)
+        return als.test.has_gained(best.loss, floor, 2 * tuning.PASS_GAIN)
 
     if count is not None:
         starts = [*informed[:count], *(random_start() for _ in range(count - len(informed)))]
@@ -101,7 +101,9 @@ def search(
         if count > 0 and is_above_floor():
             best = als.race([best, *(random_start() for _ in range(count))], min(budget, most))
     while is_above_floor():
-        if not (better := reseeded(als, best, tuning.SPARE_COMPONENTS, min(budget, most), generator)):
+        if not (
+            better := reseeded(als, best, tuning.SPARE_COMPONENTS, min(budget, most), generator)
+        ):
             break
         best = better
     return best

@@ -56,7 +56,7 @@ def begun(als: Als, factors: Sequence[Tensor], is_blind: bool = True) -> Run:
             if len(parts[mode]) >= task.rank:
                 parts[mode] = np.linalg.qr(parts[mode])[0]
         run = unpenalised(task.blocks).sweep(parts, run.error)
-        if als.has_stalled(before, run, tuning.SWEEP_GAIN):
+        if not als.has_gained(before, run, tuning.SWEEP_GAIN):
             break
     if is_blind and task.is_penalised:
         run = unpenalised(task.blocks).advance(run, tuning.PLAIN_SWEEPS)
