@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import to_host
+from ..backend import Tensor, to_host
 from ..backend.cpu.threads import run_each
 from ..multilinear.models import CPModel
 from ..sources.compressed import CompressedSource
@@ -98,17 +98,17 @@ def _unconstrained_runs(passes: Passes, compressed: CompressedSource, task: CPTa
 def _constrained_runs(passes: Passes, compressed: CompressedSource, task: CPTask) -> list[Run]:
     context, norm = passes.context, passes.squared_norm
     draw = partial(random_factors, context, compressed.shape, task, norm, passes.generator)
-    starts, als = (
-        [Run(draw()) for _ in range(task.n_init or 1)],
-        als_on(compressed, passes.test(), task),
-    )
+    starts = [Run(draw()) for _ in range(task.n_init or 1)]
+    als = als_on(compressed, passes.test(), task)
     runs = als.advance_each(starts, tuning.RACE_SWEEPS, tuning.FINAL_GAIN)
     # The factors have left the span of the compression, so it takes a pass to know their errors.
     products = passes.scan([Mttkrp(run.parts, 0) for run in runs])
-    return [
-        Run(parts, norm + float(math.prod(map(gram, parts)).sum() - 2 * np.vdot(parts[0], product)))
-        for (parts, *_), product in zip(runs, map(to_host, products), strict=True)
-    ]
+
+    def on_data(parts: Sequence[Tensor], product: Tensor) -> Run:
+        model_norm = np.prod(list(map(gram, parts)), 0).sum()
+        return Run(parts, norm + float(model_norm - 2 * np.vdot(parts[0], to_host(product))))
+
+    return list(map(on_data, (run.parts for run in runs), products))
 
 
 def fits_of_cells(

@@ -94,9 +94,8 @@ def _sweep(problem: Any, work: Any, error: Any, squared_norm: Any) -> Any:
                 _take_moments(stack, offsets, mode, moments)
     error = spread = 0.0
     for cell in range(np.uint64(len(values) // order)):
-        misfit = (cp_value(indices, stack, cell) - values[cell]) * (
-            roots[cell] if len(roots) else 1
-        )
+        root = roots[cell] if len(roots) else 1
+        misfit = (cp_value(indices, stack, cell) - values[cell]) * root
         error += misfit * misfit
     for column in range(len(ridge)):
         size, shares = 1.0, 0.0

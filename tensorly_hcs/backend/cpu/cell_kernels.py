@@ -122,7 +122,7 @@ def _descend(gram: Any, rank: int, factor: Any, index: int, inverses: Any) -> No
                 add_row(gram, rank, gram.dtype.type(-step), k, rank)
 
 
-@numba.njit(inline="always")
+@numba.njit(inline="always")  # type: ignore[untyped-decorator]
 def row_buffers(like: Any, rank: int) -> Any:
     """The design rows, the Gram matrix and the spare row that `refit_rows` works in."""
     # With the value as a further entry of the design row, the right side is a row of the Gram.

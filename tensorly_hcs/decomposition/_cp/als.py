@@ -130,7 +130,8 @@ def kernel_rules(task: CPTask, order: int) -> list[int] | None:
     """What a kernel is to do with each factor, or None if a block is beyond the kernels."""
     if task.is_penalised or any(type(block) not in _RULES for block in task.blocks.values()):
         return None
-    return [_RULES.get(type(task.blocks.get(mode)), portable.FIXED) for mode in range(order)]
+    rules = {mode: _RULES[type(block)] for mode, block in task.blocks.items()}
+    return [rules.get(mode, portable.FIXED) for mode in range(order)]
 
 
 class CompiledAls(CompiledDescent, Als):
@@ -145,9 +146,8 @@ class CompiledAls(CompiledDescent, Als):
         entries = HOST.pack(core, np.dtype(float)).reshape(-1)
         self._kernel = partial(kernel, entries, flat_bases, *tables, self._cut)
         # A shorter run would be over before another thread has woken.
-        self.runs_side_by_side = (core.size + flat_bases.size) * task.rank > tuning.SWEEP_OVERHEAD[
-            1
-        ]
+        work = (core.size + flat_bases.size) * task.rank
+        self.runs_side_by_side = work > tuning.SWEEP_OVERHEAD[1]
 
     def _bound_kernel(self, rank: int) -> tuple[Callable[..., None], int]:
         """The kernel also gets the first row of each of its matrices.

@@ -125,7 +125,7 @@ class CellAls(Regularised, CPDescent):
         cells, stack, rank = self.cells, stacked(parts), parts[0].shape[1]
         moments = np.array(list(map(_moments, parts)))
         # A factor of zeros must be fitted first, or the others would become zeros too.
-        is_filled = moments[:, 0].any(1)
+        is_filled = [row.any() for row in moments[:, 0]]
         for mode in sorted(self.task.blocks, key=lambda k: (is_filled[k], -cells.shape[k])):
             terms = self._prior(moments, mode, error) if self.strength else np.zeros((2, rank))
             equations = RowEquations(cells.layout(mode), stack, *terms)
@@ -259,7 +259,8 @@ def path_runs(cells: ObservedCells, task: CPTask, count: int, seed: int) -> tupl
     generator = np.random.default_rng([seed, task.rank])
     first = _first_component(cells, task)
     bases = cell_bases(cells.cp_residual(stacked(first.parts)), task.rank, generator)
-    strength, runs = tuning.MILD_STRENGTH, []
+    strength = tuning.MILD_STRENGTH
+    runs: list[Run] = []
     if task.is_regularised:
         (split,) = cells.splits(tuning.VALIDATION_SHARE, 1, np.random.default_rng(seed))
         if split[0].squared_norm and split[1].n_stored:

@@ -49,9 +49,8 @@ def fit_cp(
     if task.start is not None:
         task = replace(task, start=[data.lower(f, mode) for mode, f in enumerate(task.start)])
     gaps = Gaps.of(data) if data.masked else None
-    source = (
-        gaps.first_source(task.start and CPModel.of_factors(task.start)) if gaps else data.source
-    )
+    given = None if task.start is None else CPModel.of_factors(task.start)
+    source = gaps.first_source(given) if gaps else data.source
     plan, solver = _plan(source, task, ranks), partial(cp_sweeps, task=task, tol=options.tol)
     if plan.has_slow_sweeps and task.start is None and not (task.is_unconstrained or gaps):
         options = options.with_default_limit(tuning.SLOW_SWEEPS)

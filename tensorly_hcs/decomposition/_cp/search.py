@@ -101,9 +101,8 @@ def search(
         if count > 0 and is_above_floor():
             best = als.race([best, *(random_start() for _ in range(count))], min(budget, most))
     while is_above_floor():
-        if not (
-            better := reseeded(als, best, tuning.SPARE_COMPONENTS, min(budget, most), generator)
-        ):
+        better = reseeded(als, best, tuning.SPARE_COMPONENTS, min(budget, most), generator)
+        if better is None:
             break
         best = better
     return best

@@ -7,7 +7,7 @@ should suffice. A train is then fitted at those, and its error is measured on th
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from ...multilinear.trains import Groups, TrainModel, chain, merged_sizes
 from .. import _tuning as tuning
 from .._convergence import relative_error
 from .._data import Data
-from .._iterate import Options, State, reading, run, unscaled
+from .._iterate import Options, State, Sweeps, reading, run, unscaled
 from .._linalg import Generator, adjoint, leading_vectors
 from .._passes import Passes
 from .._plan import feasible_train_ranks, rank_limits, train_plan
@@ -56,16 +56,17 @@ def fit_train(
         budget = bound.budget(passes.squared_norm)
         return measured_loss(passes, fit.model(), fit.loss, bound, budget)[1]
 
+    def sweeps(fits: Iterable[TrainFit]) -> Sweeps:
+        for fit in fits:
+            yield State(fit.model, fit.loss, fit.loss, passes.squared_norm, fit.has_converged)
+
     with reading(name, data.source, train_plan(data.source, groups, ranks), options) as passes:
         fits = (
             [_within(passes, goal, missed_by)]
             if isinstance(goal, ErrorBound)
             else train_fits(passes)
         )
-        states = (
-            State(f.model, f.loss, f.loss, passes.squared_norm, f.has_converged) for f in fits
-        )
-        return run(states, passes, options, as_result)[0]
+        return run(sweeps(fits), passes, options, as_result)[0]
 
 
 def _least_sizes(shape: tuple[int, ...], groups: Groups, ranks: list[int]) -> dict[int, int]:

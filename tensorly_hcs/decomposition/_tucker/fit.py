@@ -105,10 +105,8 @@ def fit_non_negative_tucker(
 
     gaps = Gaps.of(data) if data.masked else None
     source = gaps.first_source(task.start) if gaps else data.source
-    plan, solver = (
-        make_plan(source, padded(source.shape, ranks)),
-        partial(non_negative_sweeps, task=task),
-    )
+    plan = make_plan(source, padded(source.shape, ranks))
+    solver = partial(non_negative_sweeps, task=task)
     if plan.has_slow_sweeps and not (is_given or gaps):
         options = options.with_default_limit(tuning.SLOW_SWEEPS)
     with reading("non_negative_tucker", source, plan, options) as passes:
