@@ -106,7 +106,8 @@ class ConvergenceTest:
         """The fall of `loss` that takes the share `gain` off the error that matters most."""
         of_loss, of_explained = self.negligible_shares(gain)
         # A model that explains almost nothing yet is judged by what it does explain.
-        return min(of_loss * loss, of_explained * abs(self.squared_norm - loss)) + self.resolution
+        share = min(of_loss * abs(loss), of_explained * abs(self.squared_norm - loss))
+        return share + self.resolution
 
     def has_gained(self, before: float, after: float, gain: float) -> bool:
         """Whether going from one loss to the next took more than `gain` off the error."""

@@ -71,7 +71,11 @@ def test_the_regulariser_vanishes_on_exact_data(decompose, dtype, unit, most):
 def test_other_orders_and_ranks(shape, rank):
     data, mask = positive_data(shape, min(rank, 3)), observed(shape, 0.5)
     for decompose in parafac, non_negative_parafac:
-        assert error_on(~mask, data, decompose(data, rank, mask=mask, random_state=0)) < 0.02
+        # Far above the true rank, many models fit the cells exactly, and the seed picks one.
+        models = [decompose(data, rank, mask=mask, random_state=seed) for seed in range(5)]
+        errors = [error_on(~mask, data, model) for model in models]
+        assert np.median(errors) < 0.01
+        assert max(errors) < (0.05 if rank > 3 else 0.02)
 
 
 def test_a_full_tucker_core_at_ninety_percent_missing(backend):

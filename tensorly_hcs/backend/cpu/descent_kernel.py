@@ -60,7 +60,7 @@ def descent_loop(sweep: Callable[..., Any]) -> Callable[..., None]:
             mix(work, previous, count, present, nought, present)
             mix(work, present, count, trial, nought, trial)
             error, fall, loss = new_error, (loss - new_loss) * worth, new_loss
-            negligible = min(of_error * error, of_explained * abs(squared_norm - error))
+            negligible = min(of_error * abs(error), of_explained * abs(squared_norm - error))
             stalls = stalls + 1 if fall <= negligible + resolution or error <= resolution else 0
         progress[0], progress[1], progress[2] = error, loss, momentum
         progress[3], progress[4] = n_sweeps, stalls
