@@ -25,6 +25,9 @@ def load_kernels():
     """So that no first round is lost to compiling."""
     for dtype in (np.float32, np.float64):
         parafac(cp_tensor((130,) * 3, 3).tensor.astype(dtype), 3)
+    for side in 10, 80:
+        tensor = cp_tensor((side,) * 3, 3).tensor
+        parafac(tensor, 3, mask=tensor > np.median(tensor))
 
 
 def sketch():
@@ -166,21 +169,30 @@ def mri():
         compare_on_real_data("MRI", tucker, np.load(path), (20, 20, 20))
 
 
-def start_up():
-    code = """
+FIRST_CALL = """
 import time, numpy, tensorly, tensorly.decomposition
-tensor = numpy.random.default_rng(0).random((150, 150, 150))
+tensor = numpy.random.default_rng(0).random(({side},) * 3)
 started = time.perf_counter()
-from tensorly_hcs.decomposition import tucker
-tucker(tensor, 5)
+from tensorly_hcs.decomposition import non_negative_parafac, parafac, tucker
+{call}
 print(time.perf_counter() - started)
 """
-    print("\nImport and first tucker call on 150^3, beyond importing TensorLy")
-    with tempfile.TemporaryDirectory() as cache:
-        for label in ("first process ever", "second process", "third process"):
+
+
+def start_up():
+    print("\nSeconds for the import and one call, beyond importing TensorLy, in three processes")
+    for side, call in [
+        (150, "tucker(tensor, 5)"),
+        (150, "parafac(tensor, 5)"),
+        (30, "parafac(tensor, 5)"),
+        (30, "non_negative_parafac(tensor, 5)"),
+        (30, "parafac(tensor, 5, mask=tensor > 0.7)"),
+    ]:
+        command = [sys.executable, "-c", FIRST_CALL.format(side=side, call=call)]
+        with tempfile.TemporaryDirectory() as cache:
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            seconds = float(subprocess.check_output([sys.executable, "-c", code], env=environment))
-            print(f"{label:36}{seconds:10.2f}")
+            times = [float(subprocess.check_output(command, env=environment)) for _ in range(3)]
+        print(f"{call:40} of {side:3}^3", *(f"{seconds:6.2f}" for seconds in times))
 
 
 BENCHMARKS = {

@@ -48,7 +48,7 @@ def test_disconnected_blocks_are_recovered_for_every_seed(order, rank_each):
 
 
 def test_blocks_of_an_order_too_high_for_a_core():
-    for seed in range(5):
+    for seed in range(30):
         tensor, truth = blocks(seed, 6, count=12)
         assert distance(truth, parafac(tensor, 12, random_state=seed).factors) < 1e-4
 
@@ -104,8 +104,10 @@ def dead_start(factors, death):
 @pytest.mark.parametrize("count", [5, 12], ids=["small", "large"])
 def test_dead_components_of_a_start_come_back(kind, solve, death, count):
     tensor, truth = blocks(1, 3, count=count)
-    model = solve(kind(tensor.todense()), count, init=dead_start(truth, death))
-    assert distance(truth, model.factors) < 1e-4
+    for seed in range(3):
+        start = dead_start(truth, death)
+        model = solve(kind(tensor.todense()), count, init=start, random_state=seed)
+        assert distance(truth, model.factors) < 1e-4
 
 
 @pytest.mark.parametrize("solve", [parafac, non_negative_parafac])

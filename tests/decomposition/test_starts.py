@@ -15,10 +15,13 @@ from tensorly_hcs.decomposition import parafac
 from tensorly_hcs.decomposition._convergence import ConvergenceTest
 from tensorly_hcs.decomposition._cp.als import Als, CompiledAls, als_on
 from tensorly_hcs.decomposition._cp.blocks import Block, NonNegative
+from tensorly_hcs.decomposition._cp.cells import CellAls, CompiledCellAls, cell_als
 from tensorly_hcs.decomposition._cp.task import CPTask
 from tensorly_hcs.decomposition._descent import Run
 from tensorly_hcs.sources.compressed import CompressedSource
 from tensorly_hcs.sources.dense import DenseSource
+from tensorly_hcs.sources.observed import ObservedCells
+from tensorly_hcs.sources.sparse.coo import CooTensor
 
 from ..helpers import add_noise, assert_close, error, from_cp, multiply, random, rebuild
 from ..inputs import each_kind
@@ -48,6 +51,33 @@ def test_the_kernel_takes_the_steps_of_the_portable_descent(shape, rank, kinds, 
     model = from_cp(np.ones(rank), found.parts)
     assert found.loss == pytest.approx(np.linalg.norm(data - model) ** 2, rel=1e-6, abs=1e-9)
     assert_close(model, from_cp(np.ones(rank), expected.parts), 1e-5)
+
+
+@pytest.mark.parametrize("block", [Block(), NonNegative()])
+@pytest.mark.parametrize("strength", [0, 0.3])
+@pytest.mark.parametrize("has_weights", [False, True])
+def test_so_does_the_kernel_for_observed_cells(block, strength, has_weights):
+    shape = (12, 9, 10, 4)
+    data = add_noise(from_cp(np.ones(3), [abs(random((size, 3), size)) for size in shape]), 0.1)
+    seen = random(shape, 3) < 0
+    weights = 1 + abs(random(shape, 4))[seen] if has_weights else None
+    cells = ObservedCells(
+        CooTensor(np.array(seen.nonzero()), data[seen], shape), weights, HOST.context(data)
+    )
+    task = CPTask(3, dict.fromkeys(range(4), block))
+    compiled, portable = cell_als(cells, task, strength), CellAls(cells, task, strength)
+    assert isinstance(compiled, CompiledCellAls)
+    start = portable.measured([abs(random((size, 3), k)) for k, size in enumerate(shape)])
+    found, expected = (als.advance(start, 7, 0.0) for als in (compiled, portable))
+    assert found.loss == pytest.approx(expected.loss, rel=1e-5)
+    assert_close(from_cp(np.ones(3), found.parts), from_cp(np.ones(3), expected.parts), 1e-4)
+
+
+@pytest.mark.parametrize("exact_loss", [0.0, 1e-17, -1e-17])
+def test_an_exact_model_wins_a_race_from_any_place(exact_loss):
+    als = Als(DenseSource(np.ones((2, 2))), ConvergenceTest(4.0, 2.0**-52), CPTask(1, {0: Block()}))
+    poor, exact = Run([], 1.0, 1.0), Run([], exact_loss, exact_loss)
+    assert als.best_of([poor, exact]) is als.best_of([exact, poor]) is exact
 
 
 @pytest.mark.parametrize("name", SOLVERS[:2])

@@ -30,7 +30,7 @@ from .._convergence import ConvergenceTest
 from .._descent import Descent, Run
 from .._linalg import Generator
 from .blocks import Block, NonNegative, SharedEquations
-from .factors import gram, unit_columns
+from .factors import gram, random_directions, unit_columns
 from .task import CPTask
 
 _RULES = {Block: portable.UNCONSTRAINED, NonNegative: portable.NON_NEGATIVE}
@@ -39,15 +39,17 @@ _RULES = {Block: portable.UNCONSTRAINED, NonNegative: portable.NON_NEGATIVE}
 class CPDescent(Descent):
     """A descent whose parts are the factors of a CP model, of any rank."""
 
+    #: The sweeps after which components from `residual_directions` show their size.
+    growing_sweeps = tuning.PROBE_SWEEPS
+
     def __init__(self, test: ConvergenceTest, task: CPTask) -> None:
         """`task` is scaled as the data is."""
         super().__init__(test, task.extrapolates and not task.can_evade_penalty)
         self.task = task
 
-    def new_directions(self, run: Run, count: int, generator: Generator) -> list[Tensor]:
-        """For each mode, unit columns from which further components may grow."""
-        draws = (generator.standard_normal((len(f), count)).astype(f.dtype) for f in run.parts)
-        return list(map(unit_columns, draws))
+    @abstractmethod
+    def residual_directions(self, run: Run, count: int, generator: Generator) -> list[Tensor]:
+        """For each mode, unit columns that lean towards the residual's strongest components."""
 
     def negligible_size(self, run: Run) -> float:
         """The squared norm below which a component is dead."""
@@ -56,6 +58,8 @@ class CPDescent(Descent):
 
 class Als(CPDescent):
     """ALS on any source. Its `test` is that of the whole data, which the source may compress."""
+
+    growing_sweeps = 1
 
     def __init__(self, source: Source, test: ConvergenceTest, task: CPTask) -> None:
         super().__init__(test, task)
@@ -80,6 +84,20 @@ class Als(CPDescent):
             )
             grams[mode] = gram(parts[mode])
         return self._scored(parts, parts[mode], mttkrp, others * grams[mode])
+
+    def residual_directions(self, run: Run, count: int, generator: Generator) -> list[Tensor]:
+        """Power iteration on the residual, which is never formed.
+
+        The columns are kept orthogonal, or several would crowd onto the strongest component.
+        """
+        columns, shape = random_directions(run.parts, count, generator), self.source.shape
+        modes = sorted(range(len(shape)), key=lambda mode: -shape[mode])
+        for _ in range(tuning.PLAIN_SWEEPS):
+            for mode, product in self.source.mttkrps(columns, modes):
+                shares = (run.parts[k].T @ columns[k].conj() for k in modes if k != mode)
+                found = unit_columns(to_host(product) - run.parts[mode] @ reduce(mul, shares))
+                columns[mode] = np.linalg.qr(found)[0] if count <= len(found) else found
+        return columns
 
     def _scored(
         self, parts: Sequence[Tensor], factor: Tensor, mttkrp: Tensor, all_grams: Tensor

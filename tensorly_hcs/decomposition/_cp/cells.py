@@ -144,8 +144,7 @@ class CellAls(Regularised, CPDescent):
         on_norm = curvature * (shares.sum(0) - shares[mode]) / np.maximum(sizes, floor)
         return on_spread + on_norm, on_spread * moments[mode, 2]
 
-    def new_directions(self, run: Run, count: int, generator: Generator) -> list[Tensor]:
-        """Random ones would seldom find a component among scarce cells, so the residual leads."""
+    def residual_directions(self, run: Run, count: int, generator: Generator) -> list[Tensor]:
         bases = cell_bases(self.cells.cp_residual(stacked(run.parts)), count, generator)
         return [random_columns(basis, count, generator) for basis in bases]
 

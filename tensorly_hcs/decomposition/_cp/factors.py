@@ -9,7 +9,7 @@ import numpy as np
 
 from ...backend import Tensor
 from .. import _tuning as tuning
-from .._linalg import peak_phases
+from .._linalg import Generator, peak_phases
 
 
 def gram(factor: Tensor) -> Tensor:
@@ -26,6 +26,12 @@ def unit_columns(factor: Tensor) -> Tensor:
     """Each column at length one. A zero column stays zero."""
     norms = column_norms(factor)
     return factor / (norms + (norms == 0))
+
+
+def random_directions(factors: Sequence[Tensor], count: int, generator: Generator) -> list[Tensor]:
+    """So many random unit columns for each factor."""
+    draws = (generator.standard_normal((len(f), count)).astype(f.dtype) for f in factors)
+    return list(map(unit_columns, draws))
 
 
 def normalise(factors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:

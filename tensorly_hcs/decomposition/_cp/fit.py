@@ -28,7 +28,7 @@ from .cells import cell_needs, cell_sweeps
 from .factors import largest_first, normalise, with_signs_in
 from .projected import projected_sweeps
 from .search import reseeded, search_compression, search_core, unconstrained, within_constraints
-from .starts import begun, random_factors, single_start
+from .starts import begun, random_factors, single_start, start_generator
 from .task import CPTask
 
 
@@ -154,7 +154,7 @@ def _search_matrix_free(passes: Passes, task: CPTask, test: ConvergenceTest) -> 
     A few sweeps from random factors show that. Singular vectors would be a poor start: those of
     different modes need not belong together, and then meet no entry of sparse data.
     """
-    plan, context, generator = passes.plan, passes.context, passes.generator
+    plan, context, generator = passes.plan, passes.context, start_generator(passes)
     als = Als(passes.source, test, task)
 
     def random_start(als: Als) -> Run:

@@ -27,7 +27,7 @@ from .._plan import oversampled
 from .._tucker.hooi import leading_corner, st_hosvd
 from .als import Als, CPDescent, als_on, suits_kernel
 from .blocks import Block
-from .factors import column_norms, weakest_components, with_signs_in
+from .factors import column_norms, random_directions, weakest_components, with_signs_in
 from .starts import algebraic_starts, begun, random_factors
 from .task import CPTask
 
@@ -47,13 +47,21 @@ def with_new_components(
 
 
 def reseeded(
-    descent: CPDescent, run: Run, n_spare: int, n_sweeps: float, generator: Generator
+    descent: CPDescent,
+    run: Run,
+    n_spare: int,
+    n_sweeps: float,
+    generator: Generator,
+    *,
+    is_blind: bool = False,
 ) -> Run | None:
     """A better run, in which dead components have started again; or None if that does not pay.
 
     ALS improves the components that it has. It cannot revive one that is zero, and seldom moves
     one from a part of the data that is fitted twice to a part that is not fitted at all. So
     `n_spare` further components are fitted for a few sweeps too, and then the weakest are dropped.
+
+    New components start from the residual. Where sweeps cost less than that, the draw `is_blind`.
     """
     rank, test = run.parts[0].shape[1], descent.test
     if run.error <= test.resolution:
@@ -61,10 +69,14 @@ def reseeded(
     dead = weakest_components(run.parts, descent.negligible_size(run))
     if not (slots := [*dead, *range(rank, rank + n_spare)]):
         return None
-    columns, size = descent.new_directions(run, len(slots), generator), math.sqrt(run.error)
+    if is_blind:
+        columns = random_directions(run.parts, len(slots), generator)
+    else:
+        columns = descent.residual_directions(run, len(slots), generator)
+    size = math.sqrt(run.error)
     found = with_new_components(descent.task, Run(run.parts, run.error), slots, columns, size)
     if n_spare:
-        grown = descent.advance(found, tuning.PROBE_SWEEPS)
+        grown = descent.advance(found, tuning.PROBE_SWEEPS if is_blind else descent.growing_sweeps)
         dropped = weakest_components(grown.parts, -1.0, n_spare)
         if dropped == slots:
             return None
@@ -101,7 +113,8 @@ def search(
         if count > 0 and is_above_floor():
             best = als.race([best, *(random_start() for _ in range(count))], min(budget, most))
     while is_above_floor():
-        better = reseeded(als, best, tuning.SPARE_COMPONENTS, min(budget, most), generator)
+        n_spare = tuning.SPARE_COMPONENTS
+        better = reseeded(als, best, n_spare, min(budget, most), generator, is_blind=True)
         if better is None:
             break
         best = better

@@ -64,11 +64,16 @@ def begun(als: Als, factors: Sequence[Tensor], is_blind: bool = True) -> Run:
     return Run(run.parts)
 
 
+def start_generator(passes: Passes) -> Generator:
+    """The draws of ``init="random"``. A search that begins with them can only do better."""
+    return np.random.default_rng([passes.seed, 1])
+
+
 def single_start(passes: Passes, als: Als) -> Run:
     """The run at the one start that the user has asked for: a given model, or a random one."""
     if als.task.start is not None:
         return als.measured(begun(als, given_factors(passes, als.task), is_blind=False).parts)
-    context, generator = passes.context, np.random.default_rng([passes.seed, 1])
+    context, generator = passes.context, start_generator(passes)
     factors = random_factors(context, passes.plan.shape, als.task, passes.squared_norm, generator)
     return als.measured(begun(als, factors).parts)
 
