@@ -75,7 +75,7 @@ def test_other_processors(processor, tmp_path):
 KERNEL_FOLDER = Path(threads.__file__).parent
 PROBE = """
 from .simd_vectors import inlined
-from ..emitter import CONSTANT
+from .emitter import CONSTANT
 
 def probe(x: float):
     return inlined(x) + CONSTANT

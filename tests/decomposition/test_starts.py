@@ -62,7 +62,7 @@ def test_so_does_the_kernel_for_observed_cells(block, strength, has_weights):
     seen = random(shape, 3) < 0
     weights = 1 + abs(random(shape, 4))[seen] if has_weights else None
     cells = ObservedCells(
-        CooTensor(np.array(seen.nonzero()), data[seen], shape), weights, HOST.context(data)
+        CooTensor(shape, np.array(seen.nonzero()), data[seen]), weights, HOST.context(data)
     )
     task = CPTask(3, dict.fromkeys(range(4), block))
     compiled, portable = cell_als(cells, task, strength), CellAls(cells, task, strength)

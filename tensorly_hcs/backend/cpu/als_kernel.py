@@ -12,7 +12,7 @@ import numpy as np
 from .descent_kernel import descent_loop, fill, mix
 from .jit import Indices, OutMatrix, OutVector, Vector, kernel
 from .portable import DAMPING, FIXED, HALS_SWEEPS, NON_NEGATIVE, ROW_UNIT
-from .registers import add_row, empty_sum, get, put, routine
+from .registers import add_row, empty_sum, get, inlined, put, routine
 from .simd_vectors import lane_sum, multiply_add
 
 # So many rows of the right operand stay in the first-level cache.
@@ -140,7 +140,7 @@ def _inner_product(work: Any, first: int, second: int, count: int) -> Any:
     return lane_sum(total)
 
 
-@routine
+@inlined
 def _sweep(problem: Any, work: Any, last_error: Any, squared_norm: Any) -> Any:
     flat, data, bases, sizes, lengths, rules, cut, rank, places = problem
     trial, lowered, grams, gram, inverse = places[0], places[1], places[2], places[3], places[4]
@@ -214,11 +214,12 @@ _loop = descent_loop(_sweep)
 def advance(
     data: Vector, bases: Vector, sizes: Indices, lengths: Indices, rules: Indices, cut: int,
     places: Indices, rank: int, settings: Vector, work: OutMatrix, progress: OutVector,
+    flat: Vector,
 ) -> None:  # fmt: skip
     """`Descent.advance` on `data`, which has the shape `sizes`.
 
-    It is a core if there are `bases`, each with as many rows as its factor has. ``CompiledAls``
-    says what the other arguments hold.
+    It is a core if there are `bases`, each with as many rows as its factor has. `flat` is a
+    view of `work`. ``CompiledAls`` says what the other arguments hold.
     """
-    problem = work.reshape(-1), data, bases, sizes, lengths, rules, cut, rank, places
+    problem = flat, data, bases, sizes, lengths, rules, cut, rank, places
     _loop(problem, places[0] // 2, settings, work, progress)

@@ -12,7 +12,7 @@ from .cell_kernels import cp_value, refit_rows, row_buffers
 from .descent_kernel import descent_loop
 from .jit import CellTable, Indices, OutMatrix, OutVector, Vector, kernel
 from .portable import FIXED, NON_NEGATIVE
-from .registers import routine
+from .registers import inlined, routine
 
 _NORM, _SHARE, _MEAN = range(3)
 
@@ -71,7 +71,7 @@ def _balance(stack: Any, offsets: Any, rules: Any, moments: Any) -> None:
                     stack[row, column] *= change
 
 
-@routine
+@inlined
 def _sweep(problem: Any, work: Any, error: Any, squared_norm: Any) -> Any:
     starts, indices, values, roots, offsets, modes, rules, regulariser = problem[0]
     stack, moments, ridge, pull, no_equations, buffers = problem[1]

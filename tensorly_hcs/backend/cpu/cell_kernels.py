@@ -6,13 +6,12 @@ that. A cell's *design row* is what its model value is linear in, for the factor
 
 from typing import Any
 
-import numba
 import numpy as np
 
 from .descent_kernel import fill
 from .jit import CellTable, Indices, Matrix, OutCube, OutMatrix, OutVector, Vector, kernel
 from .portable import DAMPING, ROW_SWEEPS
-from .registers import REGISTER_BYTES, add_row, empty_sum, get, put, routine
+from .registers import REGISTER_BYTES, add_row, empty_sum, get, inlined, put, routine
 from .simd_vectors import lane_sum, multiply_add
 
 # The design rows of so many cells stay in the first-level cache.
@@ -122,7 +121,7 @@ def _descend(gram: Any, rank: int, factor: Any, index: int, inverses: Any) -> No
                 add_row(gram, rank, gram.dtype.type(-step), k, rank)
 
 
-@numba.njit(inline="always")  # type: ignore[untyped-decorator]
+@inlined
 def row_buffers(like: Any, rank: int) -> Any:
     """The design rows, the Gram matrix and the spare row that `refit_rows` works in."""
     # With the value as a further entry of the design row, the right side is a row of the Gram.

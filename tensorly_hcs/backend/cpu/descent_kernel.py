@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .portable import ROW_UNIT
-from .registers import get, put, routine
+from .registers import get, inlined, put, routine
 from .simd_vectors import multiply_add
 
 
@@ -65,4 +65,4 @@ def descent_loop(sweep: Callable[..., Any]) -> Callable[..., None]:
         progress[0], progress[1], progress[2] = error, loss, momentum
         progress[3], progress[4] = n_sweeps, stalls
 
-    return routine(loop)
+    return inlined(loop)

@@ -20,6 +20,9 @@ routine: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(
     error_model="numpy",
     fastmath={"contract"},
 )
+#: For a large part with one caller. LLVM optimises all that a function calls once more with it,
+#: so each level of such parts would add seconds to the first call.
+inlined: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(inline="always")
 
 
 def _register(matrix: Any) -> SimdVector:

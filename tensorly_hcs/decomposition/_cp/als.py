@@ -178,7 +178,11 @@ class CompiledAls(CompiledDescent, Als):
         side = max(math.prod(sizes[: self._cut]), math.prod(sizes[self._cut :]))
         heights = [2 * sum(lengths), sum(lengths), sum(sizes), len(sizes) * rank, rank, rank]
         places = list(itertools.accumulate([*heights, *[side] * 3, *[max(lengths)] * 2]))
-        return partial(self._kernel, np.array(places)), places[-1]
+
+        def run(rank: int, settings: Tensor, work: Tensor, progress: Tensor) -> None:
+            self._kernel(np.array(places), rank, settings, work, progress, work.reshape(-1))
+
+        return run, places[-1]
 
 
 def _core_and_bases(source: Source) -> tuple[Tensor, Sequence[Tensor]]:
