@@ -53,6 +53,7 @@ def along(vector: Tensor, mode: int, order: int) -> Tensor:
     return vector.reshape([-1 if axis == mode else 1 for axis in range(order)])
 
 
+@cache
 def _instance_in(module: str) -> Any:
     return import_module(module).BACKEND
 

@@ -78,8 +78,8 @@ def _grams_in_double(factors: Sequence[Tensor]) -> Tensor:
 def _importances(grams: Tensor) -> Tensor:
     norms = np.sqrt(abs(grams.diagonal(axis1=1, axis2=2)))
     safe = norms + (norms == 0)
-    cosines, is_other = grams / safe[:, None] / safe[:, :, None], ~np.eye(len(grams), dtype=bool)
-    overlaps = np.array([cosines[others].prod(0) for others in is_other])
+    cosines, is_own = grams / (safe[:, None] * safe[:, :, None]), np.eye(len(grams), dtype=bool)
+    overlaps = np.where(is_own[:, :, None, None], 1, cosines).prod(1)
     damping = tuning.ROUNDING * np.finfo(float).eps * np.eye(norms.shape[1])  # For equal columns.
     redundancy = abs(np.linalg.inv(overlaps + damping).diagonal(axis1=1, axis2=2)).max(0)
     return norms.prod(0) ** 2 / redundancy

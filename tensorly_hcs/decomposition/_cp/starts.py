@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...backend import Context, Tensor, to_host
 from .. import _tuning as tuning
 from .._descent import Run
-from .._linalg import Generator, pseudo_inverse
+from .._linalg import Generator
 from .._passes import Passes
 from .als import Als
 from .task import CPTask
@@ -95,18 +95,18 @@ def algebraic_starts(
         return []
     slices = core.reshape(rank, rank, -1)
     mixtures = slices @ generator.standard_normal((slices.shape[2], 2))
-    values, vectors = np.linalg.eig(mixtures[..., 0] @ pseudo_inverse(mixtures[..., 1]))
+    values, vectors = np.linalg.eig(np.linalg.lstsq(mixtures[..., 1].T, mixtures[..., 0].T)[0].T)
     if core.dtype.kind != "c":
         # Noise can turn two real eigenvectors into a complex pair with the same span.
         vectors = np.where(values.imag < 0, vectors.imag, vectors.real)
     # With A divided out, each slice along the first mode is one component of the others.
-    components = (pseudo_inverse(vectors) @ core.reshape(rank, -1)).reshape(core.shape)
+    components = np.linalg.lstsq(vectors, core.reshape(rank, -1))[0].reshape(core.shape)
     factors = {first: vectors}
     for axis, mode in enumerate(others, 1):
         fibres = np.moveaxis(components, axis, 1).reshape(rank, core.shape[axis], -1)
         factors[mode] = _leading_vectors(fibres).T
     pairs = [(factors[mode], size) for mode, size in enumerate(tensor.shape)]
-    return [[np.pad(factor, [(0, size - len(factor)), (0, 0)]) for factor, size in pairs]]
+    return [[np.eye(size, len(factor), dtype=core.dtype) @ factor for factor, size in pairs]]
 
 
 def _leading_vectors(matrices: NDArray[Any]) -> NDArray[Any]:
