@@ -57,8 +57,9 @@ def dorrit_sweep():
     if path := external("dorrit.mat"):
         tensor, mask = cleaned_dorrit(path)
         sweep = partial(ours.rank_sweep, tensor, mask=mask, non_negative=True, random_state=0)
-        sweep([1])
-        seconds, found = timed(partial(sweep, range(3, 8), n_restarts=25))
+        with warnings.catch_warnings(action="ignore"):  # The shortest emissions are all scatter.
+            sweep([1])
+            seconds, found = timed(partial(sweep, range(3, 8), n_restarts=25))
         print(f"\nDorrit, ranks 3 to 7 from 25 starts: {seconds:.2f} s\n{found}")
 
 

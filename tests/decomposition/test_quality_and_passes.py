@@ -134,11 +134,20 @@ REAL = {
 
 @pytest.mark.parametrize(
     ("name", "solver", "rank", "best"),
-    [("serology", "parafac", 4, 0.4346)],
+    [
+        ("serology", "parafac", 4, 0.43465),
+        ("serology", "tucker", 4, 0.42748),
+        ("kinetic", "parafac", 3, 0.04977),
+        ("kinetic", "tucker", 3, 0.04501),
+        ("kinetic", "non_negative_parafac_hals", 3, 0.05104),
+        ("pines", "parafac", 6, 0.0906),
+        ("pines", "tucker", 6, 0.08893),
+        ("pines", "non_negative_parafac_hals", 6, 0.09529),
+    ],
 )
 def test_real_tensors_come_near_the_best_known_error(name, solver, rank, best):
-    """`best` is the least error of many long runs of TensorLy's solver, from random starts."""
+    """`best` is the least error of four runs of TensorLy's solver, of 400 sweeps each."""
     data = REAL[name]()
     found = [error(data, getattr(ours, solver)(data, rank, random_state=s)) for s in range(5)]
-    assert np.median(found) <= 1.005 * best
-    assert max(found) <= 1.03 * best
+    assert np.median(found) <= 1.002 * best
+    assert max(found) <= 1.01 * best

@@ -4,9 +4,11 @@ With zeros in the gaps, the Gram matrix of an unfolding is a multiple of the tru
 except on its diagonal, which is far too large. So the diagonal is left out.
 """
 
+import math
+
 import numpy as np
 
-from ...backend import Tensor
+from ...backend import HOST, Tensor
 from ...sources.gaps import fibre_keys
 from ...sources.observed import ObservedCells
 from .. import _tuning as tuning
@@ -16,10 +18,27 @@ from .._plan import oversampled_rank
 
 def cell_bases(cells: ObservedCells, rank: int, generator: Generator) -> list[Tensor]:
     """For each mode, the subspace in which components up to this rank are first sought."""
-    return [_cell_basis(cells, mode, rank, generator) for mode in range(len(cells.shape))]
+    values = cells.values if cells.weights is None else cells.values * cells.weights
+    is_small = math.prod(cells.shape) <= tuning.SMALL_ENTRIES
+    return [
+        _exact_basis(cells, values, mode)[:, :rank]
+        if is_small and size <= tuning.EXACT_SIZE
+        else _iterated_basis(cells, values, mode, rank, generator)
+        for mode, size in enumerate(cells.shape)
+    ]
 
 
-def _cell_basis(cells: ObservedCells, mode: int, count: int, generator: Generator) -> Tensor:
+def _exact_basis(cells: ObservedCells, values: Tensor, mode: int) -> Tensor:
+    filled = cells.context.zeros(cells.shape)
+    filled[tuple(cells.coords)] = values
+    gram = HOST.contract_others(filled, filled, mode)
+    np.fill_diagonal(gram, 0)
+    return eigenpairs(gram)[1]
+
+
+def _iterated_basis(
+    cells: ObservedCells, values: Tensor, mode: int, count: int, generator: Generator
+) -> Tensor:
     """Up to `count` orthonormal columns, by subspace iteration. The leading ones come first."""
     from scipy.sparse import csr_array
 
@@ -30,8 +49,7 @@ def _cell_basis(cells: ObservedCells, mode: int, count: int, generator: Generato
     is_first = np.append(True, np.diff(keys[order]) != 0)
     is_paired = ~(is_first & np.append(is_first[1:], True))
     order, starts = order[is_paired], np.flatnonzero(np.append(is_first[is_paired], True))
-    rows, values = cells.coords[mode, order], cells.values[order]
-    values = values if cells.weights is None else values * cells.weights[order]
+    rows, values = cells.coords[mode, order], values[order]
     fibres = csr_array((values.conj(), rows, starts), (len(starts) - 1, size))
     unfolding, diagonal = fibres.conj().T, np.bincount(rows, abs(values) ** 2, size)[:, None]
     product = cells.context.normal(generator, (size, oversampled_rank(count, size)))

@@ -325,7 +325,9 @@ def _validated(
 ) -> tuple[float, Run]:
     """Ease the strength until the held-out error stops falling. Returns the best, with its run."""
     # The fewer the cells, the more false minima they have, and the less a start costs.
-    count = min(tuning.RANDOM_STARTS, PIECE_ENTRIES // row_fit_cost(fitted.n_stored, task.rank))
+    needed = int(cell_needs(fitted.shape, task.rank).enough_cells // fitted.n_stored)
+    affordable = PIECE_ENTRIES // row_fit_cost(fitted.n_stored, task.rank)
+    count = min(tuning.RANDOM_STARTS, needed, affordable)
     run, *others = (_random_run(fitted, task, first, bases, generator) for _ in range(count or 1))
     if others:
         run = min(run, *others, key=lambda start: _annealed(fitted, task, start).loss)
