@@ -114,8 +114,8 @@ CORE_SWEEPS = 2000
 CHEAP_WORK = 2e9
 #: The fixed cost of one mode of a sweep in multiply-adds: in the interpreter, and in the kernel.
 SWEEP_OVERHEAD = (400_000, 10_000)
-#: Up to so many multiply-adds in a product, the kernel on one thread beats BLAS on all.
-COMPILED_WORK = 1 << 24
+#: Up to so many multiply-adds for one factor, the kernel on one thread beats BLAS on all.
+COMPILED_WORK = 1 << 23
 #: A longer list of ranks to sweep is a slip: its fits would never end.
 MOST_SWEPT_RANKS = 1000
 #: Steps of ADMM in one update. The other parts move next, so it need not converge.

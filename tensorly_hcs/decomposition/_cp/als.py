@@ -196,11 +196,12 @@ def suits_kernel(source: Source, task: CPTask) -> bool:
     if not isinstance(source, DenseSource | CompressedSource):
         return False
     entries = source.core.size if isinstance(source, CompressedSource) else source.n_stored
+    work = entries * max(task.rank, 2 * portable.ROW_UNIT) + tuning.EIGH_COST * task.rank**3
     return (
         source.context.backend is HOST
         and source.context.dtype.kind == "f"
         and kernel_rules(task, len(source.shape)) is not None
-        and entries * max(task.rank, 2 * portable.ROW_UNIT) <= tuning.COMPILED_WORK
+        and work <= tuning.COMPILED_WORK
     )
 
 
