@@ -111,7 +111,12 @@ def search(
         best = als.advance(als.race(informed, heat), min(budget, most), gain)
         count = int(min(tuning.RANDOM_STARTS, budget / best.n_sweeps - 1))
         if count > 0 and is_above_floor():
-            best = als.race([best, *(random_start() for _ in range(count))], min(budget, most))
+            starts = [random_start() for _ in range(count)]
+            runs = als.advance_each(starts, min(budget, most), tuning.SWEEP_GAIN)
+            best = als.best_of([best, *runs])
+            n_behind = sum(als.has_gained(run, best, tuning.PASS_GAIN) for run in runs)
+            if count - n_behind > tuning.RANDOM_STARTS / 2:
+                return best  # A minimum that most starts find needs no spare components.
     while is_above_floor():
         n_spare = tuning.SPARE_COMPONENTS
         better = reseeded(als, best, n_spare, min(budget, most), generator, is_blind=True)
