@@ -63,7 +63,7 @@ def _balance(stack: Any, offsets: Any, rules: Any, moments: Any) -> None:
         logarithm, n_free = 0.0, 0
         for mode in range(len(rules)):
             if rules[mode] != FIXED:
-                logarithm, n_free = logarithm + np.log(moments[mode, _NORM, column]), n_free + 1
+                logarithm, n_free = logarithm + math.log(moments[mode, _NORM, column]), n_free + 1
         for mode in range(len(rules)):
             if rules[mode] != FIXED and moments[mode, _NORM, column] > 0:
                 change = math.exp(logarithm / n_free) / moments[mode, _NORM, column]

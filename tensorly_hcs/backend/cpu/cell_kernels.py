@@ -70,13 +70,13 @@ def _add_gram(design: Any, count: int, rank: int, gram: Any) -> None:
             g, h = get(gram, top + 2, far), get(gram, top + 3, far)
             for cell in range(np.uint64(count)):
                 x, y = get(design, cell, near), get(design, cell, far)
-                weight = np.conj(design[cell, np.uint64(top)])
+                weight = design[cell, np.uint64(top)].conjugate()
                 a, e = multiply_add(weight, x, a), multiply_add(weight, y, e)
-                weight = np.conj(design[cell, np.uint64(top + 1)])
+                weight = design[cell, np.uint64(top + 1)].conjugate()
                 b, f = multiply_add(weight, x, b), multiply_add(weight, y, f)
-                weight = np.conj(design[cell, np.uint64(top + 2)])
+                weight = design[cell, np.uint64(top + 2)].conjugate()
                 c, g = multiply_add(weight, x, c), multiply_add(weight, y, g)
-                weight = np.conj(design[cell, np.uint64(top + 3)])
+                weight = design[cell, np.uint64(top + 3)].conjugate()
                 d, h = multiply_add(weight, x, d), multiply_add(weight, y, h)
             put(gram, top, near, a)
             put(gram, top + 1, near, b)
@@ -95,12 +95,12 @@ def _eliminate(gram: Any, rank: int, factor: Any, index: int, slopes: Any) -> No
         gram[k, k] = gram[k, k].real * (1 + DAMPING) + 1e-250
     for k in range(rank):
         inverse = 1 / gram[k, k].real
-        slopes[k] = np.conj(gram[rank, k])
+        slopes[k] = gram[rank, k].conjugate()
         for row in range(k + 1, rank + 1):
             add_row(gram, row, -gram[row, k] * inverse, k, min(row + 1, rank))
         # Only the lower triangle is kept up to date, so the next pivot row is read from it.
         for row in range(k + 2, rank):
-            gram[k + 1, row] = np.conj(gram[row, k + 1])
+            gram[k + 1, row] = gram[row, k + 1].conjugate()
     for k in range(rank - 1, -1, -1):
         for later in range(k + 1, rank):
             slopes[k] -= gram[k, later] * slopes[later]
@@ -149,9 +149,9 @@ def refit_rows(
             _add_gram(design, count, rank, gram)
         for k in range(rank):
             gram[k, k] += ridge[k]
-            gram[rank, k] += np.conj(pull[k])
+            gram[rank, k] += pull[k].conjugate()
             for later in range(k + 1, rank):
-                gram[k, later] = np.conj(gram[later, k])
+                gram[k, later] = gram[later, k].conjugate()
         if len(equations):
             for k in range(rank + 1):
                 for column in range(rank):
@@ -160,7 +160,7 @@ def refit_rows(
         for k in range(rank):
             if is_non_negative:
                 factor[row, k] = max(factor[row, k].real, 0)
-            add_row(gram, rank, -np.conj(factor[row, k]), k, rank)
+            add_row(gram, rank, -factor[row, k].conjugate(), k, rank)
         if is_non_negative:
             _descend(gram, rank, factor, row, spare)
         else:
