@@ -5,6 +5,7 @@ import pytest
 import scipy.optimize
 import sparse
 import tensorly.decomposition as reference
+from tensorly import datasets
 from tensorly.datasets import load_covid19_serology
 
 import tensorly_hcs as hcs
@@ -96,3 +97,11 @@ def test_one_task_has_one_answer(rank):
         patched = reference.parafac(data * mask, rank, mask=mask, random_state=0)
     assert_close(rebuild(patched), rebuild(direct))
     assert error(rebuild(direct), swept) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_filled_cp_of_real_data_does_not_crawl_through_a_swamp(seed):
+    kinetic = datasets.load_kinetic()
+    mask = ~kinetic.missing_values_position & observed(kinetic.tensor.shape, 0.3)
+    _, errors = parafac(kinetic.tensor, 3, mask=mask, random_state=seed, return_errors=True)
+    assert len(errors) <= 30

@@ -23,7 +23,7 @@ from .._linalg import Bases, adjoint, extend, left_vectors
 from .._passes import Passes
 from .._tucker.hooi import st_hosvd
 from .._tucker.range_finder import first_bases
-from .als import Als, als_on
+from .als import Als, CompiledAls, als_on
 from .factors import importances, unit_columns
 from .search import reseeded, search_core
 from .starts import single_start
@@ -65,7 +65,9 @@ def projected_sweeps(passes: Passes, task: CPTask, tol: float) -> Sweeps:
                 bases = found | bases  # The new ones supply spare vectors for their modes.
                 run, test = search_core(passes, task, core, found)
             als = als_on(DenseSource(projection), test, task)
-            run = als.advance(run, 1 if is_polishing else plan.projection_sweeps, patience=1)
+            # Compiled sweeps cost little beside a pass, so they go on through slow stretches.
+            least = tuning.FINAL_GAIN if isinstance(als, CompiledAls) else tuning.SWEEP_GAIN
+            run = als.advance(run, 1 if is_polishing else plan.projection_sweeps, least, patience=1)
             if not (is_polishing or task.is_searched):
                 run = reseeded(als, run, 0, plan.projection_sweeps, generator) or run
             best = _better(best, run, bases, compressed, test)
