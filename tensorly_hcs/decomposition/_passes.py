@@ -104,7 +104,7 @@ class Passes:
         peaks, scale = [float(abs(part).max()) for part in parts], self.source.scale
         if self.squared_norm and all(peaks):
             to_data = math.log(self.squared_norm) / 2 - sum(map(math.log, peaks))
-            # The same range in which the data itself needs no scaling.
+            # Within this range of sizes, `Source.first_scan` leaves the data unscaled too.
             if 2 * abs(to_data - math.log(scale)) > -3 * math.log(self.context.epsilon):
                 return math.exp(to_data / n_scaled)
         return float(scale ** (1 / n_scaled))
