@@ -301,7 +301,7 @@ class Context:
         check_fits(shape, self.dtype.itemsize, what, remedy)
 
     def with_dtype(self, dtype: Any) -> "Context":
-        """The same place, for another type."""
+        """This backend and device, with another type."""
         return replace(self, dtype=np.dtype(dtype))
 
     def on_host(self) -> "Context":

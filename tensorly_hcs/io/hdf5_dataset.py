@@ -27,7 +27,7 @@ class Dataset(h5py.Dataset):  # type: ignore[misc]
         return type(self).__name__, self._address
 
     def with_other_sign(self) -> "Dataset":
-        """The same bits, as unsigned integers if they were signed, or the reverse."""
+        """Signed integers read bit for bit as unsigned ones, or the reverse."""
         return _OtherSign(self._stored, *self._address)
 
 

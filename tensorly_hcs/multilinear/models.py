@@ -33,7 +33,7 @@ class TuckerModel:
         return tuple(int(rank if factor is None else factor.shape[0]) for factor, rank in pairs)
 
     def moved(self, context: Context) -> "TuckerModel":
-        """The same model in `context`, outside of any gradient record."""
+        """This model with its parts in `context`, outside of any gradient record."""
         factors = [_moved(factor, context) for factor in self.factors]
         return TuckerModel(_moved(self.core, context), factors, context)
 
@@ -75,7 +75,7 @@ class CPModel:
         return tuple(int(factor.shape[0]) for factor in self.factors)
 
     def moved(self, context: Context) -> "CPModel":
-        """The same model in `context`, outside of any gradient record."""
+        """This model with its parts in `context`, outside of any gradient record."""
         factors = [_moved(factor, context) for factor in self.factors]
         return CPModel(_moved(self.weights, context), factors, context)
 

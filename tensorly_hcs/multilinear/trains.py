@@ -18,7 +18,7 @@ Groups = Sequence[tuple[int, ...]]
 
 
 def core_groups(order: int, is_matrix: bool) -> Groups:
-    """Those of a train or of a TT-matrix, for a tensor with so many modes."""
+    """The modes in each core of a train or of a TT-matrix, for a tensor of this order."""
     half = order // 2
     return [(k, half + k) for k in range(half)] if is_matrix else [(k,) for k in range(order)]
 
@@ -68,7 +68,7 @@ class TrainModel:
         return tuple(self._sizes[axis] for axis in self._axes)
 
     def moved(self, context: Context) -> Self:
-        """The same model in `context`."""
+        """This train, with its cores in `context`."""
         return replace(self, cores=[backend.move(c, context) for c in self.cores], context=context)
 
     def permuted(self, order: Sequence[int]) -> Self:

@@ -165,7 +165,7 @@ def shared_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) ->
 
 @np.errstate(all="ignore")
 def shared_gram(array: NDArray[Any], mode: int) -> NDArray[Any]:
-    """That of an unfolding of a C-contiguous array. Only a block at a time is ever copied."""
+    """The Gram matrix of an unfolding of a C-contiguous array, which is copied only in blocks."""
     before, size, after = around(array.shape, mode)
     data, columns = array.reshape(before, size, after), max(_GRAM_BLOCK // size, size)
     slabs = max(1, columns // after)

@@ -19,18 +19,19 @@ from .._plan import oversampled_rank
 def cell_bases(cells: ObservedCells, rank: int, generator: Generator) -> list[Tensor]:
     """For each mode, the subspace in which components up to this rank are first sought."""
     values = cells.values if cells.weights is None else cells.values * cells.weights
-    is_small = math.prod(cells.shape) <= tuning.SMALL_ENTRIES
+    filled = None
+    if math.prod(cells.shape) <= tuning.SMALL_ENTRIES:
+        filled = cells.context.zeros(cells.shape)
+        filled[tuple(cells.coords)] = values
     return [
-        _exact_basis(cells, values, mode)[:, :rank]
-        if is_small and size <= tuning.EXACT_SIZE
+        _exact_basis(filled, mode)[:, :rank]
+        if filled is not None and size <= tuning.EXACT_SIZE
         else _iterated_basis(cells, values, mode, rank, generator)
         for mode, size in enumerate(cells.shape)
     ]
 
 
-def _exact_basis(cells: ObservedCells, values: Tensor, mode: int) -> Tensor:
-    filled = cells.context.zeros(cells.shape)
-    filled[tuple(cells.coords)] = values
+def _exact_basis(filled: Tensor, mode: int) -> Tensor:
     gram = HOST.contract_others(filled, filled, mode)
     np.fill_diagonal(gram, 0)
     return eigenpairs(gram)[1]

@@ -51,7 +51,7 @@ def largest_first(factors: Sequence[Tensor]) -> list[Tensor]:
 
 
 def with_signs_in(factors: Sequence[Tensor], mode: int, others: Iterable[int]) -> list[Tensor]:
-    """The same model, in which each column's largest entry is positive in the `others` modes."""
+    """`factors` with each column's largest entry positive in `others`; `mode` takes the signs."""
     phases = {k: peak_phases(factors[k]) for k in others if k != mode}
     signs = {k: 1 / phase for k, phase in phases.items()} | {mode: math.prod(phases.values())}
     return [factor * signs.get(k, 1) for k, factor in enumerate(factors)]

@@ -130,7 +130,7 @@ def _als_sweeps(passes: Passes, task: CPTask, tol: float) -> Sweeps:
         als = als_for(passes)
     # Nothing but the data itself can show a sparse model the components that it lacks.
     n_spare = min(task.rank, tuning.SPARE_VECTORS) if is_probed and task.is_searched else 0
-    may_reseed = is_probed or not is_searched  # A search on a core has ended by reseeding.
+    may_reseed = is_probed or not is_searched  # A search on a core does its own reseeding.
 
     def escape(descent: Descent, before: Run, after: Run) -> Run:
         nonlocal may_reseed

@@ -62,7 +62,7 @@ class CPTask:
         return any(weights) and not all(weights)
 
     def unpenalised(self) -> Self:
-        """The same task, with the constraints alone."""
+        """This task with its constraints, but without its penalties."""
         return replace(self, blocks={k: replace(b, weight=0.0) for k, b in self.blocks.items()})
 
     def scaled(self, scale: float, dtype: Any, weight_unit: float = 1.0) -> Self:
@@ -86,7 +86,7 @@ class CPTask:
         return sum(float(block.penalties(factors[k]).sum()) for k, block in pairs if block.weight)
 
     def balanced(self, factors: Sequence[Tensor]) -> list[Tensor]:
-        """The same model at its least penalty, or without any, with columns of equal lengths.
+        """The factors, rescaled to their least penalty, or without one, to equal column lengths.
 
         Sweeps would take long to get there. If the task `can_evade_penalty`, nothing changes.
         """

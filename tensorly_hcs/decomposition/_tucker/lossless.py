@@ -23,7 +23,7 @@ def lossy_ranks(shape: Sequence[int], ranks: Mapping[int, int]) -> dict[int, int
 
 
 def with_lossless_modes(model: TuckerModel, ranks: Mapping[int, int], seed: int) -> TuckerModel:
-    """The same tensor, with singular vectors for each mode of `ranks` that has no factor yet."""
+    """`model`, with singular vectors for each mode of `ranks` that has no factor yet."""
     core, factors = model.core, list(model.factors)
     waiting = [mode for mode in ranks if factors[mode] is None]
     for mode in waiting:

@@ -87,7 +87,7 @@ def _given_parts(passes: Passes, task: NonNegativeTuckerTask) -> list[Tensor]:
 
 
 def with_unit_columns(model: TuckerModel, modes: Collection[int]) -> TuckerModel:
-    """The same model, in which the columns of these modes have unit length, or are zero."""
+    """`model`, rescaled so that the columns of these modes have unit length, or are zero."""
     core, factors = model.core, list(model.factors)
     for mode, norms in enumerate(_sizes(factors)[0]):
         if mode in modes:
