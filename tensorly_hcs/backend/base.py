@@ -23,6 +23,8 @@ _PROBE_SIZE = 256
 TRACED_BLOCK_ENTRIES = 1 << 26
 #: The single-precision counterpart of each double-precision type.
 SINGLE: dict[DType, DType] = {np.dtype("f8"): np.dtype("f4"), np.dtype("c16"): np.dtype("c8")}
+#: The double-precision counterpart of every floating type.
+DOUBLE = {dtype: double for double, single in SINGLE.items() for dtype in (double, single)}
 #: Classes that a tracing library must look into, with the attributes that hold their tensors.
 CONTAINERS: dict[type, tuple[str, ...]] = {}
 
@@ -225,6 +227,10 @@ class Backend:
         # For a Gram matrix, sharing the unfolding spares a copy and lets BLAS use the symmetry.
         others = rows if right is left else transpose(right, axes).reshape(right.shape[mode], -1)
         return rows @ others.conj().T
+
+    def gram(self, tensor: Tensor, mode: int, precision: DType | None = None) -> Tensor:
+        """The Gram matrix of an unfolding. The host multiplies in `precision`, if that is given."""
+        return self.contract_others(tensor, tensor, mode)
 
     def blend(
         self, data: Tensor, observed: Tensor, model: Tensor, step: float, scale: float, out: Tensor

@@ -56,12 +56,13 @@ class NumpyBackend(Backend):
             return products.shared_mode_product(tensor, matrix, mode)
         return super().mode_product(tensor, matrix, mode)
 
-    def contract_others(self, left: Tensor, right: Tensor, mode: int) -> Tensor:
-        if right is left and products.is_shared(left.size, left.shape[mode] // 2):
-            order = self.storage_order(left)
-            if (stored := left.transpose(order)).flags.c_contiguous:
-                return products.shared_gram(stored, order.index(mode))
-        return super().contract_others(left, right, mode)
+    def gram(self, tensor: Tensor, mode: int, precision: DType | None = None) -> Tensor:
+        precision = precision or tensor.dtype
+        if not products.is_shared(tensor.size, tensor.shape[mode] // 2, precision != tensor.dtype):
+            return super().gram(tensor.astype(precision, copy=False), mode)
+        order = self.storage_order(tensor)
+        stored = self.pack(tensor.transpose(order), tensor.dtype)
+        return products.shared_gram(stored, order.index(mode), precision)
 
     def blend(
         self, data: Tensor, observed: Tensor, model: Tensor, step: float, scale: float, out: Tensor

@@ -10,6 +10,7 @@ A solver has converged by one of two rules: its last steps have gained next to n
 caller's ``tol``, which `_iterate` applies.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -118,14 +119,15 @@ class ConvergenceTest:
         return not self.has_gained(before, after, gain) or after <= self.resolution
 
     def has_settled(self, losses: Sequence[float]) -> bool:
-        """Whether all further steps should gain little, if the gains fall steadily."""
+        """Whether all further steps should gain little, given the loss before and after each.
+
+        At its slowest, on flat spectra, HOOI's excess loss falls as one over the number of steps.
+        """
         if len(losses) < 2:
             return False
-        gain = losses[-2] - losses[-1]
-        earlier = losses[-3] - losses[-2] if len(losses) > 2 else math.inf
-        fastest, slowest = tuning.HOOI_RATES
-        rate = max(fastest, gain / earlier if 0 < gain < slowest * earlier else slowest)
-        return self.has_stalled(losses[-1] + gain * rate / (1 - rate), losses[-1], tuning.REMAINDER)
+        *earlier, last = (before - after for before, after in itertools.pairwise(losses[-3:]))
+        rest = max(len(losses) * last, (len(losses) - 2) * tuning.EARLIER_WEIGHT * sum(earlier))
+        return self.has_stalled(losses[-1] + rest, losses[-1], tuning.PASS_GAIN)
 
     def is_no_worse(self, loss: float, other: float) -> bool:
         """Whether `loss` is at most `other`, within rounding."""

@@ -75,8 +75,7 @@ class Data:
         """The most that a solver sees at once: in a pass, or if it takes the tensor as a whole."""
         if self.stream:
             return self.stream.rank
-        is_in_place = isinstance(self.source, DenseSource) and self.source.is_used_as_is
-        return self.shape if is_whole or is_in_place else self.source.block_shape
+        return self.shape if is_whole or self.source.is_used_as_is else self.source.block_shape
 
     def prepared(
         self,

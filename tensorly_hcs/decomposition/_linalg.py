@@ -10,8 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import backend
-from ..backend import Tensor, to_host
-from ..multilinear.products import multiply_modes
+from ..backend import HOST, Tensor, to_host
+from ..backend.base import DOUBLE, SINGLE
+from ..multilinear.products import multiply_modes, unfolding
 from . import _tuning as tuning
 
 Generator = np.random.Generator
@@ -54,37 +55,62 @@ def eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
     return -negated, vectors / peak_phases(vectors)
 
 
-def _top_eigenpairs(gram: Tensor, count: int) -> tuple[Tensor, Tensor, bool]:
-    """The largest eigenpairs of a Gram matrix, and whether squaring left them accurate."""
-    values, vectors = eigenpairs(gram)
-    is_accurate = values[count - 1] > np.finfo(values.dtype).eps ** 0.5 * values[0]
-    return values[:count], vectors[:, :count], bool(is_accurate)
+def _top_eigenpairs(gram: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`eigenpairs`, or those within a block Krylov space that is three times as wide as `start`.
+
+    In a sweep of HOOI they serve as well as exact ones, even from a random start.
+    """
+    if start is None:
+        return eigenpairs(gram)
+    blocks = [np.linalg.qr(gram @ start)[0]]
+    for _ in range(2):
+        product = gram @ blocks[-1]
+        blocks.append(product - blocks[0] @ (adjoint(blocks[0]) @ product))
+    span = np.linalg.qr(np.hstack(blocks))[0]
+    values, vectors = eigenpairs(adjoint(span) @ (gram @ span))
+    return values, span @ vectors
 
 
-def _by_gram(tall: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
-    nearly = tall @ (vectors / values**0.5)
+def _right_pairs(
+    tall: Tensor, count: int, start: Tensor | None = None
+) -> tuple[Tensor, Tensor] | None:
+    """The leading singular values and right vectors, unless squaring leaves them inaccurate."""
+    context = backend.context(tall).on_host()
+    gram = to_host(backend.of(tall).gram(tall, 1, DOUBLE[context.dtype])).T
+    values, vectors = _top_eigenpairs(gram, start)
+    if not values[count - 1] > np.finfo(values.dtype).eps ** 0.5 * values[0]:
+        return None
+    return (values[:count] ** 0.5).astype(context.dtype), context.tensor(vectors[:, :count])
+
+
+def _by_gram(tall: Tensor, sizes: Tensor, vectors: Tensor) -> Tensor:
+    nearly = multiply_modes(tall, {1: (vectors / sizes).T})
     # One Newton-Schulz step restores the orthogonality that the Gram matrix cost.
-    identity = np.eye(len(values), dtype=tall.dtype)
-    return nearly @ (1.5 * identity - adjoint(nearly) @ nearly / 2)
+    identity = np.eye(len(sizes), dtype=tall.dtype)
+    return multiply_modes(nearly, {1: 1.5 * identity - HOST.gram(nearly, 1) / 2})
 
 
 def orthonormalise(tall: Tensor) -> Tensor:
     """A basis of the columns, however widely their sizes differ."""
     tall = to_host(tall)
-    values, vectors, accurate = _top_eigenpairs(adjoint(tall) @ tall, tall.shape[1])
-    return _by_gram(tall, values, vectors) if accurate else np.linalg.qr(tall)[0]
+    pairs = _right_pairs(tall, tall.shape[1])
+    return _by_gram(tall, *pairs) if pairs else np.linalg.qr(tall)[0]
 
 
-def left_vectors(tall: Tensor, count: int, generator: Generator) -> Tensor:
-    """Up to `count` leading left singular vectors of a matrix with few columns."""
+def left_vectors(
+    tall: Tensor, count: int, generator: Generator, start: Tensor | None = None
+) -> Tensor:
+    """Up to `count` leading left singular vectors of a matrix with few columns.
+
+    With a `start` for the right vectors, they are approximate.
+    """
     tall, count = to_host(tall), min(count, *tall.shape)
-    values, vectors, accurate = _top_eigenpairs(adjoint(tall) @ tall, count)
-    if accurate:
-        return _by_gram(tall, values, vectors)
+    if pairs := _right_pairs(tall, count, start):
+        return _by_gram(tall, *pairs)
     # Noise at rounding level turns null directions into dense random ones. Those see any
     # part of the data that a sketch has missed; the coordinate vectors of LAPACK do not.
     context = backend.context(tall)
-    level = context.epsilon * math.sqrt(max(float(values[0]), 0) / math.prod(tall.shape)) or 1.0
+    level = context.epsilon * math.sqrt(squared_norm(tall) / tall.size) or 1.0
     noisy = tall + level * context.normal(generator, tall.shape)
     vectors = np.linalg.svd(noisy, full_matrices=False)[0][:, :count]
     return vectors / peak_phases(vectors)
@@ -111,7 +137,7 @@ def _by_deflation(wide: Tensor, count: int, generator: Generator) -> Tensor:
     found: list[Tensor] = []
     rest, span, missing = wide, None, count
     while missing:
-        values, vectors = eigenpairs(backend.of(rest).contract_others(rest, rest, 0))
+        values, vectors = eigenpairs(backend.of(rest).gram(rest, 0))
         largest = float(values[0])
         if span is None:
             floor = (tuning.ROUNDING * context.epsilon) ** 2 * largest
@@ -146,50 +172,72 @@ def _power_step(matrix: Tensor, guess: Tensor, shift: float, generator: Generato
     is the largest that cannot favour a null direction.
     """
     rows, count = multiply_modes(matrix, {0: adjoint(guess)}), guess.shape[1]
-    values, vectors, accurate = _top_eigenpairs(
-        backend.of(rows).contract_others(rows, rows, 0), count
-    )
-    if not accurate:
+    if not (pairs := _right_pairs(adjoint(rows), count)):
         return multiply_modes(matrix, {1: left_vectors(adjoint(rows), count, generator).T})
-    product = to_host(multiply_modes(matrix, {1: rows.conj()})) - shift * values[-1] * guess
-    return product @ (vectors / values**0.5)  # The long basis need not be formed.
+    sizes, vectors = pairs
+    product = to_host(multiply_modes(matrix, {1: rows.conj()})) - shift * sizes[-1] ** 2 * guess
+    return product @ (vectors / sizes)  # The long basis need not be formed.
 
 
-def is_exact_cheaper(shape: Sequence[int], count: int, steps: int) -> bool:
-    """Whether a Gram matrix serves better than so many steps of subspace iteration."""
+def _by_cheapest_gram(
+    tensor: Tensor, mode: int, count: int, generator: Generator, start: Tensor | None
+) -> Tensor:
+    """Leading vectors of a wide unfolding, in the least precision that resolves what they drop."""
+    context, size = backend.context(tensor), tensor.shape[mode]
+    precisions = [DOUBLE[context.dtype]]
+    if context.backend is HOST and tensor.size > max(tuning.SMALL_ENTRIES, tuning.WIDE * size**2):
+        precisions.insert(0, SINGLE[precisions[0]])
+    for precision in precisions if count < size else ():
+        gram = to_host(context.backend.gram(tensor, mode, precision))
+        limits = np.finfo(precision if context.backend is HOST else context.dtype)
+        if limits.tiny**0.5 < gram.trace().real < limits.max**0.5:
+            values, vectors = _top_eigenpairs(gram, start)
+            if values[count] > tuning.ROUNDING * limits.eps * values[0]:
+                return vectors[:, :count].astype(context.dtype)
+    return _by_deflation(unfolding(tensor, mode), count, generator)
+
+
+def is_gram_cheaper(shape: Sequence[int], count: int, steps: int, eigh_size: int) -> bool:
+    """Whether a Gram matrix and an `eigh` serve better than so many steps of subspace iteration."""
     short, long = sorted(shape)
-    exact_cost = short**2 * long / 2 + tuning.EIGH_COST * short**3
-    is_cheap = exact_cost <= tuning.EXACT_WORTH * steps * 2 * short * long * count
+    gram_cost = short**2 * long / 4 + tuning.EIGH_COST * eigh_size**3
+    is_cheap = gram_cost <= tuning.EXACT_WORTH * steps * 2 * short * long * count
     return is_cheap or short <= max(tuning.EXACT_SIZE, 3 * count)
 
 
 def leading_vectors(
-    matrix: Tensor,
+    tensor: Tensor,
     count: int,
     generator: Generator,
     guess: Tensor | None = None,
     gram_size: int = 0,
-    is_last_visit: bool = False,
+    mode: int = 0,
 ) -> Tensor:
-    """`count` orthonormal columns that start with the leading left singular vectors.
+    """`count` orthonormal columns that start with an unfolding's leading left singular vectors.
 
-    A large matrix gets subspace iteration: from `guess`, which it never makes worse, or
-    else from a random start. A side of up to `gram_size` never counts as large. One step from
-    `guess` is enough where later sweeps refine the result, which they do not after a last visit.
+    They are exact if a side is short, or at most `gram_size`. Otherwise they are iterated from
+    `guess`, which is never made worse, or else from a random start.
     """
-    rows, columns = matrix.shape
-    is_hurried = guess is not None and not is_last_visit
-    steps = 1 if is_hurried and rows * columns > tuning.SMALL_ENTRIES else 2
-    if min(rows, columns) <= gram_size or is_exact_cheaper(matrix.shape, count, steps):
-        if columns <= rows:
-            return extend(left_vectors(matrix, count, generator), count, guess, generator)
-        return _by_deflation(matrix, count, generator)
-    shifts = [0 if guess is None else 0.5, 0.5][:steps]
-    if guess is None:
-        guess = backend.context(matrix).on_host().normal(generator, (rows, count))
-    for shift in shifts:
-        guess = left_vectors(_power_step(matrix, guess, shift, generator), count, generator)
-    return extend(guess, count, None, generator)
+    rows, size = tensor.shape[mode], math.prod(tensor.shape)
+    columns, host = size // rows, backend.context(tensor).on_host()
+    steps = 1 if guess is not None and size > tuning.SMALL_ENTRIES else 2
+    # A Krylov space of 3 `count` vectors costs as much as an `eigh` of 4.
+    if min(rows, columns) <= max(gram_size, tuning.EXACT_SIZE, 4 * count):
+        start = None
+    elif is_gram_cheaper((rows, columns), count, steps, 4 * count):
+        start = host.normal(generator, (min(rows, columns), count)) if guess is None else guess
+    else:
+        matrix, shifts = unfolding(tensor, mode), [0 if guess is None else 0.5, 0.5][:steps]
+        guess = host.normal(generator, (rows, count)) if guess is None else guess
+        for shift in shifts:
+            guess = left_vectors(_power_step(matrix, guess, shift, generator), count, generator)
+        return extend(guess, count, None, generator)
+    if rows < columns:
+        return _by_cheapest_gram(tensor, mode, count, generator, start)
+    tall = to_host(unfolding(tensor, mode))
+    if start is not None and guess is not None:
+        start = adjoint(multiply_modes(tall, {0: adjoint(guess)}))
+    return extend(left_vectors(tall, count, generator, start), count, guess, generator)
 
 
 def pseudo_inverse(matrix: Tensor, cutoff: float | None = None) -> Tensor:

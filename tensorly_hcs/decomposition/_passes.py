@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..backend import Tensor
+from ..multilinear.products import multiply_modes
 from ..sources import Source
 from ..sources.base import Progress
 from ..sources.dense import DenseSource
@@ -15,7 +16,7 @@ from ..sources.requests import Projection, Request, SquaredNorm
 from . import _tuning as tuning
 from ._convergence import ConvergenceTest
 from ._linalg import Bases, adjoint
-from ._plan import Plan
+from ._plan import Plan, Strategy
 
 
 class Passes:
@@ -34,6 +35,7 @@ class Passes:
         #: Where factors and bases are kept.
         self.context = source.context.on_host()
         self._is_measured = False
+        self._loaded: Tensor = None
 
     def scan(self, requests: Sequence[Request]) -> list[Any]:
         """One pass, which answers all of `requests`."""
@@ -50,7 +52,10 @@ class Passes:
 
     def project(self, bases: Bases) -> Tensor:
         """One pass, for the data with the modes of `bases` compressed onto them."""
-        return self.scan([self._projection({k: adjoint(basis) for k, basis in bases.items()})])[0]
+        maps = {mode: adjoint(basis) for mode, basis in bases.items()}
+        if self.works_on_one_tensor:
+            return multiply_modes(self.load(), maps)
+        return self.scan([self._projection(maps)])[0]
 
     def partial_projections(self, turn: int, bases: Bases) -> list[tuple[tuple[int, ...], Tensor]]:
         """One pass, for the plan's partial projections. Each comes with its compressed modes."""
@@ -70,11 +75,19 @@ class Passes:
     def _is_small(self) -> bool:
         return math.prod(self.plan.shape) <= tuning.SMALL_ENTRIES
 
+    @property
+    def works_on_one_tensor(self) -> bool:
+        """Whether the plan is to work in memory, and `load` makes no large copy."""
+        is_cheap = self.source.is_used_as_is or self.plan.n_stored <= tuning.PROJECTION_ENTRIES
+        return is_cheap and self.plan.strategy is Strategy.IN_MEMORY
+
     def load(self) -> Tensor:
         """The data as one floating tensor. It may be the user's own, and must not be changed."""
         self.measure()
-        tensor = self.source.to_tensor()
-        return self.packed(tensor) if self._is_small else tensor
+        if self._loaded is None:
+            tensor = self.source.to_tensor()
+            self._loaded = self.packed(tensor) if self._is_small else tensor
+        return self._loaded
 
     def for_sweeps(self) -> Source:
         """The source for many exact sweeps: a loaded copy, if that is small."""
@@ -90,7 +103,7 @@ class Passes:
     def refilled(self, source: Source) -> Self:
         """Passes over other data of the same shape and magnitude, by the same plan."""
         twin = copy.copy(self)
-        twin.source = source.scaled(self.source.scale)
+        twin.source, twin._loaded = source.scaled(self.source.scale), None
         twin.squared_norm = twin.source.scan([SquaredNorm()])[0]
         return twin
 

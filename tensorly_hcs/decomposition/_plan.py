@@ -120,12 +120,9 @@ def oversampled(shape: Sequence[int], ranks: Mapping[int, int]) -> dict[int, int
 
 
 def make_plan(
-    source: Traits, ranks: Mapping[int, int], may_project: bool = True, may_enlarge: bool = True
+    source: Traits, ranks: Mapping[int, int], may_project: bool = True, is_for_als: bool = False
 ) -> Plan:
-    """Choose the strategy for a decomposition of the modes in `ranks`.
-
-    A solver `may_enlarge` its projections if it makes few sweeps on each.
-    """
+    """Choose the strategy for a decomposition of the modes in `ranks`, by HOOI or by ALS."""
     shape, size = source.shape, math.prod(source.shape)
     if isinstance(source, ObservedCells):
         return Plan(Strategy.OBSERVED, shape, ranks, ranks, source.n_stored)
@@ -144,10 +141,9 @@ def make_plan(
         # A pass costs about one product at the lowest rank, and a sweep several at the highest.
         costs = [rank + READ_COST for rank in plan.oversampled_ranks.values()]
         budget = tuning.PROJECTED_SHARE * size * min(costs) / max(costs)
-        turns = _turns(plan, min(budget, tuning.PROJECTION_ENTRIES))
-        if not is_slow:
-            turns = _turns_in_memory(plan, turns, may_enlarge)
-        if turns:
+        is_thrifty = is_slow or is_for_als
+        turns = _turns(plan, min(budget, tuning.PROJECTION_ENTRIES) if is_thrifty else budget)
+        if turns and (is_slow or _pays_in_memory(plan, turns, is_for_als)):
             return replace(plan, strategy=Strategy.PROJECTED, turns=turns, has_slow_sweeps=is_slow)
     if is_slow and size > tuning.PROJECTION_ENTRIES:
         return replace(plan, strategy=Strategy.MATRIX_FREE, has_slow_sweeps=True)
@@ -239,20 +235,14 @@ def needs_regulariser(needs: CellNeeds, survey: Survey) -> bool:
     return is_scarce or bool(survey.fibre_modes())
 
 
-def _turns_in_memory(plan: Plan, thrifty: Turns, may_enlarge: bool) -> Turns:
-    """Larger projections, if a pass then needs only one. None may come near the data's size."""
-    largest = tuning.LARGEST_SHARE * math.prod(plan.shape)
-    turns = thrifty
-    if may_enlarge and not _has_one_projection(thrifty):
-        roomy = _turns(plan, largest)
-        turns = roomy if _has_one_projection(roomy) else thrifty
-    sizes = [math.prod(plan.projected_shape(modes)) for turn in turns for modes in turn]
-    return turns if max(sizes, default=0) <= largest else []
-
-
-def _has_one_projection(turns: Turns) -> bool:
-    """Whether the first pass makes a single partial projection."""
-    return bool(turns) and len(turns[0]) == 1
+def _pays_in_memory(plan: Plan, turns: Turns, is_for_als: bool) -> bool:
+    """Whether the passes that projections save outweigh the work on them."""
+    size = math.prod(plan.shape)
+    entries = [math.prod(plan.projected_shape(modes)) for turn in turns for modes in turn]
+    if is_for_als:  # Its sweeps are many, and each is spared all that a projection drops.
+        return 2 * max(entries) < size
+    work = sum(entries) * max(plan.oversampled_ranks.values()) + tuning.PROJECTION_OVERHEAD
+    return len(turns[0]) == 1 and work < 2 * READ_COST * size
 
 
 def _turns(plan: Plan, budget: float) -> Turns:

@@ -16,9 +16,9 @@ CHEAP_ENTRIES = 1 << 20
 PROJECTION_ENTRIES = 1 << 23
 #: A partial projection holds at most this share of the data.
 PROJECTED_SHARE = 1 / 4
-#: In memory it may hold this share, if a pass then needs only one projection. An MRI scan at ranks
-#: of a third of its sides then takes half the time.
-LARGEST_SHARE = 0.45
+#: The multiply-adds in the time that HOOI's sketches and spare vectors add, at any size. Data of
+#: under four million entries is then faster without them.
+PROJECTION_OVERHEAD = 60_000_000
 #: A sketch with c columns raises the error by about rank / (2 c).
 SKETCH_COLUMNS_PER_RANK = 300
 #: With fewer columns, two heavy entries of a matrix are likely to share one, so hashes are stacked.
@@ -45,6 +45,9 @@ EXACT_SIZE = 64
 EIGH_COST = 8
 #: Exact vectors may cost this many times as much, since subspace iteration then needs more sweeps.
 EXACT_WORTH = 2
+#: With so many columns for each row, a Gram matrix is first tried in single precision. With fewer,
+#: that saves less than a second `eigh` would cost.
+WIDE = 32
 #: The eigenvectors of a longer mode's Gram matrix take about a second or more.
 GRAM_SIZE = 1500
 #: The most vectors or components that are carried beyond a rank that may yet change. For streams,
@@ -77,11 +80,9 @@ SIGNAL_WEIGHT = 25
 #: A solver may stop this share of the squared signal error short. That is 1% of the signal error,
 #: which leaves the estimate room to be five times too low.
 SHORTFALL = 0.02
-#: HOOI ends when all further sweeps are expected to gain this much: a quarter of `PASS_GAIN`.
-REMAINDER = 2.5e-4
-#: On real data the gains of HOOI soon fall by no less than the first factor a sweep, and by no
-#: more than the second.
-HOOI_RATES = (0.35, 0.9)
+#: A step of HOOI gains nothing if its modes have a gap in their spectra, so the step before it
+#: counts too, with this weight. Without it, 5 of 102 real cases end more than `PASS_GAIN` short.
+EARLIER_WEIGHT = 0.25
 #: Where a choice rests on a rough estimate, quantities within this share count as alike.
 MARGIN = 0.1
 

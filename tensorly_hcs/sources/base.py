@@ -40,6 +40,11 @@ class Source(ABC):
         self.scale = 1.0
 
     @property
+    def is_used_as_is(self) -> bool:
+        """Whether the data is one array that the kernels read without converting or scaling it."""
+        return False
+
+    @property
     def block_shape(self) -> tuple[int, ...]:
         """The shape of the dense blocks in which stored data is read, or () if there are none."""
         return ()

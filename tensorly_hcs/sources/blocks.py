@@ -101,7 +101,7 @@ class Block:
             return _add(out, self._mttkrp(request))
         if isinstance(request, Gram):
             axis = self._order.index(request.mode)
-            return _add(out, self._library.contract_others(self._data, self._data, axis))
+            return _add(out, self._library.gram(self._data, axis))
         return _add(out, self._contract_core(request))
 
     def _contract_core(self, request: CoreProduct) -> Tensor:

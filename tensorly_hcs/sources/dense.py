@@ -50,7 +50,6 @@ class DenseSource(Source):
 
     @property
     def is_used_as_is(self) -> bool:
-        """Whether the kernels can read the data without converting or scaling it."""
         return self._packed and self.scale == 1
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:

@@ -62,9 +62,9 @@ def serves(dtype: np.dtype[Any], rows: int, entries: int) -> bool:
     return kernels.load("product_kernel", "add_products", dtype) is not None
 
 
-def is_shared(entries: int, rows: int) -> bool:
+def is_shared(entries: int, rows: int, converts: bool = False) -> bool:
     """Whether a product that the kernel does not serve must be shared out among our threads."""
-    return is_blas_at_rest() and entries * rows >= _MIN_ENTRIES * _WORK_PER_ENTRY
+    return (converts or is_blas_at_rest()) and entries * rows >= _MIN_ENTRIES * _WORK_PER_ENTRY
 
 
 def mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> Any:
@@ -164,20 +164,26 @@ def shared_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) ->
 
 
 @np.errstate(all="ignore")
-def shared_gram(array: NDArray[Any], mode: int) -> NDArray[Any]:
-    """The Gram matrix of an unfolding of a C-contiguous array, which is copied only in blocks."""
+def shared_gram(array: NDArray[Any], mode: int, precision: np.dtype[Any]) -> NDArray[Any]:
+    """The Gram matrix of an unfolding of a C-contiguous array, which is copied only in blocks.
+
+    Each block is multiplied in `precision`, and the blocks are summed in double precision.
+    """
     before, size, after = around(array.shape, mode)
     data, columns = array.reshape(before, size, after), max(_GRAM_BLOCK // size, size)
     slabs = max(1, columns // after)
     blocks = list(itertools.product(range(0, before, slabs), range(0, after, columns)))
 
     def add_blocks(first: int, last: int) -> Any:
-        total = np.zeros((size, size), array.dtype)
+        total = np.zeros((size, size), np.promote_types(array.dtype, float))
         for slab, column in blocks[first:last]:
             block = data[slab : slab + slabs, :, column : column + columns]
-            rows = block.transpose(1, 0, 2).reshape(size, -1)
+            fibres = block.transpose(1, 0, 2).astype(precision, "C" if after > 1 else "K", copy=False)
+            rows = fibres.reshape(size, -1)
             total += rows @ rows.conj().T
         return total
 
     cost = min(array.size * size // _WORK_PER_ENTRY, _FEW_PIECES)
-    return np.asarray(sum(run_split(add_blocks, len(blocks), cost)))
+    with blas_at_rest():
+        total = sum(run_split(add_blocks, len(blocks), cost))
+    return np.asarray(total, np.promote_types(array.dtype, precision))

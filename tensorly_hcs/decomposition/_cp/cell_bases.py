@@ -32,7 +32,7 @@ def cell_bases(cells: ObservedCells, rank: int, generator: Generator) -> list[Te
 
 
 def _exact_basis(filled: Tensor, mode: int) -> Tensor:
-    gram = HOST.contract_others(filled, filled, mode)
+    gram = HOST.gram(filled, mode)
     np.fill_diagonal(gram, 0)
     return eigenpairs(gram)[1]
 

@@ -81,7 +81,7 @@ def _plan(source: Source, task: CPTask, ranks: Mapping[int, int]) -> Plan:
         return make_plan(source, dict.fromkeys(ranks, min(task.rank, *source.shape)))
     if not task.is_unconstrained:  # This is the plan of the compression that is searched.
         return make_plan(source, padded(source.shape, ranks))
-    return make_plan(source, ranks, may_project=len(task.blocks) == len(ranks), may_enlarge=False)
+    return make_plan(source, ranks, may_project=len(task.blocks) == len(ranks), is_for_als=True)
 
 
 def cp_sweeps(passes: Passes, task: CPTask, tol: float) -> Sweeps:

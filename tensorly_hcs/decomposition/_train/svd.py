@@ -19,7 +19,7 @@ from ...sources.sparse.coo import CooTensor, starts_of_runs
 from .. import _tuning as tuning
 from .._linalg import (
     adjoint,
-    is_exact_cheaper,
+    is_gram_cheaper,
     leading_vectors,
     left_vectors,
     orthonormalise,
@@ -39,7 +39,7 @@ def truncated(matrix: Any, rank: int, passes: Passes) -> tuple[Tensor, Tensor]:
         rows = adjoint(basis[:, :rank])
         return rows @ matrix if issparse(matrix) else multiply_modes(matrix, {0: rows})
 
-    if not issparse(matrix) and is_exact_cheaper(matrix.shape, count, tuning.TRAIN_STEPS):
+    if not issparse(matrix) and is_gram_cheaper(matrix.shape, count, tuning.TRAIN_STEPS, min(matrix.shape)):
         basis = leading_vectors(matrix, rank, generator, gram_size=min(matrix.shape))
         return basis, projected(basis)
     basis, loss = (
@@ -51,7 +51,7 @@ def truncated(matrix: Any, rank: int, passes: Passes) -> tuple[Tensor, Tensor]:
             right = orthonormalise((matrix.T @ basis.conj()).conj())
             basis = left_vectors(matrix @ right, count, generator)
         else:
-            basis = leading_vectors(matrix, count, generator, basis, is_last_visit=True)
+            basis = leading_vectors(matrix, count, generator, basis)
         rest = projected(basis)
         before, loss = loss, passes.squared_norm - squared_norm(rest)
         if passes.test().has_stalled(before, loss, 2 * tuning.SWEEP_GAIN):

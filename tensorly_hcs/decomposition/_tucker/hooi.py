@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 from ... import backend
 from ...backend import Tensor, to_host
 from ...multilinear.models import TuckerModel
-from ...multilinear.products import multiply_modes, step_priority, unfolding
+from ...multilinear.products import multiply_modes, step_priority
 from .._convergence import ConvergenceTest
 from .._iterate import State
 from .._linalg import Bases, Generator, adjoint, leading_vectors, squared_norm
@@ -69,10 +69,10 @@ class TuckerFit(NamedTuple):
 def st_hosvd_by(
     find_basis: Callable[[Tensor, int], Tensor | None], tensor: Tensor, modes: Sequence[int]
 ) -> tuple[Tensor, Bases]:
-    """The core and the bases that ``find_basis(unfolding, mode)`` gives, until it gives None."""
+    """The core and the bases that ``find_basis(tensor, mode)`` gives, until it gives None."""
     bases = {}
     for mode in modes:
-        if (basis := find_basis(unfolding(tensor, mode), mode)) is None:
+        if (basis := find_basis(tensor, mode)) is None:
             break
         bases[mode], tensor = basis, multiply_modes(tensor, {mode: adjoint(basis)})
     return tensor, bases
@@ -83,18 +83,21 @@ def st_hosvd(
 ) -> tuple[Tensor, Bases]:
     """The core and the bases at these ranks. Modes up to `gram_size` are solved exactly."""
 
-    def find_basis(matrix: Tensor, mode: int) -> Tensor:
-        return leading_vectors(matrix, ranks[mode], generator, gram_size=gram_size)
+    def find_basis(part: Tensor, mode: int) -> Tensor:
+        return leading_vectors(part, ranks[mode], generator, gram_size=gram_size, mode=mode)
+
+    return st_hosvd_by(find_basis, tensor, truncation_order(tensor.shape, ranks))
+
+
+def truncation_order(shape: Sequence[int], ranks: Mapping[int, int]) -> list[int]:
+    """The modes, with those first that shrink the tensor most for their cost."""
 
     def priority(mode: int) -> float:
-        size, rank = tensor.shape[mode], ranks[mode]
-        # The basis takes a Gram matrix or four products, whichever costs less.
-        return step_priority(min(size / 2, 4 * rank) + rank, rank / size)
+        size, rank = shape[mode], ranks[mode]
+        # The basis takes a Gram matrix in single precision or four products, whichever costs less.
+        return step_priority(min(size / 4, 4 * rank) + rank, rank / size)
 
-    # Among equals, a mode whose unfolding needs no copy comes first.
-    last = len(tensor.shape) - 1
-    modes = sorted(ranks, key=lambda k: (priority(k), 0 < k < last))
-    return st_hosvd_by(find_basis, tensor, modes)
+    return sorted(ranks, key=priority)
 
 
 def leading_corner(core: Tensor, ranks: Mapping[int, int]) -> Tensor:
@@ -103,12 +106,11 @@ def leading_corner(core: Tensor, ranks: Mapping[int, int]) -> Tensor:
 
 
 def hooi_sweep(
-    tensor: Tensor, task: TuckerTask, bases: Bases, generator: Generator, is_last: bool = False
+    tensor: Tensor, task: TuckerTask, bases: Bases, generator: Generator
 ) -> tuple[Tensor, Bases]:
     """The core and the bases after one sweep on a tensor in memory.
 
     Each basis starts with its mode's factor. Any further columns are renewed along with it.
-    The sweep that `is_last` on this tensor finds its singular vectors with more care.
     """
     ranks, bases = task.ranks, dict(bases)
 
@@ -123,9 +125,7 @@ def hooi_sweep(
             return update(project(part, first), second)
         mode, basis = modes[0], bases[modes[0]]
         if mode not in task.fixed:
-            bases[mode] = leading_vectors(
-                unfolding(part, mode), basis.shape[1], generator, basis, is_last_visit=is_last
-            )
+            bases[mode] = leading_vectors(part, basis.shape[1], generator, basis, mode=mode)
         return part
 
     modes = sorted(ranks, key=lambda mode: ranks[mode] / tensor.shape[mode])

@@ -38,7 +38,7 @@ def projected_sweeps(passes: Passes, task: TuckerTask) -> Sweeps:
         fit = fit.or_better(core, bases, ranks, test)
         if refill := (yield fit.state(test, has_converged=False)):
             passes, fit = refill[0], fit._replace(loss=refill[1])
-    losses = [fit.loss]
+    losses = [] if task.start is None else [fit.loss]
     for turn in itertools.count():
         test, before = replace(test, squared_norm=passes.squared_norm), fit.loss
         rotated: Bases = {}
@@ -62,7 +62,7 @@ def projected_sweeps(passes: Passes, task: TuckerTask) -> Sweeps:
             for mode, basis in lifted.items():
                 (rotated if mode in compressed else renewed)[mode] = basis
         del projection  # The next pass makes another.
-        bases, losses = rotated | renewed, [*losses[-2:], fit.loss]
+        bases, losses = rotated | renewed, [*losses, fit.loss]
         enough = min(
             tuning.SHORTFALL * test.squared_signal_error(fit.loss),
             2 * tuning.PASS_GAIN * fit.loss,
@@ -83,10 +83,8 @@ def _settled(
 ) -> tuple[Tensor, Bases]:
     """HOOI on one partial projection until it has settled, with bases in its coordinates."""
     plan, losses = passes.plan, [loss]
-    # On a large projection a second sweep costs as much as a new pass, and gains less.
-    is_large = math.prod(projection.shape) > tuning.PROJECTED_SHARE * math.prod(plan.shape)
-    for _ in range(1 if is_large else plan.projection_sweeps):
-        core, bases = hooi_sweep(projection, task, bases, passes.generator, is_large)
+    for _ in range(plan.projection_sweeps):
+        core, bases = hooi_sweep(projection, task, bases, passes.generator)
         losses.append(test.squared_norm - squared_norm(core))
         if test.has_settled(losses):
             break

@@ -22,11 +22,11 @@ from .._linalg import Bases, eigenpairs, leading_vectors
 from .._passes import Passes
 
 
-def first_bases(passes: Passes) -> Bases:
-    """Oversampled bases for the modes that the first partial projections compress."""
-    plan = passes.plan
-    modes = sorted({mode for compressed in plan.projections(0) for mode in compressed})
-    bases = sketched_bases(passes, [mode for mode in modes if plan.shape[mode] > plan.gram_size])
+def first_bases(passes: Passes, modes: Sequence[int] = (), gram_size: int = 0) -> Bases:
+    """Oversampled bases for `modes`, or for those that the first partial projections compress."""
+    plan, gram_size = passes.plan, gram_size or passes.plan.gram_size
+    modes = modes or sorted({mode for compressed in plan.projections(0) for mode in compressed})
+    bases = sketched_bases(passes, [mode for mode in modes if plan.shape[mode] > gram_size])
     for mode in sorted(set(modes) - set(bases)):
         (gram,) = passes.scan([Gram(mode)])
         bases[mode] = eigenpairs(gram)[1][:, : plan.oversampled_ranks[mode]]

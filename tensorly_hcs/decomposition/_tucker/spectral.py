@@ -10,7 +10,7 @@ import numpy as np
 
 from ... import backend
 from ...backend import Tensor
-from ...multilinear.products import multiply_modes, unfolding
+from ...multilinear.products import multiply_modes
 from .. import _tuning as tuning
 from .._iterate import Sweeps
 from .._linalg import Bases, adjoint, eigenpairs, leading_vectors, squared_norm
@@ -41,8 +41,8 @@ class _Spectrum:
         return self._vectors[:, : rank + min(tuning.SPARE_VECTORS, rank // 3 + 4)]
 
 
-def _spectrum(matrix: Tensor) -> _Spectrum:
-    return _Spectrum(*eigenpairs(backend.of(matrix).contract_others(matrix, matrix, 0)))
+def _spectrum(tensor: Tensor, mode: int) -> _Spectrum:
+    return _Spectrum(*eigenpairs(backend.of(tensor).gram(tensor, mode)))
 
 
 def spectral_sweeps(passes: Passes, bound: float) -> Sweeps:
@@ -52,10 +52,10 @@ def spectral_sweeps(passes: Passes, bound: float) -> Sweeps:
     budget = (1 - tuning.MARGIN) * bound**2 * passes.squared_norm
     found, entries = None, math.prod(plan.sketch_shape(first))
     if tuning.WIDE_SKETCH * plan.shape[first] ** 2 <= entries <= math.prod(plan.shape) // 8:
-        sketch = unfolding(leave_one_out_sketches(passes, [first])[0], first)
-        found = _truncate(passes, data, _spectrum(sketch), budget, is_sketched=True)
+        sketch = leave_one_out_sketches(passes, [first])[0]
+        found = _truncate(passes, data, _spectrum(sketch, first), budget, is_sketched=True)
     is_exact = found is None
-    found = found or _truncate(passes, data, _spectrum(unfolding(data, first)), budget)
+    found = found or _truncate(passes, data, _spectrum(data, first), budget)
     assert found is not None
     core, bases = found
     ranks = {mode: basis.shape[1] for mode, basis in bases.items()}
@@ -63,9 +63,7 @@ def spectral_sweeps(passes: Passes, bound: float) -> Sweeps:
     yield fit.state(test, has_converged=is_exact)
     if not is_exact:
         part = passes.project({mode: basis for mode, basis in bases.items() if mode != first})
-        basis = leading_vectors(
-            unfolding(part, first), ranks[first], passes.generator, bases[first]
-        )
+        basis = leading_vectors(part, ranks[first], passes.generator, bases[first], mode=first)
         core = multiply_modes(part, {first: adjoint(basis)})
         yield fit.or_better(core, bases | {first: basis}, ranks, test).state(test, True)
 
@@ -104,9 +102,9 @@ def _share_out(
 ) -> tuple[Tensor, Bases]:
     """Truncate `modes` within `allowance`. Stop at one that the `owed` share would cut further."""
 
-    def find_basis(matrix: Tensor, mode: int) -> Tensor | None:
+    def find_basis(part: Tensor, mode: int) -> Tensor | None:
         nonlocal allowance
-        spectrum = _spectrum(matrix)
+        spectrum = _spectrum(part, mode)
         rank = spectrum.rank_within(allowance / (len(modes) - modes.index(mode)))
         if owed is not None and rank > spectrum.rank_within(owed):
             return None
