@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from tensorly_hcs.backend.base import around
-from tensorly_hcs.backend.cpu.products import thin_mode_product
+from tensorly_hcs.backend.cpu.products import by_kernel, mode_product
 from tensorly_hcs.backend.cpu.threads import blas_at_rest, run_split
 
 from .harness import timed
@@ -72,7 +72,7 @@ def split_blas(array, matrix, mode, volume=None):
 
 
 CONTENDERS = {
-    "kernel": (thin_mode_product, blas_at_rest),
+    "kernel": (partial(mode_product, multiply=by_kernel), blas_at_rest),
     "threaded": (threaded_blas, nullcontext),
     "split": (split_blas, blas_at_rest),
     "small": (partial(split_blas, volume=SMALL_PRODUCT), blas_at_rest),

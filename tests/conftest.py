@@ -1,3 +1,4 @@
+import math
 import subprocess
 import sys
 
@@ -68,3 +69,16 @@ def torch_backend():
 def filling(monkeypatch):
     """Small data on disk or on Dask has its gaps filled, as large data does."""
     monkeypatch.setattr(_tuning, "FEW_CELLS", 0)
+
+
+@pytest.fixture
+def projections(monkeypatch):
+    """Tucker reads data of a middling size by partial projections, as it does large data."""
+    monkeypatch.setattr(_tuning, "PROJECTION_OVERHEAD", -math.inf)
+
+
+@pytest.fixture(params=["own plan", "projections"])
+def either_plan(request):
+    """For Tucker of data of a middling size: first as it is, then as if it were large."""
+    if request.param == "projections":
+        request.getfixturevalue("projections")

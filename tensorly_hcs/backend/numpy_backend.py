@@ -50,10 +50,10 @@ class NumpyBackend(Backend):
         return products.stacked_matmul(left, right)
 
     def mode_product(self, tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
-        if products.serves(tensor.dtype, len(matrix), tensor.size) and tensor.flags.c_contiguous:
-            return products.mode_product(tensor, matrix, mode)
-        if products.is_shared(tensor.size, len(matrix)) and tensor.flags.c_contiguous:
-            return products.shared_mode_product(tensor, matrix, mode)
+        if tensor.flags.c_contiguous and (
+            multiply := products.multiplier(tensor, len(matrix), mode)
+        ):
+            return products.mode_product(tensor, matrix, mode, multiply)
         return super().mode_product(tensor, matrix, mode)
 
     def gram(self, tensor: Tensor, mode: int, precision: DType | None = None) -> Tensor:

@@ -185,10 +185,11 @@ def _by_cheapest_gram(
     """Leading vectors of a wide unfolding, in the least precision that resolves what they drop."""
     context, size = backend.context(tensor), tensor.shape[mode]
     precisions = [DOUBLE[context.dtype]]
-    if context.backend is HOST and tensor.size > max(tuning.SMALL_ENTRIES, tuning.WIDE * size**2):
+    pays = context.dtype not in SINGLE or math.prod(tensor.shape) > tuning.WIDE * size**2
+    if pays and context.backend is HOST and tensor.size > tuning.SMALL_ENTRIES:
         precisions.insert(0, SINGLE[precisions[0]])
     for precision in precisions if count < size else ():
-        gram = to_host(context.backend.gram(tensor, mode, precision))
+        gram = to_host(context.backend.gram(tensor, mode, precision)).astype(precisions[-1])
         limits = np.finfo(precision if context.backend is HOST else context.dtype)
         if limits.tiny**0.5 < gram.trace().real < limits.max**0.5:
             values, vectors = _top_eigenpairs(gram, start)
@@ -200,7 +201,9 @@ def _by_cheapest_gram(
 def is_gram_cheaper(shape: Sequence[int], count: int, steps: int, eigh_size: int) -> bool:
     """Whether a Gram matrix and an `eigh` serve better than so many steps of subspace iteration."""
     short, long = sorted(shape)
-    gram_cost = short**2 * long / 4 + tuning.EIGH_COST * eigh_size**3
+    gram_cost = (
+        short**2 * long / (4 if long > tuning.WIDE * short else 2) + tuning.EIGH_COST * eigh_size**3
+    )
     is_cheap = gram_cost <= tuning.EXACT_WORTH * steps * 2 * short * long * count
     return is_cheap or short <= max(tuning.EXACT_SIZE, 3 * count)
 

@@ -137,15 +137,16 @@ def make_plan(
             sketch_entries=tuning.SMALL_ENTRIES // 2,
         )
     is_slow = not source.is_resident
+    must_stream = is_slow and size > tuning.PROJECTION_ENTRIES
     if may_project:
         # A pass costs about one product at the lowest rank, and a sweep several at the highest.
         costs = [rank + READ_COST for rank in plan.oversampled_ranks.values()]
         budget = tuning.PROJECTED_SHARE * size * min(costs) / max(costs)
         is_thrifty = is_slow or is_for_als
         turns = _turns(plan, min(budget, tuning.PROJECTION_ENTRIES) if is_thrifty else budget)
-        if turns and (is_slow or _pays_in_memory(plan, turns, is_for_als)):
+        if turns and (must_stream or _projections_pay(plan, turns, is_for_als)):
             return replace(plan, strategy=Strategy.PROJECTED, turns=turns, has_slow_sweeps=is_slow)
-    if is_slow and size > tuning.PROJECTION_ENTRIES:
+    if must_stream:
         return replace(plan, strategy=Strategy.MATRIX_FREE, has_slow_sweeps=True)
     return plan
 
@@ -235,14 +236,14 @@ def needs_regulariser(needs: CellNeeds, survey: Survey) -> bool:
     return is_scarce or bool(survey.fibre_modes())
 
 
-def _pays_in_memory(plan: Plan, turns: Turns, is_for_als: bool) -> bool:
+def _projections_pay(plan: Plan, turns: Turns, is_for_als: bool) -> bool:
     """Whether the passes that projections save outweigh the work on them."""
     size = math.prod(plan.shape)
     entries = [math.prod(plan.projected_shape(modes)) for turn in turns for modes in turn]
     if is_for_als:  # Its sweeps are many, and each is spared all that a projection drops.
         return 2 * max(entries) < size
     work = sum(entries) * max(plan.oversampled_ranks.values()) + tuning.PROJECTION_OVERHEAD
-    return len(turns[0]) == 1 and work < 2 * READ_COST * size
+    return len(turns[0]) == 1 and work < 3 * READ_COST * size
 
 
 def _turns(plan: Plan, budget: float) -> Turns:

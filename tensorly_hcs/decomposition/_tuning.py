@@ -18,7 +18,7 @@ PROJECTION_ENTRIES = 1 << 23
 PROJECTED_SHARE = 1 / 4
 #: The multiply-adds in the time that HOOI's sketches and spare vectors add, at any size. Data of
 #: under four million entries is then faster without them.
-PROJECTION_OVERHEAD = 60_000_000
+PROJECTION_OVERHEAD = 90_000_000
 #: A sketch with c columns raises the error by about rank / (2 c).
 SKETCH_COLUMNS_PER_RANK = 300
 #: With fewer columns, two heavy entries of a matrix are likely to share one, so hashes are stacked.
@@ -47,7 +47,7 @@ EIGH_COST = 8
 EXACT_WORTH = 2
 #: With so many columns for each row, a Gram matrix is first tried in single precision. With fewer,
 #: that saves less than a second `eigh` would cost.
-WIDE = 32
+WIDE = 16
 #: The eigenvectors of a longer mode's Gram matrix take about a second or more.
 GRAM_SIZE = 1500
 #: The most vectors or components that are carried beyond a rank that may yet change. For streams,

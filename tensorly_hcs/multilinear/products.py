@@ -16,7 +16,8 @@ def inverse(order: Sequence[int]) -> list[int]:
 
 def step_priority(multiply_adds: float, kept_share: float) -> float:
     """Lowest for the step that should shrink a tensor first: its cost for the share it removes."""
-    return (multiply_adds + READ_COST) / (1 - kept_share) if kept_share < 1 else 1e9 * kept_share
+    cost = multiply_adds + READ_COST * (1 + 2 * kept_share)  # Writing costs two reads.
+    return cost / (1 - kept_share) if kept_share < 1 else 1e9 * kept_share
 
 
 def multiply_modes(tensor: Tensor, matrices: Mapping[int, Tensor]) -> Tensor:

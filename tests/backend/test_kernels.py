@@ -13,8 +13,10 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tensorly_hcs as hcs
+from tensorly_hcs.backend import HOST
+from tensorly_hcs.backend.base import DOUBLE, SINGLE
 from tensorly_hcs.backend.cpu import kernels, threads
-from tensorly_hcs.backend.cpu.products import mode_product, shared_mode_product, thin_mode_product
+from tensorly_hcs.backend.cpu.products import by_blas, by_kernel, mode_product
 from tensorly_hcs.decomposition import tucker
 
 from ..helpers import assert_close, multiply, random, run_python, tucker_data
@@ -30,27 +32,42 @@ def test_thin_product_at_the_edges_of_its_tiles(dtype, shape):
     for mode, size in enumerate(shape):
         for rows in (1, 4, 5, 8, 9, 17, 24, 25, 49):
             matrix = random((size, rows), rows, dtype).T
-            assert_close(thin_mode_product(data, matrix, mode), multiply(data, [matrix], [mode]))
+            product = mode_product(data, matrix, mode, by_kernel)
+            assert_close(product, multiply(data, [matrix], [mode]))
 
 
-@pytest.mark.skipif(not HAS_PRODUCT_KERNEL, reason="this processor uses BLAS")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("shape", [(70, 90, 101), (3, 200, 1000), (1100, 64, 3), (1, 128, 1)])
-def test_mode_product_by_slabs_panels_and_the_kernel(dtype, shape):
+@pytest.mark.parametrize("shape", [(70, 90, 101), (3, 200, 1000), (1100, 64, 5), (1, 128, 1)])
+def test_mode_product_by_whatever_suits_its_shape(dtype, shape):
     data = random(shape, 0, dtype)
     for mode, size in enumerate(shape):
         for rows in (1, 32, 33, 128):
             matrix = random((size, rows), rows, dtype).T
-            assert_close(mode_product(data, matrix, mode), multiply(data, [matrix], [mode]))
+            assert_close(HOST.mode_product(data, matrix, mode), multiply(data, [matrix], [mode]))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize(
+    ("way", "dtype"), [(by_blas, np.float32), (by_blas, np.complex128), (by_kernel, np.float64)]
+)
 @pytest.mark.parametrize("shape", [(4001, 50), (50, 4001), (3, 4001, 15), (401, 399)])
-def test_shared_product_by_fibres_and_by_terms(dtype, shape):
+def test_shared_product_by_fibres_and_by_terms(way, dtype, shape):
+    if way is by_kernel and not HAS_PRODUCT_KERNEL:
+        pytest.skip("this processor uses BLAS")
     data = random(shape, 0, dtype)
     for mode, size in enumerate(shape):
         matrix = random((120, size), mode, dtype)
-        assert_close(shared_mode_product(data, matrix, mode), multiply(data, [matrix], [mode]))
+        assert_close(mode_product(data, matrix, mode, way), multiply(data, [matrix], [mode]))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+@pytest.mark.parametrize("order", "CF")
+def test_gram_matrix_in_either_precision(dtype, order):
+    data = np.asarray(random((90, 101, 70), 0, dtype), order=order)
+    for mode, size in enumerate(data.shape):
+        rows = np.moveaxis(data, mode, 0).reshape(size, -1).astype(complex)
+        for precision in DOUBLE[data.dtype], SINGLE[DOUBLE[data.dtype]]:
+            error = HOST.gram(data, mode, precision) - rows @ rows.conj().T
+            assert abs(error).max() < 32 * np.finfo(precision).eps * abs(rows[0] @ rows[0].conj())
 
 
 @pytest.mark.parametrize("processor", ["generic", "haswell"])

@@ -53,6 +53,7 @@ def with_reference_error(name, method, rank):
         ("five modes", (3,) * 5),
     ],
 )
+@pytest.mark.usefixtures("either_plan")
 def test_tucker_matches_tensorly(backend, name, rank):
     data, expected = with_reference_error(name, "tucker", rank)
     for seed in range(4):
@@ -86,6 +87,7 @@ def test_parafac_matches_tensorly(backend, name, rank):
     "shape", [(500, 400), (70, 60, 50), (24,) * 4, (13,) * 5, (9,) * 6, (9, 8, 7)]
 )
 @pytest.mark.parametrize("coherent", [False, True])
+@pytest.mark.usefixtures("either_plan")
 def test_exact_input_is_recovered_for_every_seed(shape, coherent):
     rank = min(10, min(shape) // 3)
     for seed in range(40):
@@ -98,6 +100,7 @@ def test_exact_input_is_recovered_for_every_seed(shape, coherent):
 
 
 @pytest.mark.parametrize("size", [30, 90])
+@pytest.mark.usefixtures("either_plan")
 def test_singular_values_below_the_reach_of_a_gram_matrix(backend, size):
     core = np.zeros((7, 7, 7))
     core[np.diag_indices(7, 3)] = 0.01 ** np.arange(7)
@@ -106,6 +109,7 @@ def test_singular_values_below_the_reach_of_a_gram_matrix(backend, size):
 
 
 @pytest.mark.parametrize("modes", [[1], [2, 0], [0, 1]])
+@pytest.mark.usefixtures("either_plan")
 def test_partial_tucker_matches_tensorly(backend, modes):
     with tl.backend_context("numpy"):
         data, ranks = DATA["pines"](), [7, 5][: len(modes)]
@@ -128,6 +132,7 @@ def test_a_rank_below_that_of_five_way_data():
 
 @pytest.mark.parametrize(("decompose", "margin"), [(tucker, 1.01), (parafac, 1.02)])
 @pytest.mark.parametrize(("shape", "rank"), [((600, 700), 10), ((70, 60, 50), 6), ((24,) * 4, 4)])
+@pytest.mark.usefixtures("either_plan")
 def test_more_spikes_than_the_rank(decompose, margin, shape, rank):
     generator, data = np.random.default_rng(0), np.zeros(shape)
     sizes = np.sort(generator.lognormal(size=3 * rank))
@@ -141,6 +146,7 @@ def test_more_spikes_than_the_rank(decompose, margin, shape, rank):
 
 @pytest.mark.parametrize("shape", [(7, 9), (300, 600)])
 @pytest.mark.parametrize("rank", [3, 12])
+@pytest.mark.usefixtures("either_plan")
 def test_cp_of_a_matrix_is_its_truncated_svd(backend, shape, rank):
     data = cp_data(shape, 12, 0.1, dtype=np.complex128)
     values = np.linalg.svd(data, compute_uv=False)
@@ -159,6 +165,7 @@ def converged_error(data, ranks):
     ("shape", "ranks", "decay"),
     [((1200, 20, 20, 3), (40, 8, 8, 3), 0.5), ((200, 200, 3, 3), (20, 20, 3, 3), 0.2)],
 )
+@pytest.mark.usefixtures("either_plan")
 def test_slowly_falling_spectra_come_within_a_thousandth_of_convergence(shape, ranks, decay):
     factors = [
         np.linalg.qr(random((size, size), mode))[0] / np.arange(1, size + 1) ** decay

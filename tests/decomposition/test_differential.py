@@ -60,10 +60,9 @@ def test_every_dense_source_gives_the_same_start(seed):
         error(data, tucker(wrap(data), rank, n_iter_max=0, random_state=seed))
         for wrap in DENSE_KINDS.values()
     )
-    # Data in memory may get larger projections than data that is stored elsewhere.
     assert in_fortran_order == pytest.approx(in_c_order, rel=1e-3, abs=1e-12)
     assert on_dask == pytest.approx(on_disk, rel=1e-3, abs=1e-12)
-    assert on_disk == pytest.approx(in_c_order, rel=0.02, abs=1e-12)
+    assert on_disk == pytest.approx(in_c_order, rel=1e-3, abs=1e-12)
 
 
 @each_case

@@ -124,7 +124,8 @@ def test_extreme_units(decompose, unit):
 
 @both
 def test_zeros_and_complex_data(decompose):
-    assert not rebuild(decompose(np.zeros((5, 6, 7)), 2)).any()
+    for seed in range(12):
+        assert not rebuild(decompose(np.zeros((5, 6, 7)), 2, random_state=seed)).any()
     with pytest.raises(TypeError, match="complex"):
         decompose(random((5, 6, 7), dtype=complex), 2)
 

@@ -134,6 +134,7 @@ def test_sweeps_and_tolerance(decompose, data):
 
 
 @both
+@pytest.mark.usefixtures("projections")
 def test_no_sweep_means_two_passes(decompose, monkeypatch):
     data, scan, shapes = cp_data((70, 60, 50), 3, 0.1), DenseSource.scan, []
     monkeypatch.setattr(DenseSource, "scan", lambda s, *a: shapes.append(s.shape) or scan(s, *a))

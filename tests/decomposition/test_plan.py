@@ -31,6 +31,10 @@ def plan(shape, rank, kind="memory", **options):
         ((40, 40, 40), 5, "disk", Strategy.IN_MEMORY),
         ((40, 40, 40), 5, "sparse", Strategy.IN_MEMORY),
         ((400, 400, 400), 20, "memory", Strategy.PROJECTED),
+        ((100, 100, 100), 5, "memory", Strategy.IN_MEMORY),
+        ((100, 100, 100), 5, "disk", Strategy.IN_MEMORY),
+        ((400, 400, 400), 100, "memory", Strategy.IN_MEMORY),
+        ((400, 400, 400), 100, "disk", Strategy.PROJECTED),
         ((10_000,) * 3, 20, "disk", Strategy.PROJECTED),
         ((400, 400, 400), 350, "memory", Strategy.IN_MEMORY),
         ((100, 100, 100), 90, "disk", Strategy.IN_MEMORY),
@@ -81,6 +85,7 @@ def test_it_prints():
 def test_it_is_logged(solve, caplog):
     with caplog.at_level(logging.INFO, "tensorly_hcs"):
         solve(cp_data((70, 60, 50), 3), 3, random_state=0)
+    expected = plan((70, 60, 50), 3, is_for_als=solve is parafac)
     assert caplog.record_tuples == [
-        ("tensorly_hcs", logging.INFO, f"{solve.__name__}: {plan((70, 60, 50), 3)}")
+        ("tensorly_hcs", logging.INFO, f"{solve.__name__}: {expected}")
     ]

@@ -46,6 +46,7 @@ def worst_ratio(solve, found, kind=np.asarray, seeds=3):
 @pytest.mark.parametrize("solve", [tucker, parafac])
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("noise", [0.001, 0.1, 2])
+@pytest.mark.usefixtures("either_plan")
 def test_the_default_finds_the_signal(solve, shape, noise, monkeypatch):
     found = case(solve.__name__, shape, noise)
     for kind in (np.asarray, np.float32, Sliceable):
@@ -57,12 +58,14 @@ def test_the_default_finds_the_signal(solve, shape, noise, monkeypatch):
 
 @pytest.mark.parametrize("solve", [tucker, parafac])
 @pytest.mark.parametrize("kind", [np.asarray, np.asfortranarray, Sliceable, on_dask])
+@pytest.mark.usefixtures("either_plan")
 def test_a_component_too_faint_for_the_sketches(solve, kind):
     found = case(solve.__name__, (36, 34, 32, 30), 2, weakest=0.1)
     assert worst_ratio(solve, found, kind, seeds=4) < 1.05
 
 
 @pytest.mark.parametrize(("solve", "most"), [(tucker, 3), (parafac, 4)])
+@pytest.mark.usefixtures("projections")
 def test_a_clear_signal_takes_few_passes(solve, most):
     data = case(solve.__name__, SHAPES[0], 0.1)[1]
     for options, passes in [({}, most), ({"n_iter_max": 0}, 2), ({"n_iter_max": 1}, 3)]:
@@ -72,6 +75,7 @@ def test_a_clear_signal_takes_few_passes(solve, most):
 
 
 @pytest.mark.parametrize("solve", [tucker, parafac])
+@pytest.mark.usefixtures("either_plan")
 def test_hard_data_gets_the_same_passes_on_disk_as_in_memory(solve):
     data = add_noise(from_cp(np.ones(9), [random((60, 9), k) for k in range(3)]), 2)
     found, expected = (solve(x, 5, random_state=0) for x in (Sliceable(data), data))
@@ -92,6 +96,7 @@ def test_nearly_parallel_components_are_parted(shape):
 @pytest.mark.parametrize("kind", [np.asarray, Sliceable])
 @pytest.mark.parametrize("bound", [0.025, 0.2])
 @pytest.mark.parametrize("shape", [(60, 130, 140), (300, 120, 110)])
+@pytest.mark.usefixtures("either_plan")
 def test_ranks_from_a_bound_find_the_signal_too(kind, bound, shape):
     factors = [np.linalg.qr(random((size, RANK), k))[0] for k, size in enumerate(shape)]
     clean = from_cp(np.ones(RANK), factors)

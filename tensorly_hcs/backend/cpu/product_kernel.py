@@ -91,14 +91,12 @@ def add_products(
     n_outer, n_inner = (column_tiles, row_tiles) if right_is_huge else (row_tiles, column_tiles)
     # While one slab of a huge right operand is used, the next is fetched in storage order.
     lines, gap = (1, 0) if row_tiles >= TILE_VECTORS else (TILE_VECTORS, CACHE_LINE)
-    run = slab * right_step if right_step == n_columns * size else n_columns * size
     for batch in range(n_batches):
         out_start = np.int64(out.ctypes.data) + batch * out.strides[0]
         for term in range(0, n_terms, slab):
             left_start = np.int64(left.ctypes.data) + batch * left.strides[0] + term * left_step
             right_start = np.int64(right.ctypes.data) + batch * right.strides[0] + term * right_step
-            next_row = right_start + min(slab, n_terms - term) * right_step
-            fetched, rows_fetched = 0, 1
+            upcoming = right_start + min(slab, n_terms - term) * right_step
             for outer in range(n_outer):
                 for inner in range(n_inner):
                     row = (inner if right_is_huge else outer) * TILE_ROWS
@@ -106,11 +104,8 @@ def add_products(
                     left_tile = left_start + row * left_row
                     right_tile = right_start + column * size
                     if right_is_huge:
-                        ahead, ahead_step, ahead_gap = next_row + fetched, lines * CACHE_LINE, gap
-                        fetched += slab * ahead_step
-                        if fetched >= run and rows_fetched < slab:
-                            next_row, fetched = next_row + right_step, 0
-                            rows_fetched += 1
+                        ahead, ahead_step, ahead_gap = upcoming, lines * CACHE_LINE, gap
+                        upcoming += slab * ahead_step
                     else:
                         ahead = left_tile + TILE_ROWS * left_row
                         ahead_step, ahead_gap = TILE_ROWS * left_step, 0

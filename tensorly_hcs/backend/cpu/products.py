@@ -1,6 +1,7 @@
 """Matrix products that BLAS alone does slowly: thin ones, and stacks of small ones."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,26 +15,21 @@ from .threads import PIECE_ENTRIES, blas_at_rest, is_blas_at_rest, run_split
 _MIN_ENTRIES = 1 << 18
 # Above this, the arithmetic hides BLAS's packing: from 60 rows on, threaded BLAS ties or wins.
 _MAX_ROWS = 48
-# The kernel is kept in four cases, where it was often 1.2 times as fast as BLAS on two cores; see
-# ``python -m benchmarks product``. 1: few entries after the mode, which gives BLAS tiny or
-# transposed products. Seen with 1 and 3. The other cases need AVX-512: with AVX2, BLAS wins them.
-_FEW_TRAILING = 64
-# 2: few rows, and an array far beyond the cache.
-_FEW_ROWS, _LARGE_BYTES = 32, 1 << 26
-# 3: a long mode, whose matrix BLAS packs anew for every piece. Seen at 700, and not at 400.
-_LONG_MODE = 512
-# 4: slabs that take more multiplications than this, above which OpenBLAS packs its operands.
-_SMALL_PRODUCT = 100**3
-# Columns of a long row handled at a time: their share of the result stays in the cache.
-_PANEL = 768
+# BLAS has routines of its own for a mode this short, and they beat the kernel.
+_SHORT_MODE = 32
+# The kernel wins with fewer entries after the mode than this, where BLAS packs too much or gets
+# tiny products: with AVX2, and with AVX-512. See ``python -m benchmarks product``.
+_MAX_TRAILING = 64, 1536
 # BLAS does so many multiply-adds in the time that a kernel takes for one entry.
-_WORK_PER_ENTRY = 16
+_WORK_PER_ENTRY = 32
 # The entries of a block whose Gram matrix is taken while it is in the cache.
-_GRAM_BLOCK = 1 << 17
+_GRAM_BLOCK = 1 << 18
 # The cost that gives eight pieces: enough, where each piece holds a whole result of its own.
 _FEW_PIECES = 1 << 21
 # BLAS packs the matrix anew for each piece, which takes about this many fibres to pay.
 _PIECE_FIBRES = 512
+
+Multiply = Callable[[NDArray[Any], NDArray[Any], NDArray[Any]], None]
 
 
 def stacked_matmul(left: NDArray[Any], right: NDArray[Any], out: Any = None) -> Any:
@@ -55,112 +51,72 @@ def stacked_matmul(left: NDArray[Any], right: NDArray[Any], out: Any = None) -> 
     return out
 
 
-def serves(dtype: np.dtype[Any], rows: int, entries: int) -> bool:
-    """Whether `mode_product` is used instead of threaded BLAS, at these sizes."""
-    if entries < _MIN_ENTRIES or dtype.kind != "f" or rows > _MAX_ROWS:
-        return False
-    return kernels.load("product_kernel", "add_products", dtype) is not None
-
-
 def is_shared(entries: int, rows: int, converts: bool = False) -> bool:
-    """Whether a product that the kernel does not serve must be shared out among our threads."""
+    """Whether a product is shared out among our threads, since BLAS cannot use its own."""
     return (converts or is_blas_at_rest()) and entries * rows >= _MIN_ENTRIES * _WORK_PER_ENTRY
 
 
-def mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> Any:
-    """Multiply `mode` of a C-contiguous array by a (rows, size) matrix of the same type."""
+def multiplier(array: NDArray[Any], rows: int, mode: int) -> Multiply | None:
+    """What multiplies the pieces of this mode product; None if it is best left whole to BLAS."""
+    is_thin = array.size >= _MIN_ENTRIES and array.dtype.kind == "f" and rows <= _MAX_ROWS
+    if not (is_thin and kernels.load("product_kernel", "add_products", array.dtype)):
+        return by_blas if is_shared(array.size, rows) else None
     from .emitter import HAS_AVX512
 
-    before, size, after = around(array.shape, mode)
-    is_bound_by_memory = len(matrix) <= _FEW_ROWS and array.nbytes > _LARGE_BYTES
-    has_large_slabs = before > 1 and matrix.size * after > _SMALL_PRODUCT
-    wins_with_avx512 = is_bound_by_memory or size > _LONG_MODE or has_large_slabs
-    if after < _FEW_TRAILING or (HAS_AVX512 and wins_with_avx512):
-        return thin_mode_product(array, matrix, mode)
-    with blas_at_rest():
-        return shared_mode_product(array, np.ascontiguousarray(matrix), mode)
+    _, size, after = around(array.shape, mode)
+    return by_kernel if size > _SHORT_MODE and after < _MAX_TRAILING[HAS_AVX512] else by_blas
 
 
-def thin_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> NDArray[Any]:
-    """`mode_product` by the compiled kernel."""
+def by_blas(matrix: NDArray[Any], data: NDArray[Any], out: NDArray[Any]) -> None:
+    """``out[b] = matrix @ data[b]``."""
+    if data.shape[2] == 1:
+        np.matmul(data[:, :, 0], matrix.T, out=out[:, :, 0])
+    else:
+        np.matmul(matrix, data, out=out)
+
+
+def by_kernel(matrix: NDArray[Any], data: NDArray[Any], out: NDArray[Any]) -> None:
+    """``out[b] = matrix @ data[b]``, by the compiled kernel."""
     from .emitter import VECTOR_BYTES
 
-    kernel = kernels.load("product_kernel", "add_products", array.dtype)
-    before, size, after = around(array.shape, mode)
-    data, rows = array.reshape(before, size, after), len(matrix)
-    # Up to eight rows, the time goes into reading the array and not into arithmetic.
-    cost = array.size * max(1, rows // 8) // 2
-
-    if after * array.itemsize < VECTOR_BYTES:
+    kernel = kernels.load("product_kernel", "add_products", data.dtype)
+    (before, size, after), rows = data.shape, len(matrix)
+    if after * data.itemsize < VECTOR_BYTES:
         # Too few trailing entries to fill a vector: fill it with the matrix's rows.
-        out = np.zeros((before, after, rows), array.dtype)
-        left, target = data.transpose(2, 0, 1), out.transpose(1, 0, 2)
+        turned = np.zeros((after, before, rows), data.dtype)
         right = np.broadcast_to(np.ascontiguousarray(matrix.T), (after, size, rows))
-
-        def multiply_fibres(first: int, last: int) -> None:
-            span = slice(8 * first, 8 * last)
-            kernel(left[:, span], right, target[:, span], 512, False)
-
-        run_split(multiply_fibres, -(-before // 8), cost)
-        out = np.ascontiguousarray(out.transpose(0, 2, 1))
+        kernel(data.transpose(2, 0, 1), right, turned, 512, False)
+        out[:] = turned.transpose(1, 2, 0)
     else:
-        out = np.zeros((before, rows, after), array.dtype)
-        left = np.broadcast_to(np.ascontiguousarray(matrix), (before, rows, size))
-        panel = _PANEL * 8 // array.itemsize
-        n_panels = -(-after // panel)
-
-        def multiply_slabs(first: int, last: int) -> None:
-            kernel(left[first:last], data[first:last], out[first:last], 64, True)
-
-        def multiply_panels(first: int, last: int) -> None:
-            for item in range(first, last):
-                batch, column = item // n_panels, item % n_panels * panel
-                window = np.s_[batch : batch + 1, :, column : column + panel]
-                kernel(left[:1], data[window], out[window], 32, True)
-
-        def multiply_terms(first: int, last: int) -> Any:
-            part = np.zeros_like(out)
-            kernel(left[:, :, first:last], data[:, first:last], part, 64, True)
-            return part
-
-        if after <= 2 * panel and before > 1:
-            run_split(multiply_slabs, before, cost)
-        elif after <= 2 * panel:
-            # One tall matrix has too few panels for the threads, so they share out its rows.
-            out += sum(run_split(multiply_terms, size, min(cost, _FEW_PIECES)))
-        else:
-            run_split(multiply_panels, before * n_panels, cost)
-    return out.reshape(*array.shape[:mode], rows, *array.shape[mode + 1 :])
+        out[:] = 0
+        kernel(np.broadcast_to(matrix, (before, rows, size)), data, out, 64, True)
 
 
 @np.errstate(all="ignore")
-def shared_mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int) -> NDArray[Any]:
-    """`mode_product` by BLAS, on a piece of the array for each thread."""
-    before, size, after = around(array.shape, mode)
-    data, cost = array.reshape(before, size, after), array.size * len(matrix) // _WORK_PER_ENTRY
-    out = np.empty((before, len(matrix), after), array.dtype)
+def mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int, multiply: Multiply) -> Any:
+    """Multiply `mode` of a C-contiguous array by a (rows, size) matrix, a piece for each thread."""
+    (before, size, after), rows = around(array.shape, mode), len(matrix)
+    data, out = array.reshape(before, size, after), np.empty((before, rows, after), array.dtype)
+    matrix = matrix if after == 1 else np.ascontiguousarray(matrix)
+    cost = array.size * max(rows, _WORK_PER_ENTRY // 2) // _WORK_PER_ENTRY
 
     def multiply_fibres(first: int, last: int) -> None:
-        span = slice(first, last)
-        if after == 1:
-            np.matmul(data[span, :, 0], matrix.T, out=out[span, :, 0])
-        elif before == 1:
-            np.matmul(matrix, data[0, :, span], out=out[0, :, span])
-        else:
-            np.matmul(matrix, data[span], out=out[span])
+        window = np.s_[first:last] if before > 1 else np.s_[:, :, first:last]
+        multiply(matrix, data[window], out[window])
 
     def multiply_terms(first: int, last: int) -> Any:
-        terms, weights = data[:, first:last], matrix[:, first:last]
-        return (terms[:, :, 0] @ weights.T)[:, :, None] if after == 1 else weights @ terms
+        multiply(matrix[:, first:last], data[:, first:last], part := np.empty_like(out))
+        return part
 
-    if size > max(before * after, 32 * len(matrix)):
-        # As in an MTTKRP, the fibres are few and long, so the threads share out their entries.
-        # The eight partial results take at most a quarter of the array's memory.
-        out[:] = sum(run_split(multiply_terms, size, min(cost, _FEW_PIECES)))
-    else:
-        cost = min(cost, max(_FEW_PIECES, before * after // _PIECE_FIBRES * PIECE_ENTRIES))
-        run_split(multiply_fibres, before if before > 1 or after == 1 else after, cost)
-    return out.reshape(*array.shape[:mode], len(matrix), *array.shape[mode + 1 :])
+    with blas_at_rest():
+        if size > max(before * after, 32 * rows):
+            # As in an MTTKRP, the fibres are few and long, so the threads share out their entries.
+            # The eight partial results take at most a quarter of the array's memory.
+            out[:] = sum(run_split(multiply_terms, size, min(cost, _FEW_PIECES)))
+        else:
+            cost = min(cost, max(_FEW_PIECES, before * after // _PIECE_FIBRES * PIECE_ENTRIES))
+            run_split(multiply_fibres, before if before > 1 else after, cost)
+    return out.reshape(*array.shape[:mode], rows, *array.shape[mode + 1 :])
 
 
 @np.errstate(all="ignore")
@@ -170,7 +126,7 @@ def shared_gram(array: NDArray[Any], mode: int, precision: np.dtype[Any]) -> NDA
     Each block is multiplied in `precision`, and the blocks are summed in double precision.
     """
     before, size, after = around(array.shape, mode)
-    data, columns = array.reshape(before, size, after), max(_GRAM_BLOCK // size, size)
+    data, columns = array.reshape(before, size, after), max(_GRAM_BLOCK // size, 2 * size)
     slabs = max(1, columns // after)
     blocks = list(itertools.product(range(0, before, slabs), range(0, after, columns)))
 
@@ -178,7 +134,9 @@ def shared_gram(array: NDArray[Any], mode: int, precision: np.dtype[Any]) -> NDA
         total = np.zeros((size, size), np.promote_types(array.dtype, float))
         for slab, column in blocks[first:last]:
             block = data[slab : slab + slabs, :, column : column + columns]
-            fibres = block.transpose(1, 0, 2).astype(precision, "C" if after > 1 else "K", copy=False)
+            fibres = block.transpose(1, 0, 2).astype(
+                precision, "C" if after > 1 else "K", copy=False
+            )
             rows = fibres.reshape(size, -1)
             total += rows @ rows.conj().T
         return total

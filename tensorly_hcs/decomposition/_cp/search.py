@@ -115,7 +115,8 @@ def search(
             runs = als.advance_each(starts, min(budget, most), tuning.SWEEP_GAIN)
             best = als.best_of([best, *runs])
             n_behind = sum(als.has_gained(run, best, tuning.PASS_GAIN) for run in runs)
-            if count - n_behind > tuning.RANDOM_STARTS / 2:
+            dead = weakest_components(best.parts, als.negligible_size(best))
+            if count - n_behind > tuning.RANDOM_STARTS / 2 and not dead:
                 return best  # A minimum that most starts find needs no spare components.
     while is_above_floor():
         n_spare = tuning.SPARE_COMPONENTS

@@ -39,7 +39,9 @@ def truncated(matrix: Any, rank: int, passes: Passes) -> tuple[Tensor, Tensor]:
         rows = adjoint(basis[:, :rank])
         return rows @ matrix if issparse(matrix) else multiply_modes(matrix, {0: rows})
 
-    if not issparse(matrix) and is_gram_cheaper(matrix.shape, count, tuning.TRAIN_STEPS, min(matrix.shape)):
+    if not issparse(matrix) and is_gram_cheaper(
+        matrix.shape, count, tuning.TRAIN_STEPS, min(matrix.shape)
+    ):
         basis = leading_vectors(matrix, rank, generator, gram_size=min(matrix.shape))
         return basis, projected(basis)
     basis, loss = (

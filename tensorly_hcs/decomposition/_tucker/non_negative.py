@@ -66,6 +66,9 @@ def non_negative_sweeps(passes: Passes, task: NonNegativeTuckerTask) -> Sweeps:
 
 def _on_a_compression(passes: Passes, task: NonNegativeTuckerTask) -> Sequence[Tensor]:
     compressed = compress(passes, passes.plan.ranks)
+    if not passes.squared_norm:  # The search would divide by zero.
+        factors = list(map(passes.context.eye, passes.plan.shape, task.ranks))
+        return [*factors, passes.context.zeros(task.ranks)]
     cp = CPTask(max(task.ranks), dict.fromkeys(range(len(task.ranks)), NonNegative()), n_init=2)
     factors = cp.balanced(search_compression(passes, cp, compressed).parts)
     if task.can_evade_penalty:
