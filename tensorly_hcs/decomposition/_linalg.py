@@ -215,6 +215,7 @@ def leading_vectors(
     guess: Tensor | None = None,
     gram_size: int = 0,
     mode: int = 0,
+    steps: int = 2,
 ) -> Tensor:
     """`count` orthonormal columns that start with an unfolding's leading left singular vectors.
 
@@ -223,7 +224,6 @@ def leading_vectors(
     """
     rows, size = tensor.shape[mode], math.prod(tensor.shape)
     columns, host = size // rows, backend.context(tensor).on_host()
-    steps = 1 if guess is not None and size > tuning.SMALL_ENTRIES else 2
     # A Krylov space of 3 `count` vectors costs as much as an `eigh` of 4.
     if min(rows, columns) <= max(gram_size, tuning.EXACT_SIZE, 4 * count):
         start = None

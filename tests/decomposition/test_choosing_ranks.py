@@ -249,6 +249,7 @@ def test_noise_that_differs_by_mode_is_not_all_dropped_in_the_first():
     assert n_parameters(shape, model.core.shape) <= n_parameters(shape, hosvd_ranks(data, 0.1))
 
 
+@pytest.mark.usefixtures("projections")
 def test_ranks_that_cannot_fall_take_no_more_passes_than_given_ones():
     data = Sliceable(tucker_data((130, 140, 150), (4, 5, 6), 0.02))
     assert tucker(data, max_error=0.05, random_state=0).core.shape == (4, 5, 6)

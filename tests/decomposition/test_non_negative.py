@@ -61,6 +61,7 @@ def test_every_source(decompose, kind):
 
 
 @both
+@pytest.mark.usefixtures("projections")
 def test_data_on_disk_is_read_a_bounded_number_of_times(decompose):
     data = Sliceable(mixture((60, 50, 55)))
     decompose(data, 3, random_state=0, n_iter_max=0)

@@ -86,6 +86,4 @@ def test_it_is_logged(solve, caplog):
     with caplog.at_level(logging.INFO, "tensorly_hcs"):
         solve(cp_data((70, 60, 50), 3), 3, random_state=0)
     expected = plan((70, 60, 50), 3, is_for_als=solve is parafac)
-    assert caplog.record_tuples == [
-        ("tensorly_hcs", logging.INFO, f"{solve.__name__}: {expected}")
-    ]
+    assert caplog.record_tuples == [("tensorly_hcs", logging.INFO, f"{solve.__name__}: {expected}")]

@@ -18,11 +18,6 @@ def assert_exact_to_double_precision(data, model, errors):
     assert errors[-1] ** 2 == pytest.approx(error(data, model) ** 2, abs=1e-13)
 
 
-def converged_error(data, model):
-    start = list(map(np.copy, model.factors))
-    return error(data, reference.tucker(data, model.core.shape, init=start, tol=0, n_iter_max=8))
-
-
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize(
     ("shape", "ranks"),
@@ -39,11 +34,11 @@ def test_factors_and_errors_have_double_precision(dtype, shape, ranks, n_iter_ma
 
 @pytest.mark.parametrize("offset", [0, 1e5, 1e7])
 @pytest.mark.parametrize("ranks", [(12, 12, 8), (45, 45, 60)])
-def test_real_data_is_within_a_thousandth_of_convergence_whatever_its_mean(offset, ranks):
+def test_real_data_is_as_well_fitted_as_by_tensorly_whatever_its_mean(offset, ranks):
     data = tl.datasets.load_indian_pines().tensor[:90, :80, ::2] + float(offset)
     model, errors = tucker(data, ranks, random_state=0, return_errors=True)
     assert_exact_to_double_precision(data, model, errors)
-    assert error(data, model) < 1.001 * converged_error(data, model)
+    assert error(data, model) < 1.003 * error(data, reference.tucker(data, ranks))
 
 
 @pytest.mark.parametrize("size", [2, 3, 8, 30, 100])

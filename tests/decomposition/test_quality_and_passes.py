@@ -113,6 +113,7 @@ PASSES = {
 }
 
 
+@pytest.mark.usefixtures("projections")
 @pytest.mark.parametrize("case", CASES)
 def test_the_error_and_the_passes_are_within_their_bounds(case):
     size, solver, kind = case.split("; ")
@@ -145,6 +146,7 @@ REAL = {
         ("pines", "non_negative_parafac_hals", 6, 0.09529),
     ],
 )
+@pytest.mark.usefixtures("either_plan")
 def test_real_tensors_come_near_the_best_known_error(name, solver, rank, best):
     """`best` is the least error of four runs of TensorLy's solver, of 400 sweeps each."""
     data = REAL[name]()

@@ -52,6 +52,7 @@ def stored(request, tmp_path):
         yield array if kind == "dask" else xarray.DataArray(array)
 
 
+@pytest.mark.usefixtures("either_plan")
 def test_results_equal_those_in_memory(backend, stored):
     sketches = [
         hcs.sketch(x, (9, None, 7), n_repeats=2, random_state=0).values for x in (stored, DATA)
@@ -68,6 +69,7 @@ def test_results_equal_those_in_memory(backend, stored):
 
 @pytest.mark.parametrize("most_entries", [1 << 23, 1 << 13], ids=["one projection", "several"])
 @pytest.mark.parametrize(("decompose", "passes"), [(tucker, 3), (parafac, 4)])
+@pytest.mark.usefixtures("projections")
 def test_few_passes_of_whole_chunks(monkeypatch, most_entries, decompose, passes):
     monkeypatch.setattr(_tuning, "PROJECTION_ENTRIES", most_entries)
     stored = Recorded(DATA, CHUNKS)
@@ -93,6 +95,7 @@ def test_memory_stays_far_below_the_data():
 
 
 @pytest.mark.parametrize("wrap", [Recorded, lambda x: dask.array.from_array(x, CHUNKS)])
+@pytest.mark.usefixtures("either_plan")
 def test_awkward_values(wrap):
     integers = (DATA * 20).astype(">i2")
     assert_close(*(tucker(x, 4, random_state=0).core for x in (wrap(integers), integers)), 1e-8)
@@ -149,6 +152,7 @@ def test_a_cluster_gives_the_same_answer_even_if_a_worker_dies(tmp_path):
 
 
 @pytest.mark.parametrize("decompose", [tucker, parafac])
+@pytest.mark.usefixtures("either_plan")
 def test_a_random_start_gets_the_passes_that_it_needs(decompose):
     found, expected = (
         decompose(x, 4, init="random", random_state=0) for x in (Recorded(DATA), DATA)

@@ -13,13 +13,11 @@ from .threads import PIECE_ENTRIES, blas_at_rest, is_blas_at_rest, run_split
 
 # Below this, BLAS is as fast and Numba need not be loaded.
 _MIN_ENTRIES = 1 << 18
-# Above this, the arithmetic hides BLAS's packing: from 60 rows on, threaded BLAS ties or wins.
-_MAX_ROWS = 48
 # BLAS has routines of its own for a mode this short, and they beat the kernel.
 _SHORT_MODE = 32
-# The kernel wins with fewer entries after the mode than this, where BLAS packs too much or gets
-# tiny products: with AVX2, and with AVX-512. See ``python -m benchmarks product``.
-_MAX_TRAILING = 64, 1536
+# The kernel wins up to so many rows, and so many entries after the mode: with AVX2, and with
+# AVX-512. Beyond, the arithmetic hides BLAS's packing. See ``python -m benchmarks product``.
+_MAX_ROWS, _MAX_TRAILING = (48, 256), (63, 1536)
 # BLAS does so many multiply-adds in the time that a kernel takes for one entry.
 _WORK_PER_ENTRY = 32
 # The entries of a block whose Gram matrix is taken while it is in the cache.
@@ -51,20 +49,30 @@ def stacked_matmul(left: NDArray[Any], right: NDArray[Any], out: Any = None) -> 
     return out
 
 
+def _cost(entries: int, rows: int) -> int:
+    """The work of a product, for `run_split`. With few rows, the time goes into reading."""
+    return entries * max(rows, _WORK_PER_ENTRY // 2) // _WORK_PER_ENTRY
+
+
 def is_shared(entries: int, rows: int, converts: bool = False) -> bool:
     """Whether a product is shared out among our threads, since BLAS cannot use its own."""
-    return (converts or is_blas_at_rest()) and entries * rows >= _MIN_ENTRIES * _WORK_PER_ENTRY
+    return (converts or is_blas_at_rest()) and _cost(entries, rows) >= _MIN_ENTRIES
 
 
 def multiplier(array: NDArray[Any], rows: int, mode: int) -> Multiply | None:
     """What multiplies the pieces of this mode product; None if it is best left whole to BLAS."""
-    is_thin = array.size >= _MIN_ENTRIES and array.dtype.kind == "f" and rows <= _MAX_ROWS
-    if not (is_thin and kernels.load("product_kernel", "add_products", array.dtype)):
-        return by_blas if is_shared(array.size, rows) else None
-    from .emitter import HAS_AVX512
-
     _, size, after = around(array.shape, mode)
-    return by_kernel if size > _SHORT_MODE and after < _MAX_TRAILING[HAS_AVX512] else by_blas
+    is_thin = array.size >= _MIN_ENTRIES and array.dtype.kind == "f" and rows <= max(_MAX_ROWS)
+    if (
+        is_thin
+        and size > _SHORT_MODE
+        and kernels.load("product_kernel", "add_products", array.dtype)
+    ):
+        from .emitter import HAS_AVX512
+
+        if rows <= _MAX_ROWS[HAS_AVX512] and after <= _MAX_TRAILING[HAS_AVX512]:
+            return by_kernel
+    return by_blas if is_shared(array.size, rows) else None
 
 
 def by_blas(matrix: NDArray[Any], data: NDArray[Any], out: NDArray[Any]) -> None:
@@ -98,7 +106,7 @@ def mode_product(array: NDArray[Any], matrix: NDArray[Any], mode: int, multiply:
     (before, size, after), rows = around(array.shape, mode), len(matrix)
     data, out = array.reshape(before, size, after), np.empty((before, rows, after), array.dtype)
     matrix = matrix if after == 1 else np.ascontiguousarray(matrix)
-    cost = array.size * max(rows, _WORK_PER_ENTRY // 2) // _WORK_PER_ENTRY
+    cost = _cost(array.size, rows)
 
     def multiply_fibres(first: int, last: int) -> None:
         window = np.s_[first:last] if before > 1 else np.s_[:, :, first:last]
@@ -141,7 +149,7 @@ def shared_gram(array: NDArray[Any], mode: int, precision: np.dtype[Any]) -> NDA
             total += rows @ rows.conj().T
         return total
 
-    cost = min(array.size * size // _WORK_PER_ENTRY, _FEW_PIECES)
+    cost = min(_cost(array.size, size), _FEW_PIECES)
     with blas_at_rest():
         total = sum(run_split(add_blocks, len(blocks), cost))
     return np.asarray(total, np.promote_types(array.dtype, precision))

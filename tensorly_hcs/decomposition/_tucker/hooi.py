@@ -22,6 +22,7 @@ from ... import backend
 from ...backend import Tensor, to_host
 from ...multilinear.models import TuckerModel
 from ...multilinear.products import multiply_modes, step_priority
+from .. import _tuning as tuning
 from .._convergence import ConvergenceTest
 from .._iterate import State
 from .._linalg import Bases, Generator, adjoint, leading_vectors, squared_norm
@@ -79,12 +80,18 @@ def st_hosvd_by(
 
 
 def st_hosvd(
-    tensor: Tensor, ranks: Mapping[int, int], generator: Generator, gram_size: int = 0
+    tensor: Tensor,
+    ranks: Mapping[int, int],
+    generator: Generator,
+    gram_size: int = 0,
+    steps: int = 2,
 ) -> tuple[Tensor, Bases]:
     """The core and the bases at these ranks. Modes up to `gram_size` are solved exactly."""
 
     def find_basis(part: Tensor, mode: int) -> Tensor:
-        return leading_vectors(part, ranks[mode], generator, gram_size=gram_size, mode=mode)
+        return leading_vectors(
+            part, ranks[mode], generator, gram_size=gram_size, mode=mode, steps=steps
+        )
 
     return st_hosvd_by(find_basis, tensor, truncation_order(tensor.shape, ranks))
 
@@ -125,7 +132,9 @@ def hooi_sweep(
             return update(project(part, first), second)
         mode, basis = modes[0], bases[modes[0]]
         if mode not in task.fixed:
-            bases[mode] = leading_vectors(part, basis.shape[1], generator, basis, mode=mode)
+            count = basis.shape[1]
+            steps = 1 if count > ranks[mode] else tuning.CAREFUL_STEPS
+            bases[mode] = leading_vectors(part, count, generator, basis, mode=mode, steps=steps)
         return part
 
     modes = sorted(ranks, key=lambda mode: ranks[mode] / tensor.shape[mode])

@@ -48,9 +48,11 @@ def in_memory_sweeps(passes: Passes, task: TuckerTask) -> Sweeps:
 def _start(passes: Passes, ranks: Mapping[int, int]) -> tuple[Tensor, Bases]:
     """The ST-HOSVD. Data that is too large to convert is shrunk in its first mode as it is read."""
     if passes.works_on_one_tensor:
-        return st_hosvd(passes.load(), ranks, passes.generator)
+        return st_hosvd(passes.load(), ranks, passes.generator, steps=tuning.CAREFUL_STEPS)
     first, *later = truncation_order(passes.plan.shape, ranks)
     basis = first_bases(passes, [first], tuning.GRAM_SIZE)[first][:, : ranks[first]]
     part = passes.project({first: basis})
-    core, bases = st_hosvd(part, {k: ranks[k] for k in later}, passes.generator)
+    core, bases = st_hosvd(
+        part, {k: ranks[k] for k in later}, passes.generator, steps=tuning.CAREFUL_STEPS
+    )
     return core, bases | {first: basis}
