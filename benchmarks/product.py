@@ -15,8 +15,8 @@ from tensorly_hcs.backend.cpu.threads import blas_at_rest, run_split
 
 from .harness import timed
 
-SIDES = (64, 100, 200, 320)
-ROWS = (2, 8, 16, 32, 64)
+SIDES = (140, 320)
+ROWS = (2, 8, 32, 64, 128)
 ROUNDS = 2
 # Up to this many multiplications, OpenBLAS with AVX-512 does not pack its operands.
 SMALL_PRODUCT = 100**3

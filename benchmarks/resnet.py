@@ -56,13 +56,12 @@ def compare(title, **options):
     )
 
 
-def resnet():
-    """Each layer is run once: TensorLy needs minutes for the large ones."""
+def resnet(title, **options):
+    """Each layer is run once: TensorLy's CP needs minutes for the large ones."""
     with tl.backend_context("pytorch"):
         with hcs.patch_tensorly():  # tensorly-torch is imported here, and follows the patch after.
-            factorise(next(iter(kernels().values())), factorization="tucker", rank=0.1)
-        compare("Tucker-2", factorization="tucker", rank=TUCKER_SIZE, fixed_rank_modes="spatial")
-        compare("CP, l2_reg=1e-5", factorization="cp", rank=CP_SIZE)
+            factorise(kernels()["layer3.0.conv2.weight"], factorization="tucker", rank=0.1)
+        compare(title, **options)
 
 
 def ridge():
@@ -83,4 +82,10 @@ def ridge():
             )
 
 
-BENCHMARKS = {"resnet": resnet, "ridge": ridge}
+BENCHMARKS = {
+    "resnet-tucker": partial(
+        resnet, "Tucker-2", factorization="tucker", rank=TUCKER_SIZE, fixed_rank_modes="spatial"
+    ),
+    "resnet-cp": partial(resnet, "CP, l2_reg=1e-5", factorization="cp", rank=CP_SIZE),
+    "ridge": ridge,
+}

@@ -25,10 +25,6 @@ class NumpyBackend(Backend):
 
     host_view = to_host
 
-    def storage_order(self, tensor: Tensor) -> list[int]:
-        is_plain = tensor.flags.c_contiguous and 1 not in tensor.shape
-        return list(range(tensor.ndim)) if is_plain else super().storage_order(tensor)
-
     def is_packed(self, tensor: Tensor, dtype: DType) -> bool:
         return bool(tensor.dtype == dtype and tensor.flags.c_contiguous and tensor.flags.aligned)
 

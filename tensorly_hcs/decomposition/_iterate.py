@@ -137,9 +137,10 @@ def _asks_to_stop(callback: Callable[[Any, float], Any], model: Any, error: floa
 def with_second_start(passes: Passes, solver: Callable[[Passes], Sweeps]) -> Sweeps:
     """`solver`, which starts again from exact Gram matrices if a part of its model is mere noise.
 
-    Hashing keeps the noise but folds it into fewer columns, where it hides more. A component that
-    was hidden leaves its place in the model to noise, and that can be seen. The second start
-    costs a Gram matrix of the data for each sketched mode up to `GRAM_SIZE`, and two more passes.
+    Hashing folds the noise into fewer columns, where it hides more, and a start without spare
+    vectors drops what is faint in its first mode. A component that was hidden leaves its place in
+    the model to noise, and that can be seen. The second start costs a Gram matrix of the data for
+    each sketched mode up to `GRAM_SIZE`, and two more passes.
     """
     sweeps, shape = solver(passes), passes.plan.shape
     yield next(sweeps)

@@ -184,15 +184,15 @@ def _by_cheapest_gram(
 ) -> Tensor:
     """Leading vectors of a wide unfolding, in the least precision that resolves what they drop."""
     context, size = backend.context(tensor), tensor.shape[mode]
-    precisions = [DOUBLE[context.dtype]]
-    pays = context.dtype not in SINGLE or math.prod(tensor.shape) > tuning.WIDE * size**2
-    if pays and context.backend is HOST and tensor.size > tuning.SMALL_ENTRIES:
-        precisions.insert(0, SINGLE[precisions[0]])
+    double, is_on_host = DOUBLE[context.dtype], context.backend is HOST
+    precisions = [double if is_on_host else context.dtype]
+    fewest = max(tuning.SMALL_ENTRIES, tuning.WIDE * size**2 if context.dtype == double else 0)
+    if is_on_host and tensor.size > fewest:
+        precisions.insert(0, SINGLE[double])
     for precision in precisions if count < size else ():
-        gram = to_host(context.backend.gram(tensor, mode, precision)).astype(precisions[-1])
-        limits = np.finfo(precision if context.backend is HOST else context.dtype)
+        gram, limits = to_host(context.backend.gram(tensor, mode, precision)), np.finfo(precision)
         if limits.tiny**0.5 < gram.trace().real < limits.max**0.5:
-            values, vectors = _top_eigenpairs(gram, start)
+            values, vectors = _top_eigenpairs(gram.astype(double), start)
             if values[count] > tuning.ROUNDING * limits.eps * values[0]:
                 return vectors[:, :count].astype(context.dtype)
     return _by_deflation(unfolding(tensor, mode), count, generator)
@@ -201,9 +201,8 @@ def _by_cheapest_gram(
 def is_gram_cheaper(shape: Sequence[int], count: int, steps: int, eigh_size: int) -> bool:
     """Whether a Gram matrix and an `eigh` serve better than so many steps of subspace iteration."""
     short, long = sorted(shape)
-    gram_cost = (
-        short**2 * long / (4 if long > tuning.WIDE * short else 2) + tuning.EIGH_COST * eigh_size**3
-    )
+    saving = 4 if long > tuning.WIDE * short else 2  # By symmetry, and by single precision.
+    gram_cost = short**2 * long / saving + tuning.EIGH_COST * eigh_size**3
     is_cheap = gram_cost <= tuning.EXACT_WORTH * steps * 2 * short * long * count
     return is_cheap or short <= max(tuning.EXACT_SIZE, 3 * count)
 
@@ -215,12 +214,13 @@ def leading_vectors(
     guess: Tensor | None = None,
     gram_size: int = 0,
     mode: int = 0,
-    steps: int = 2,
+    steps: int = tuning.CAREFUL_STEPS,
 ) -> Tensor:
     """`count` orthonormal columns that start with an unfolding's leading left singular vectors.
 
     They are exact if a side is short, or at most `gram_size`. Otherwise they are iterated from
-    `guess`, which is never made worse, or else from a random start.
+    `guess` or from a random start: on a Gram matrix if that is worth so many `steps` of subspace
+    iteration, and else by up to two such steps.
     """
     rows, size = tensor.shape[mode], math.prod(tensor.shape)
     columns, host = size // rows, backend.context(tensor).on_host()

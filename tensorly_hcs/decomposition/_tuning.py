@@ -45,7 +45,7 @@ EXACT_SIZE = 64
 EIGH_COST = 8
 #: Exact vectors may cost this many times as much, since subspace iteration then needs more sweeps.
 EXACT_WORTH = 2
-#: Without spare vectors, HOOI needs so many steps of subspace iteration where it would need one.
+#: So many steps of subspace iteration find what a Krylov space does. Spare vectors need fewer.
 CAREFUL_STEPS = 8
 #: With so many columns for each row, a Gram matrix is first tried in single precision. With fewer,
 #: that saves less than a second `eigh` would cost.

@@ -64,6 +64,18 @@ def test_a_component_too_faint_for_the_sketches(solve, kind):
     assert worst_ratio(solve, found, kind, seeds=4) < 1.05
 
 
+@pytest.mark.parametrize(("shape", "noise"), [((300, 100, 100), 3), ((1000, 40, 40), 2)])
+def test_a_component_too_faint_for_a_start_without_spare_vectors(shape, noise):
+    factors = [
+        np.linalg.qr(random((size, RANK), k) + 0.5 * random((size, 1), k + 9))[0]
+        for k, size in enumerate(shape)
+    ]
+    clean = from_cp(np.geomspace(1, 0.1, RANK), factors)
+    data = add_noise(clean, noise)
+    best = reference.tucker(data, [RANK] * 3, init=factors, tol=0, n_iter_max=6)
+    assert worst_ratio(tucker, (clean, data, np.linalg.norm(rebuild(best) - clean))) < 1.05
+
+
 @pytest.mark.parametrize(("solve", "most"), [(tucker, 3), (parafac, 4)])
 @pytest.mark.usefixtures("projections")
 def test_a_clear_signal_takes_few_passes(solve, most):

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from tensorly_hcs import decomposition
 from tensorly_hcs.backend import HOST
 from tensorly_hcs.backend.cpu import kernels
-from tensorly_hcs.decomposition import parafac
+from tensorly_hcs.decomposition import parafac, tucker
 from tensorly_hcs.decomposition._convergence import ConvergenceTest
 from tensorly_hcs.decomposition._cp.als import Als, CompiledAls, als_on
 from tensorly_hcs.decomposition._cp.blocks import Block, NonNegative
@@ -23,7 +23,16 @@ from tensorly_hcs.sources.dense import DenseSource
 from tensorly_hcs.sources.observed import ObservedCells
 from tensorly_hcs.sources.sparse.coo import CooTensor
 
-from ..helpers import add_noise, assert_close, error, from_cp, multiply, random, rebuild
+from ..helpers import (
+    add_noise,
+    assert_close,
+    error,
+    from_cp,
+    multiply,
+    random,
+    rebuild,
+    tucker_data,
+)
 from ..inputs import each_kind
 
 SOLVERS = ["parafac", "non_negative_parafac", "non_negative_parafac_hals"]
@@ -151,3 +160,12 @@ def test_bad_numbers_of_starts(name):
         solve(data, 2, n_init="auto")
     with pytest.raises(ValueError, match="init is a model, which is a single start"):
         solve(data, 2, n_init=2, init=solve(data, 2))
+
+
+@pytest.mark.parametrize("free", range(3))
+def test_tucker_mends_the_one_wrong_factor_of_a_start(free):
+    data = tucker_data((30, 40, 50), (3, 4, 5), 0.01)
+    start = tucker(data, (3, 4, 5), random_state=0).factors
+    start[free] = start[free] + 0.1 * random(start[free].shape)
+    for fixed in (None, [mode for mode in range(3) if mode != free]):
+        assert error(data, tucker(data, (3, 4, 5), init=start, fixed_factors=fixed)) < 0.01

@@ -62,12 +62,8 @@ def is_shared(entries: int, rows: int, converts: bool = False) -> bool:
 def multiplier(array: NDArray[Any], rows: int, mode: int) -> Multiply | None:
     """What multiplies the pieces of this mode product; None if it is best left whole to BLAS."""
     _, size, after = around(array.shape, mode)
-    is_thin = array.size >= _MIN_ENTRIES and array.dtype.kind == "f" and rows <= max(_MAX_ROWS)
-    if (
-        is_thin
-        and size > _SHORT_MODE
-        and kernels.load("product_kernel", "add_products", array.dtype)
-    ):
+    is_large = array.size >= _MIN_ENTRIES and size > _SHORT_MODE and array.dtype.kind == "f"
+    if is_large and kernels.load("product_kernel", "add_products", array.dtype):
         from .emitter import HAS_AVX512
 
         if rows <= _MAX_ROWS[HAS_AVX512] and after <= _MAX_TRAILING[HAS_AVX512]:
@@ -136,16 +132,14 @@ def shared_gram(array: NDArray[Any], mode: int, precision: np.dtype[Any]) -> NDA
     before, size, after = around(array.shape, mode)
     data, columns = array.reshape(before, size, after), max(_GRAM_BLOCK // size, 2 * size)
     slabs = max(1, columns // after)
+    layout: Any = "C" if before > 1 and after > 1 else "K"  # An outer mode needs no reordering.
     blocks = list(itertools.product(range(0, before, slabs), range(0, after, columns)))
 
     def add_blocks(first: int, last: int) -> Any:
         total = np.zeros((size, size), np.promote_types(array.dtype, float))
         for slab, column in blocks[first:last]:
             block = data[slab : slab + slabs, :, column : column + columns]
-            fibres = block.transpose(1, 0, 2).astype(
-                precision, "C" if after > 1 else "K", copy=False
-            )
-            rows = fibres.reshape(size, -1)
+            rows = np.asarray(block.transpose(1, 0, 2), precision, layout).reshape(size, -1)
             total += rows @ rows.conj().T
         return total
 

@@ -53,7 +53,7 @@ def truncated(matrix: Any, rank: int, passes: Passes) -> tuple[Tensor, Tensor]:
             right = orthonormalise((matrix.T @ basis.conj()).conj())
             basis = left_vectors(matrix @ right, count, generator)
         else:
-            basis = leading_vectors(matrix, count, generator, basis)
+            basis = leading_vectors(matrix, count, generator, basis, steps=2)
         rest = projected(basis)
         before, loss = loss, passes.squared_norm - squared_norm(rest)
         if passes.test().has_stalled(before, loss, 2 * tuning.SWEEP_GAIN):

@@ -81,7 +81,7 @@ def _projected_fits(passes: Passes, plan: TrainPlan) -> Iterator[TrainFit]:
         return backend.of(answer).tl.transpose(answer, axes).reshape(len(answer), -1)
 
     sketch = scan(rows, EvenHash(derive_key(passes.seed, 0), plan.n_buckets), columns)
-    basis = leading_vectors(sketch.T, plan.oversampled_ranks[cut], passes.generator)
+    basis = leading_vectors(sketch.T, plan.oversampled_ranks[cut], passes.generator, steps=2)
     del sketch
     test, fit = passes.test(train_parameters(sizes, ranks)), TrainFit(plan, [], math.inf)
     n_spare = oversampled_rank(rank, ranks[cut - 1] * sizes[cut - 1]) - rank

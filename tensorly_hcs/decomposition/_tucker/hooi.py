@@ -25,7 +25,7 @@ from ...multilinear.products import multiply_modes, step_priority
 from .. import _tuning as tuning
 from .._convergence import ConvergenceTest
 from .._iterate import State
-from .._linalg import Bases, Generator, adjoint, leading_vectors, squared_norm
+from .._linalg import Bases, Generator, adjoint, leading_vectors, slab_energy, squared_norm
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,17 @@ class TuckerFit(NamedTuple):
             return self
         return TuckerFit(core, {mode: bases[mode][:, :rank] for mode, rank in ranks.items()}, loss)
 
+    def has_noise_component(self, test: ConvergenceTest, shape: Sequence[int]) -> bool:
+        """Whether the last vector of some factor explains no more than it would of pure noise."""
+        core, loss, entries = self.core, self.loss, math.prod(self.core.shape)
+        # A hidden component weighs about as much as the noise of this many parameters.
+        can_matter = math.prod(shape) ** 0.5 > tuning.SHORTFALL * test.n_parameters
+        return can_matter and any(
+            test.is_noise(slab_energy(core, mode, rank - 1), [*shape, entries // rank], loss)
+            for mode, rank in enumerate(core.shape)
+            if mode in self.factors and rank < shape[mode] and rank <= entries // rank
+        )
+
     def model(self) -> TuckerModel:
         """On the host."""
         core = to_host(self.core)
@@ -80,18 +91,12 @@ def st_hosvd_by(
 
 
 def st_hosvd(
-    tensor: Tensor,
-    ranks: Mapping[int, int],
-    generator: Generator,
-    gram_size: int = 0,
-    steps: int = 2,
+    tensor: Tensor, ranks: Mapping[int, int], generator: Generator, gram_size: int = 0
 ) -> tuple[Tensor, Bases]:
     """The core and the bases at these ranks. Modes up to `gram_size` are solved exactly."""
 
     def find_basis(part: Tensor, mode: int) -> Tensor:
-        return leading_vectors(
-            part, ranks[mode], generator, gram_size=gram_size, mode=mode, steps=steps
-        )
+        return leading_vectors(part, ranks[mode], generator, gram_size=gram_size, mode=mode)
 
     return st_hosvd_by(find_basis, tensor, truncation_order(tensor.shape, ranks))
 

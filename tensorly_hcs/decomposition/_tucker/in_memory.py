@@ -1,12 +1,13 @@
 """Tucker where a pass is cheap: the ST-HOSVD, and HOOI on the data itself, half a sweep a pass."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from ...backend import Tensor
 from .. import _tuning as tuning
-from .._convergence import tucker_parameters
+from .._convergence import ConvergenceTest, tucker_parameters
 from .._iterate import Sweeps
 from .._linalg import Bases, squared_norm
 from .._passes import Passes
@@ -27,32 +28,50 @@ def in_memory_sweeps(passes: Passes, task: TuckerTask) -> Sweeps:
     cut, losses, has_converged = (len(modes) + 1) // 2, [fit.loss], is_exact
     halves = [{k: ranks[k] for k in half} for half in (modes[:cut], modes[cut:]) if half]
     while True:
-        if refill := (yield fit.state(test, has_converged)):
+        in_doubt = partial(fit.has_noise_component, test, plan.shape)
+        if refill := (yield fit.state(test, has_converged, has_noise_component=in_doubt)):
             passes, fit = refill[0], fit._replace(loss=refill[1])
             test = replace(test, squared_norm=passes.squared_norm)
-        may_end_early = not (has_converged or refill)
+        # Half a sweep says nothing of the other modes of a given start, or of new data.
+        may_end_early = not (has_converged or refill or (task.start and len(losses) == 1))
         for half in halves:
             part = passes.project({k: fit.factors[k] for k in modes if k not in half})
             updated = replace(task, ranks=half)
             core, bases = hooi_sweep(part, updated, dict(fit.factors), passes.generator)
             fit = fit.or_better(core, bases, ranks, test)
             losses.append(fit.loss)
-            if not test.misfit:
-                dropped = math.prod(part.shape) - math.prod(core.shape)
-                test = test.with_misfit(fit.loss, squared_norm(part) - squared_norm(core), dropped)
+            test = test if test.misfit else _with_misfit(test, plan.shape, part, core)
             del part  # The next pass makes another.
             if (has_converged := test.has_settled(losses)) and may_end_early:
                 break
 
 
+def _with_misfit(
+    test: ConvergenceTest, shape: Sequence[int], part: Tensor, core: Tensor
+) -> ConvergenceTest:
+    """With the misfit that shows in what a partial projection holds beside the core."""
+    size, kept = math.prod(part.shape), squared_norm(core)
+    # Held vectors that were picked from noise reach the edge of its Marchenko-Pastur spectrum.
+    held = [(n, rank) for n, rank in zip(shape, part.shape, strict=True) if rank < n]
+    edge = math.prod((1 + math.sqrt(n * rank / size)) ** 2 for n, rank in held)
+    n_cells = round(edge * (size - math.prod(core.shape)))
+    return test.with_misfit(test.squared_norm - kept, squared_norm(part) - kept, n_cells)
+
+
 def _start(passes: Passes, ranks: Mapping[int, int]) -> tuple[Tensor, Bases]:
     """The ST-HOSVD. Data that is too large to convert is shrunk in its first mode as it is read."""
+    plan, generator = passes.plan, passes.generator
+    # In a second start, spare vectors carry what is too faint in one mode on to the next.
+    counts = plan.oversampled_ranks if plan.gram_size else ranks
     if passes.works_on_one_tensor:
-        return st_hosvd(passes.load(), ranks, passes.generator, steps=tuning.CAREFUL_STEPS)
-    first, *later = truncation_order(passes.plan.shape, ranks)
-    basis = first_bases(passes, [first], tuning.GRAM_SIZE)[first][:, : ranks[first]]
-    part = passes.project({first: basis})
-    core, bases = st_hosvd(
-        part, {k: ranks[k] for k in later}, passes.generator, steps=tuning.CAREFUL_STEPS
-    )
-    return core, bases | {first: basis}
+        core, bases = st_hosvd(passes.load(), counts, generator, plan.gram_size)
+    else:
+        first, *later = truncation_order(plan.shape, counts)
+        basis = first_bases(passes, [first], tuning.GRAM_SIZE)[first][:, : counts[first]]
+        part = passes.project({first: basis})
+        core, bases = st_hosvd(part, {k: counts[k] for k in later}, generator, plan.gram_size)
+        bases[first] = basis
+    if not plan.gram_size:
+        return core, bases
+    core, turns = st_hosvd(core, ranks, generator)
+    return core, {mode: bases[mode] @ turn for mode, turn in turns.items()}

@@ -12,7 +12,7 @@ import math
 from collections.abc import Mapping
 
 from ...backend import Tensor
-from ...multilinear.products import multiply_modes, unfolding
+from ...multilinear.products import multiply_modes
 from ...sources.requests import CoreProduct
 from .. import _tuning as tuning
 from .._iterate import Sweeps
@@ -76,7 +76,9 @@ def _renewed(
     others = {k: factor for k, factor in factors.items() if k != mode}
     if _can_form(passes.plan, mode, ranks):
         projection, guess = passes.project(others), factors.get(mode)
-        factor = leading_vectors(unfolding(projection, mode), ranks[mode], passes.generator, guess)
+        factor = leading_vectors(
+            projection, ranks[mode], passes.generator, guess, mode=mode, steps=2
+        )
         return multiply_modes(projection, {mode: adjoint(factor)}), factor
     maps = [adjoint(others[k]) if k in others else None for k in range(len(passes.plan.shape))]
     core = passes.project(factors) if core is None else core

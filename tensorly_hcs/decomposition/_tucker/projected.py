@@ -14,7 +14,7 @@ from dataclasses import replace
 from functools import partial
 
 from ...backend import Tensor
-from ...multilinear.products import multiply_modes, unfolding
+from ...multilinear.products import multiply_modes
 from .. import _tuning as tuning
 from .._convergence import ConvergenceTest, tucker_parameters
 from .._iterate import Sweeps
@@ -68,7 +68,7 @@ def projected_sweeps(passes: Passes, task: TuckerTask) -> Sweeps:
             2 * tuning.PASS_GAIN * fit.loss,
         )
         has_converged = before < math.inf and (expected_gain <= enough or test.has_settled(losses))
-        in_doubt = partial(_has_noise_component, test, plan.shape, fit)
+        in_doubt = partial(fit.has_noise_component, test, plan.shape)
         if refill := (yield fit.state(test, has_converged, has_noise_component=in_doubt)):
             passes, fit = refill[0], fit._replace(loss=refill[1])
 
@@ -101,7 +101,7 @@ def _rough_hosvd(
         return st_hosvd(projection, ranks, passes.generator, plan.gram_size)
     first, rank = whole[0], ranks.pop(whole[0])
     sketch = hashed(projection, {mode: ranks[mode] for mode in whole[1:]}, passes.seed)
-    basis = leading_vectors(unfolding(sketch, first), rank, passes.generator)
+    basis = leading_vectors(sketch, rank, passes.generator, mode=first, steps=2)
     rest = multiply_modes(projection, {first: adjoint(basis)})
     core, bases = st_hosvd(rest, ranks, passes.generator)
     return core, bases | {first: basis}
@@ -132,12 +132,3 @@ def _expected_gain(
         in_spare += slab_energy(projection, mode, rank)
     outside = max(0.0, test.squared_norm - squared_norm(projection))
     return gained * outside / in_spare if in_spare else 0.0
-
-
-def _has_noise_component(test: ConvergenceTest, shape: Sequence[int], fit: TuckerFit) -> bool:
-    entries, ranks = math.prod(fit.core.shape), {k: fit.core.shape[k] for k in fit.factors}
-    return any(
-        test.is_noise(slab_energy(fit.core, mode, rank - 1), [*shape, entries // rank], fit.loss)
-        for mode, rank in ranks.items()
-        if rank < shape[mode] and rank <= entries // rank
-    )

@@ -14,7 +14,6 @@ from functools import cache
 
 from ...backend import Tensor
 from ...backend.hashing import EvenHash, derive_key
-from ...multilinear.products import unfolding
 from ...sources.dense import DenseSource
 from ...sources.requests import Gram, Projection
 from .. import _tuning as tuning
@@ -38,7 +37,7 @@ def sketched_bases(passes: Passes, modes: Sequence[int]) -> Bases:
     ranks = passes.plan.oversampled_ranks
     sketches = leave_one_out_sketches(passes, modes) if modes else []
     return {
-        mode: leading_vectors(unfolding(sketches.pop(0), mode), ranks[mode], passes.generator)
+        mode: leading_vectors(sketches.pop(0), ranks[mode], passes.generator, mode=mode, steps=2)
         for mode in modes
     }
 
