@@ -17,8 +17,8 @@ PROJECTION_ENTRIES = 1 << 23
 #: A partial projection holds at most this share of the data.
 PROJECTED_SHARE = 1 / 4
 #: The multiply-adds in the time that HOOI's sketches and spare vectors add, at any size. Data of
-#: under four million entries is then faster without them.
-PROJECTION_OVERHEAD = 90_000_000
+#: under three million entries is then faster without them.
+PROJECTION_OVERHEAD = 60_000_000
 #: A sketch with c columns raises the error by about rank / (2 c).
 SKETCH_COLUMNS_PER_RANK = 300
 #: With fewer columns, two heavy entries of a matrix are likely to share one, so hashes are stacked.
@@ -45,8 +45,8 @@ EXACT_SIZE = 64
 EIGH_COST = 8
 #: Exact vectors may cost this many times as much, since subspace iteration then needs more sweeps.
 EXACT_WORTH = 2
-#: So many steps of subspace iteration find what a Krylov space does. Spare vectors need fewer.
-CAREFUL_STEPS = 8
+#: Without spare vectors, a Gram matrix is worth so many steps of subspace iteration to HOOI.
+CAREFUL_STEPS = 4
 #: With so many columns for each row, a Gram matrix is first tried in single precision. With fewer,
 #: that saves less than a second `eigh` would cost.
 WIDE = 16

@@ -59,7 +59,7 @@ class TuckerFit(NamedTuple):
         """Whether the last vector of some factor explains no more than it would of pure noise."""
         core, loss, entries = self.core, self.loss, math.prod(self.core.shape)
         # A hidden component weighs about as much as the noise of this many parameters.
-        can_matter = math.prod(shape) ** 0.5 > tuning.SHORTFALL * test.n_parameters
+        can_matter = math.prod(shape) ** 0.5 > tuning.MARGIN * test.n_parameters
         return can_matter and any(
             test.is_noise(slab_energy(core, mode, rank - 1), [*shape, entries // rank], loss)
             for mode, rank in enumerate(core.shape)

@@ -27,8 +27,9 @@ def in_memory_sweeps(passes: Passes, task: TuckerTask) -> Sweeps:
     # The start has fitted its last mode to all others, so the first ones gain most.
     cut, losses, has_converged = (len(modes) + 1) // 2, [fit.loss], is_exact
     halves = [{k: ranks[k] for k in half} for half in (modes[:cut], modes[cut:]) if half]
+    can_restart = plan.oversampled_ranks != {mode: plan.shape[mode] for mode in modes}
     while True:
-        in_doubt = partial(fit.has_noise_component, test, plan.shape)
+        in_doubt = partial(fit.has_noise_component, test, plan.shape) if can_restart else bool
         if refill := (yield fit.state(test, has_converged, has_noise_component=in_doubt)):
             passes, fit = refill[0], fit._replace(loss=refill[1])
             test = replace(test, squared_norm=passes.squared_norm)
