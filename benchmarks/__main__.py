@@ -14,6 +14,7 @@ from . import (
     sparse_data,
     streaming,
     tables,
+    training,
     trains,
     workflows,
 )
@@ -31,6 +32,7 @@ BENCHMARKS = (
     | trains.BENCHMARKS
     | resnet.BENCHMARKS
     | algebra.BENCHMARKS
+    | training.BENCHMARKS
     | streaming.BENCHMARKS
     | scale.BENCHMARKS
     | sparse_data.BENCHMARKS

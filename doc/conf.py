@@ -48,7 +48,9 @@ FIRST_EXAMPLES = [
     "sparse",
     "sketched_forms",
     "sketched_products",
+    "polynomial_features",
     "sketched_layer",
+    "sketched_gradients",
 ]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",

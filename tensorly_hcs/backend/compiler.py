@@ -1,12 +1,14 @@
-"""Keep ``torch.compile`` out of the code that works in NumPy. Nothing here imports PyTorch."""
+"""Keep ``torch.compile`` out of the code that works in NumPy. Only the compiler loads PyTorch."""
 
 import sys
 from collections.abc import Callable
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+#: The `traceable` functions, by name.
+TRACEABLE: dict[str, Callable[..., Any]] = {}
 
 
 def is_compiling() -> bool:
@@ -29,5 +31,26 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         if not disabled:
             disabled.append(sys.modules["torch"].compiler.disable(function))
         return disabled[0](*args, **kwargs)
+
+    return call
+
+
+def traceable(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Decorate an entry point that gives a tensor or a sketch, and needs no values to do so.
+
+    It becomes a part of the compiled graph if its arguments allow, and else is `uncompiled`.
+    """
+    name, apart = f"{function.__module__}.{function.__qualname__}", uncompiled(function)
+    TRACEABLE[name] = function
+
+    @wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if is_compiling():
+            from . import torch_graph
+
+            result: Result | None = torch_graph.call(name, args, kwargs)
+            if result is not None:
+                return result
+        return apart(*args, **kwargs)
 
     return call

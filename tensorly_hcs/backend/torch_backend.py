@@ -10,6 +10,8 @@ from tensorly.backend import pytorch_backend
 
 from . import torch_transforms as transforms
 from .base import SINGLE, TRACED_BLOCK_ENTRIES, Backend, DType, Tensor
+from .hashing import HashTable
+from .torch_hashing import Hash
 
 _WITHOUT_NUMPY_TYPE = (torch.bfloat16, torch.complex32)
 _DTYPES = {
@@ -93,6 +95,9 @@ class TorchBackend(Backend):
     def is_watched(self, tensor: Tensor) -> bool:
         return transforms.is_watched(tensor)
 
+    def may_be_batched(self) -> bool:
+        return transforms.is_in_torch_func()
+
     def detach(self, tensor: Tensor) -> Tensor:
         return tensor.detach()
 
@@ -108,6 +113,17 @@ class TorchBackend(Backend):
     def add_at(self, out: Tensor, slots: Tensor, values: Tensor) -> Tensor:
         add = out.index_add if self.is_watched(values) else out.index_add_
         return add(1, slots, values)
+
+    def hash_modes(
+        self, tensor: Tensor, tables: Sequence[HashTable | None], out: Tensor | None = None
+    ) -> tuple[Tensor, Any]:
+        is_served = any(tables) and all(len(table.buckets) == 1 for table in tables if table)
+        if not (
+            is_served and self.uses_cpu_kernels(tensor.device) and transforms.takes_kernels(tensor)
+        ):
+            return super().hash_modes(tensor, tables, out)
+        hashed = Hash.apply(tensor, tables)  # type: ignore[no-untyped-call]
+        return hashed if out is None else out + hashed, None
 
     def is_plain(self, value: Any) -> bool:
         is_dense = type(value) in self.plain_types and value.layout == torch.strided

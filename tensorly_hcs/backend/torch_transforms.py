@@ -5,6 +5,7 @@ Most of these questions have no public function, so all private calls are kept i
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch.utils._device import DeviceContext
 from .base import Tensor
 
 PLAIN_TYPES = (torch.Tensor, torch.nn.Parameter)
+IN_COMPILED_GRAPH = ContextVar("in_compiled_graph", default=False)
 
 _core: Any = torch._C
 _forward_ad: Any = torch.autograd.forward_ad
@@ -31,9 +33,14 @@ def _is_tracing() -> bool:
     )
 
 
+def is_in_torch_func() -> bool:
+    """Whether a transform of ``torch.func`` is running in this thread."""
+    return bool(_core._are_functorch_transforms_active())
+
+
 def is_transforming() -> bool:
     """Whether a tracer or a transform of ``torch.func`` is running in this thread."""
-    return bool(_core._are_functorch_transforms_active() or _is_tracing())
+    return is_in_torch_func() or _is_tracing()
 
 
 def _has_modes() -> bool:
@@ -82,6 +89,16 @@ def is_watched(tensor: Tensor) -> bool:
     if type(tensor) not in PLAIN_TYPES or tensor.is_meta or tensor._is_zerotensor():
         return True
     return _is_wrapped(tensor) or is_transforming() or _has_modes()
+
+
+def takes_kernels(tensor: Tensor) -> bool:
+    """Whether nothing but reverse-mode autograd and ``torch.compile`` has to follow `tensor`.
+
+    Other traces keep to PyTorch's own operators, so that they run without this package.
+    """
+    if is_in_torch_func() or _forward_ad.unpack_dual(tensor).tangent is not None:
+        return False
+    return IN_COMPILED_GRAPH.get() or not is_watched(tensor)
 
 
 def is_autocast(tensor: Tensor) -> bool:

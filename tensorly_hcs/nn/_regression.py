@@ -10,7 +10,7 @@ import torch
 
 from .._checks import RandomState, check_count, check_shape
 from ..decomposition._arguments import tucker_ranks
-from ._sketch import Sketch, layer_seed
+from ._sketch import Sketch, inexact, layer_seed
 
 
 class SketchedTRL(torch.nn.Module):
@@ -23,7 +23,7 @@ class SketchedTRL(torch.nn.Module):
     Parameters
     ----------
     input_shape, output_shape : int or sequence of int
-        The shapes of one sample and of its output. Both have a batch axis before them.
+        The shapes of one sample and of its output. Any number of axes may come before them.
     rank : int, sequence of int or float
         The shape of the core, input modes first; one integer serves all modes. A float is
         the ratio of parameters to entries that the weight would have without the sketch.
@@ -33,6 +33,8 @@ class SketchedTRL(torch.nn.Module):
         Whether to learn :math:`b`.
     random_state : None, int, RandomState or Generator
         Fixes the hashes and the starting parameters. None follows ``torch.manual_seed``.
+    device, dtype : optional
+        Those of the parameters, as for PyTorch's layers.
 
     Attributes
     ----------
@@ -62,20 +64,24 @@ class SketchedTRL(torch.nn.Module):
         *,
         bias: bool = True,
         random_state: RandomState = None,
+        device: Any = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         self.input_shape = check_shape(input_shape, "input_shape")
         self.output_shape = check_shape(output_shape, "output_shape")
         shape, seed = self.input_shape + self.output_shape, layer_seed(random_state)
         self.rank = _ranks(rank, shape)
-        self.sketch = Sketch(self.input_shape, sketch_shape, random_state=seed)
+        self.sketch = Sketch(self.input_shape, sketch_shape, random_state=seed, device=device)
         self.sketch_shape = self.sketch.sketch_shape
-        self.core = torch.nn.Parameter(torch.empty(self.rank))
-        self.factors = torch.nn.ParameterList(
-            torch.empty(size)
-            for size in zip(self.sketch_shape + self.output_shape, self.rank, strict=True)
-        )
-        self.bias = torch.nn.Parameter(torch.empty(self.output_shape)) if bias else None
+
+        def parameter(size: Sequence[int]) -> torch.nn.Parameter:
+            return torch.nn.Parameter(torch.empty(size, device=device, dtype=dtype))
+
+        self.core = parameter(self.rank)
+        sizes = zip(self.sketch_shape + self.output_shape, self.rank, strict=True)
+        self.factors = torch.nn.ParameterList(map(parameter, sizes))
+        self.bias = parameter(self.output_shape) if bias else None
         self._initialise(torch.Generator().manual_seed(seed))
 
     @classmethod
@@ -161,16 +167,17 @@ class SketchedTRL(torch.nn.Module):
             self.bias.zero_()
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
-        """Map ``(batch, *input_shape)`` to ``(batch, *output_shape)``."""
+        """Map ``(..., *input_shape)`` to ``(..., *output_shape)``."""
         n_inputs, factors = len(self.input_shape), list(self.factors)
         result = self.sketch(batch)
-        # Each product contracts axis 1 and appends its result, so the modes end up in order.
+        first = result.ndim - n_inputs
+        # Each product contracts the first mode and appends its result, so the modes end in order.
         for factor in factors[:n_inputs]:
-            result = result.movedim(1, -1) @ factor
-        result = result.flatten(1) @ self.core.reshape(math.prod(self.rank[:n_inputs]), -1)
-        result = result.unflatten(1, self.rank[n_inputs:])
+            result = result.movedim(first, -1) @ factor
+        result = result.flatten(first) @ self.core.reshape(math.prod(self.rank[:n_inputs]), -1)
+        result = result.unflatten(first, self.rank[n_inputs:])
         for factor in factors[n_inputs:]:
-            result = result.movedim(1, -1) @ factor.T
+            result = result.movedim(first, -1) @ factor.T
         output: torch.Tensor = result if self.bias is None else result + self.bias.to(result.dtype)
         return output
 
@@ -208,7 +215,5 @@ def _tucker_parts(weight: Any) -> tuple[torch.Tensor, list[torch.Tensor]]:
             "as many columns as the core has there. Pass the parts of one Tucker tensor."
         )
     dtype = reduce(torch.promote_types, (factor.dtype for factor in factors), core.dtype)
-    core = core.to(
-        dtype if dtype.is_floating_point or dtype.is_complex else torch.get_default_dtype()
-    )
+    core = core.to(inexact(dtype))
     return core, [factor.to(core) for factor in factors]

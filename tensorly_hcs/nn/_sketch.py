@@ -19,6 +19,25 @@ def layer_seed(random_state: RandomState) -> int:
     return draw_seed(random_state)
 
 
+def check_input(batch: Any, shape: tuple[int, ...], name: str = "The input") -> None:
+    """Refuse anything but a tensor whose last axes have this shape."""
+    if not isinstance(batch, torch.Tensor):
+        raise TypeError(
+            f"{name} is a {type(batch).__name__}; expected a torch.Tensor. "
+            "Convert it with torch.as_tensor."
+        )
+    if tuple(batch.shape[-len(shape) :]) != shape:
+        raise ValueError(
+            f"{name} has shape {tuple(batch.shape)}; expected one that ends in {shape}. "
+            "Move the batch axes to the front, or build the layer for this shape."
+        )
+
+
+def inexact(dtype: torch.dtype) -> torch.dtype:
+    """The type of a layer's output, for input of this one."""
+    return dtype if dtype.is_floating_point or dtype.is_complex else torch.get_default_dtype()
+
+
 class Sketch(torch.nn.Module):
     """Sketch each sample of a batch with fixed hashes.
 
@@ -28,11 +47,13 @@ class Sketch(torch.nn.Module):
     Parameters
     ----------
     input_shape : sequence of int
-        The shape of one sample. Inputs have a batch axis before it.
+        The shape of one sample. Inputs may have any number of axes before it.
     sketch_shape : int or sequence of int or None
         The number of buckets per mode. None leaves a mode unhashed.
     random_state : None, int, RandomState or Generator
         None follows ``torch.manual_seed``.
+    device, dtype : optional
+        As for PyTorch's layers. The hashes are integers, whatever `dtype` is.
 
     Examples
     --------
@@ -51,6 +72,8 @@ class Sketch(torch.nn.Module):
         sketch_shape: int | Sequence[int | None],
         *,
         random_state: RandomState = None,
+        device: Any = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         operator = HigherOrderCountSketch(
@@ -66,7 +89,7 @@ class Sketch(torch.nn.Module):
         self._operator = operator
         self._buckets = tuple(item.n_buckets if item else None for item in operator._hashes)
         for name, values in self._tables().items():
-            self.register_buffer(name, torch.tensor(values))
+            self.register_buffer(name, torch.tensor(values, device=device))
 
     def _tables(self) -> dict[str, NDArray[Any]]:
         tables: dict[str, NDArray[Any]] = {"sizes": np.array(self.sketch_shape, np.int64)}
@@ -81,23 +104,13 @@ class Sketch(torch.nn.Module):
             self.get_buffer(name).copy_(torch.from_numpy(values))
 
     def forward(self, batch: torch.Tensor) -> torch.Tensor:
-        """Map ``(batch, *input_shape)`` to ``(batch, *sketch_shape)``."""
-        if not isinstance(batch, torch.Tensor):
-            raise TypeError(
-                f"The input is a {type(batch).__name__}; expected a torch.Tensor. "
-                "Convert it with torch.as_tensor."
-            )
-        if tuple(batch.shape[1:]) != self.input_shape:
-            raise ValueError(
-                f"The input has shape {tuple(batch.shape)}; expected a batch axis and then "
-                f"{self.input_shape}. For one sample, pass sample[None]."
-            )
-        is_inexact = batch.is_floating_point() or batch.is_complex()
-        dtype = batch.dtype if is_inexact else torch.get_default_dtype()
+        """Map ``(..., *input_shape)`` to ``(..., *sketch_shape)``."""
+        check_input(batch, self.input_shape)
+        dtype = inexact(batch.dtype)
         # Sums in half precision would lose the smaller terms of a full bucket.
         batch = batch.to(torch.promote_types(dtype, torch.float32))
         for mode in self._modes:
-            batch = self._hash(batch, mode, mode + 1)
+            batch = self._hash(batch, mode, batch.ndim - len(self.input_shape) + mode)
         return batch.to(dtype)
 
     def _hash(self, tensor: torch.Tensor, mode: int, axis: int) -> torch.Tensor:

@@ -1,9 +1,11 @@
 """The hash functions of an operator: of one mode, and of all modes together."""
 
+import ast
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import starmap
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -66,6 +68,12 @@ class RepeatHash:
     def n_buckets(self) -> int:
         return self.mode_hash.n_buckets
 
+    @property
+    def word_key(self) -> int | None:
+        """The key that `mix` turns into each index's bucket and sign, if one key does."""
+        first, *others = self.mode_hash.digits
+        return None if others else mix_one(first.key, self.repeat)
+
     def lookup(self, indices: Indices) -> HashTable:
         repeats = range(self.repeat, self.repeat + 1)
         return HashTable(*self.mode_hash.lookup(indices, repeats), self.n_buckets)
@@ -75,7 +83,7 @@ class TensorHash(ABC):
     """What a sketch needs of its operator: a `ModeHash` per mode, or None for an unhashed one."""
 
     # jax.jit refers weakly to the function that it is given.
-    __slots__ = ("__weakref__", "_hashes", "_n_repeats", "_shape")
+    __slots__ = ("__weakref__", "_code", "_hashes", "_n_repeats", "_shape")
     _hashes: tuple[ModeHash | None, ...]
     _n_repeats: int
     _shape: tuple[int, ...]
@@ -85,9 +93,28 @@ class TensorHash(ABC):
         cls, shape: Sequence[int], hashes: Sequence[ModeHash | None], n_repeats: int
     ) -> Self:
         operator = cls.__new__(cls)
-        operator._shape, operator._hashes = tuple(map(int, shape)), tuple(hashes)
-        operator._n_repeats = n_repeats
+        operator._set(shape, hashes, n_repeats)
         return operator
+
+    def _set(self, shape: Sequence[int], hashes: Sequence[ModeHash | None], n_repeats: int) -> None:
+        self._shape, self._hashes, self._n_repeats = (
+            tuple(map(int, shape)),
+            tuple(hashes),
+            n_repeats,
+        )
+        plain = [item and (item.n_buckets, list(map(tuple, item.digits))) for item in hashes]
+        #: The operator as one string, by which ``torch.compile`` tells it from others.
+        self._code = repr((self._shape, plain, n_repeats))
+
+    @classmethod
+    def _from_code(cls, code: str) -> Self:
+        shape, plain, n_repeats = ast.literal_eval(code)
+        hashes = [item and ModeHash(item[0], tuple(starmap(Digit, item[1]))) for item in plain]
+        return cls._from_hashes(shape, hashes, n_repeats)
+
+    def __setstate__(self, state: Any) -> None:
+        # The pickles of earlier releases have no `_code`.
+        self._set(*(state[1][name] for name in ("_shape", "_hashes", "_n_repeats")))
 
     def _for_factor(self, mode: int, rank: int, n_repeats: int) -> Self:
         """The operator that hashes the rows of a factor matrix as this one hashes `mode`."""

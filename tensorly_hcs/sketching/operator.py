@@ -5,27 +5,34 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from tensorly.tt_matrix import TTMatrix
 
 from .. import backend
 from .._checks import RandomState, check_count, check_shape, check_sketch_shape, draw_seed
 from ..backend import Tensor
-from ..backend.compiler import uncompiled
+from ..backend.compiler import traceable, uncompiled
+from ..backend.cpu.false_alarms import without_false_alarms
 from ..backend.hashing import HashTable, derive_key
 from ..multilinear.models import CPModel, Model, as_model, is_model
 from ..multilinear.products import inverse
+from ..multilinear.trains import TrainModel, core_groups, is_train
 from ..sources import Source, as_source, wrap
 from ..sources.dense import DenseSource
 from ..sources.requests import Projection
 from .factorised import SketchedCPTensor, SketchedTuckerTensor
 from .mode_hash import Digit, ModeHash, RepeatHash, TensorHash
-from .sketched import SketchedTensor
+from .sketched import SketchedTensor, common_context
 
 # Up to these sizes, one kernel call for all repeats is faster than one for each.
 _SMALL_TENSOR, _SMALL_TABLE = 1 << 17, 1 << 13
 
 
-def prepare(tensor: Any) -> Source | Model:
-    """A checked model for a Tucker or CP tensor, or else a source that keeps gradients."""
+def prepare(tensor: Any) -> Source | Model | TrainModel:
+    """A checked model for a Tucker, CP or train tensor, or else a source. All keep gradients."""
+    if is_train(tensor):
+        cores = list(map(backend.from_user, tensor.factors))
+        groups = core_groups(len(tensor.shape), isinstance(tensor, TTMatrix))
+        return TrainModel(cores, groups, backend.result_context(cores[0], "A core of the train"))
     return as_model(tensor) if is_model(tensor) else as_source(tensor, keep_grad=True)
 
 
@@ -75,21 +82,21 @@ class HigherOrderCountSketch(TensorHash):
         n_repeats: int = 1,
         random_state: RandomState = None,
     ) -> None:
-        self._shape = check_shape(shape)
-        buckets = check_sketch_shape(sketch_shape, len(self._shape))
-        self._n_repeats = check_count(n_repeats, "n_repeats")
-        seed = draw_seed(random_state)
-        self._hashes = tuple(
+        shape = check_shape(shape)
+        buckets = check_sketch_shape(sketch_shape, len(shape))
+        n_repeats, seed = check_count(n_repeats, "n_repeats"), draw_seed(random_state)
+        hashes = [
             None if count is None else ModeHash(count, (Digit(size, derive_key(seed, mode)),))
-            for mode, (size, count) in enumerate(zip(self._shape, buckets, strict=True))
-        )
+            for mode, (size, count) in enumerate(zip(shape, buckets, strict=True))
+        ]
+        self._set(shape, hashes, n_repeats)
 
-    @uncompiled
+    @traceable
     def __call__(self, tensor: Any) -> SketchedTensor:
         """Sketch `tensor` in one pass over it."""
         return self._apply(prepare(tensor))
 
-    def _apply(self, source: Source | Model) -> SketchedTensor:
+    def _apply(self, source: Source | Model | TrainModel) -> SketchedTensor:
         if source.shape != self._shape:
             raise ValueError(
                 f"The tensor has shape {source.shape}, but the operator takes {self._shape}. "
@@ -99,6 +106,8 @@ class HigherOrderCountSketch(TensorHash):
             return self._hash_factors(source)
         shape = (self._n_repeats, *self.sketch_shape)
         source.context.check_fits(shape, "The sketch", "Hash more modes, to fewer buckets.")
+        if isinstance(source, TrainModel):
+            return SketchedTensor(self._hash_cores(source), self)
         if self._n_repeats == 1 and any(self._hashes) and _is_one_block(source):
             values = self._by_one_call(source)
         else:
@@ -146,6 +155,23 @@ class HigherOrderCountSketch(TensorHash):
         repeats, stack = source.scan(requests), source.context.backend.tl.stack
         return repeats[0][None] if len(repeats) == 1 else stack(repeats, 0)
 
+    @without_false_alarms
+    def _hash_cores(self, train: TrainModel) -> Tensor:
+        """The product of the hashed cores. Nothing is formed at a hashed mode's full size."""
+        cores = []
+        for core, group in zip(train.cores, train.groups, strict=True):
+            hashes = [None, *(self._hashes[mode] for mode in group), None]
+            operator = self._from_hashes(core.shape, hashes, self._n_repeats)
+            cores.append(operator._apply(as_source(core, keep_grad=True)))
+        context, count = common_context(cores), self._n_repeats
+        product, *later = (context.tensor(core._values) for core in cores)
+        for core in later:
+            rank = core.shape[1]
+            product = product.reshape(count, -1, rank) @ core.reshape(count, rank, -1)
+        order = [mode for group in train.groups for mode in group]
+        product = product.reshape(count, *(self.sketch_shape[mode] for mode in order))
+        return context.backend.tl.transpose(product, [0, *(axis + 1 for axis in inverse(order))])
+
     def _hash_factors(self, model: Model) -> SketchedTensor:
         factors = []
         for mode, factor in enumerate(model.factors):
@@ -159,7 +185,7 @@ class HigherOrderCountSketch(TensorHash):
         return SketchedTuckerTensor(copy(model.core[None]), factors, self)
 
 
-@uncompiled
+@traceable
 def sketch(
     tensor: Any,
     sketch_shape: int | Sequence[int | None],
@@ -171,9 +197,10 @@ def sketch(
 
     Parameters
     ----------
-    tensor : tensor, TuckerTensor or CPTensor
+    tensor : tensor, TuckerTensor, CPTensor, TTTensor or TTMatrix
         The data. It is read once and never changed. Of a Tucker or CP tensor only the factors
         are hashed, which gives a :class:`SketchedTuckerTensor` or :class:`SketchedCPTensor`.
+        Of a train the cores are hashed, and multiplied out to the buckets.
     sketch_shape : int or sequence of int or None
         The number of buckets per mode. None leaves a mode unhashed.
     n_repeats : int

@@ -12,9 +12,10 @@ from .. import backend
 from .._checks import check_choice, check_count, format_bytes
 from ..backend import Context, Tensor
 from ..backend.base import CONTAINERS, along
-from ..backend.compiler import uncompiled
+from ..backend.compiler import traceable, uncompiled
 from ..backend.hashing import Indices
 from ..backend.stacking import stacked
+from ..sources import as_source
 from ..sources.blocks import windows
 from ..sources.requests import Window
 from . import batched
@@ -53,10 +54,34 @@ class SketchedTensor:
         self._spent = spent
 
     @property
-    @uncompiled
+    @traceable
     def values(self) -> Tensor:
         """The buckets, of shape (n_repeats, \\*sketch_shape)."""
         return backend.to_user(self._buckets)
+
+    @traceable
+    def with_values(self, values: Any) -> "SketchedTensor":
+        """A sketch with this one's hashes and shuffle, and other buckets.
+
+        That is the way back from :attr:`values` that were summed or sent elsewhere.
+
+        Parameters
+        ----------
+        values : tensor of shape (n_repeats, \\*sketch_shape)
+            Made with the same hashes, which cannot be checked. It is copied.
+        """
+        source, operator = as_source(values, keep_grad=True), self._operator
+        if source.shape != (expected := (operator.n_repeats, *operator.sketch_shape)):
+            raise ValueError(
+                f"values has shape {source.shape}; expected {expected}, with the repeats first. "
+                "Pass the values of a sketch with the same sizes, in the shape that they had."
+            )
+        copied = source.context.backend.tl.copy(source.to_tensor())
+        source.check_sums(copied)
+        return self._with_buckets(backend.keep(copied, source.results))
+
+    def _with_buckets(self, values: Tensor) -> "SketchedTensor":
+        return SketchedTensor(values, self._operator, self._spent)
 
     @property
     def _buckets(self) -> Tensor:
@@ -82,7 +107,7 @@ class SketchedTensor:
     def _context(self) -> Context:
         return backend.context(self._values)
 
-    @uncompiled
+    @traceable
     def to_tensor(self, estimator: str = "median") -> Tensor:
         """Decode every entry.
 
@@ -124,7 +149,7 @@ class SketchedTensor:
         estimates = context.backend.tl.stack(estimates, -1)  # Frees the list's blocks.
         return combine_repeats(estimates, estimator)
 
-    @uncompiled
+    @traceable
     def entries(self, indices: Any, estimator: str = "median") -> Tensor:
         """Decode chosen entries.
 
@@ -194,7 +219,7 @@ class SketchedTensor:
         repeats = self._context.indices(np.arange(self._operator.n_repeats)[:, None])
         return self._values[(repeats, *buckets)]
 
-    @uncompiled
+    @traceable
     def norm(self) -> Tensor:
         """An estimate of the Frobenius norm, whose square is unbiased.
 
@@ -209,7 +234,7 @@ class SketchedTensor:
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "SketchedTensor":
         """The same kind of sketch, with `function` applied to each stored tensor."""
-        return SketchedTensor(function(self._values), self._operator, self._spent)
+        return self._with_buckets(function(self._values))
 
     def _inner(self, other: "SketchedTensor") -> Tensor:
         """Each repeat's sum of products of buckets."""
@@ -236,7 +261,7 @@ class SketchedTensor:
         total = self._buckets + other._buckets
         return SketchedTensor(total, self._operator, self._spent | other._spent)
 
-    @uncompiled
+    @traceable
     def __add__(self, other: Any) -> "SketchedTensor":
         if not isinstance(other, SketchedTensor):
             raise TypeError(
@@ -257,7 +282,7 @@ class SketchedTensor:
     def __neg__(self) -> "SketchedTensor":
         return self._scaled(-1)
 
-    @uncompiled
+    @traceable
     def __mul__(self, factor: Any) -> "SketchedTensor":
         factor = backend.from_user(factor)
         if isinstance(factor, np.generic | np.ndarray) and factor.ndim == 0:
@@ -271,6 +296,7 @@ class SketchedTensor:
 
     __rmul__ = __mul__
 
+    @traceable
     def __truediv__(self, divisor: Any) -> "SketchedTensor":
         return self.__mul__(1 / backend.from_user(divisor))
 

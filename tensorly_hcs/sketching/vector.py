@@ -1,7 +1,7 @@
 """Sketches of vectors, which are folded into tensors so that the hashes stay small."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..backend.hashing import Indices, derive_key
 from ..sources import as_source
 from ..sources.dense import DenseSource
 from ..sources.layouts import Layout, RandomLayout, SortedLayout
+from ..sources.sparse.coo import is_sparse
 from ..sources.vector import VectorSource
 from .mode_hash import TensorHash
 from .operator import HigherOrderCountSketch
@@ -59,15 +60,15 @@ class SketchedVector(SketchedTensor):
     def _flatten(self, indices: Indices) -> Indices:
         return np.asarray(np.ravel_multi_index(tuple(indices.T), self._layout.shape), np.int64)
 
-    def _map(self, function: Callable[[Tensor], Tensor]) -> "SketchedVector":
-        return SketchedVector(function(self._values), self._operator, self._layout)
+    def _with_buckets(self, values: Tensor) -> "SketchedVector":
+        return SketchedVector(values, self._operator, self._layout)
 
-    def _plus(self, other: SketchedTensor) -> "SketchedVector":
+    def _plus(self, other: SketchedTensor) -> SketchedTensor:
         return self._map(lambda values: values + other._buckets)
 
     def _sketch_alike(self, vector: Any) -> SketchedTensor:
         """Another vector, sketched with this one's layout and hashes."""
-        return _apply(self._operator, self._layout, _vector_source(vector))
+        return _apply(self._operator, self._layout, _vector_parts(vector))
 
     def __repr__(self) -> str:
         return super().__repr__().replace("(", f"(length={self._layout.length}, ", 1)
@@ -90,8 +91,9 @@ def sketch_vector(
 
     Parameters
     ----------
-    u : vector
-        Of any length. It is padded with zeros as it is read.
+    u : vector, or list of tensors
+        Of any length. It is padded with zeros as it is read. A list, such as a model's gradients,
+        stands for its tensors' entries in C order, one tensor after the other. They are not joined.
     sketch_shape : int or sequence of int or None
         Buckets per mode. One integer, without `shape`, gives the classic count sketch.
     shape : sequence of int, optional
@@ -121,8 +123,8 @@ def sketch_vector(
     ([[70000], [5]], [-3.0, 2.0])
     """
     check_choice(shuffle, "shuffle", (None, "random", "sorted"))
-    source = _vector_source(u)
-    (length,) = source.shape
+    parts = _vector_parts(u)
+    length = sum(part.n_stored for part in parts)
     if shape is None:
         counts = [sketch_shape] if is_integer(sketch_shape) else sketch_shape
         shape = _even_sides(length, len(as_list(counts, "sketch_shape", "one size per mode")))
@@ -135,12 +137,27 @@ def sketch_vector(
     seed = draw_seed(random_state)
     operator = HigherOrderCountSketch(shape, sketch_shape, n_repeats=n_repeats, random_state=seed)
     if shuffle == "sorted":
-        layout: Layout = SortedLayout(shape, _ranks(source.to_tensor()))
+        layout: Layout = SortedLayout(shape, _ranks(parts))
     elif shuffle == "random":
         layout = RandomLayout(length, shape, derive_key(seed, _SHUFFLE_LABEL))
     else:
         layout = Layout(length, shape)
-    return _apply(operator, layout, source)
+    return _apply(operator, layout, parts)
+
+
+def _vector_parts(vector: Any) -> list[DenseSource]:
+    """The one vector, or the flattened tensors of a list."""
+    is_list = isinstance(vector, list | tuple)
+    if not (is_list and any(backend.is_tensor(item) and item.ndim for item in vector)):
+        return [_vector_source(vector)]
+    for index, item in enumerate(vector):
+        if not backend.is_tensor(item) or is_sparse(item):
+            raise TypeError(
+                f"u[{index}] is {'sparse' if is_sparse(item) else f'a {type(item).__name__}'}; "
+                "expected a dense tensor. Convert it, or pass zeros for a missing gradient."
+            )
+    filled = [item for item in vector if 0 not in item.shape] or vector[:1]
+    return [_vector_source(item.reshape(-1)) for item in filled]
 
 
 def _vector_source(vector: Any) -> DenseSource:
@@ -157,10 +174,10 @@ def _vector_source(vector: Any) -> DenseSource:
     return source
 
 
-def _apply(operator: TensorHash, layout: Layout, source: DenseSource) -> SketchedTensor:
-    is_folded = layout != Layout(source.shape[0], source.shape)
-    folded = VectorSource(source.data, layout, source.results, source.context)
-    sketch: SketchedTensor = operator._apply(folded if is_folded else source)
+def _apply(operator: TensorHash, layout: Layout, parts: Sequence[DenseSource]) -> SketchedTensor:
+    is_folded = layout != Layout(layout.length, (layout.length,))
+    source = VectorSource(parts, layout) if is_folded or len(parts) > 1 else parts[0]
+    sketch: SketchedTensor = operator._apply(source)
     return SketchedVector(sketch._values, operator, layout) if is_folded else sketch
 
 
@@ -173,9 +190,10 @@ def _even_sides(length: int, order: int) -> list[int]:
     return sides
 
 
-def _ranks(vector: Tensor) -> Indices:
+def _ranks(parts: Sequence[DenseSource]) -> Indices:
     """Each entry's place in the order of falling magnitude."""
-    magnitudes = backend.to_host(abs(backend.of(vector).detach(vector)))
+    vectors = (part.to_tensor() for part in parts)
+    magnitudes = np.concatenate([backend.to_host(abs(backend.of(v).detach(v))) for v in vectors])
     order = np.argsort(-magnitudes, kind="stable")
     ranks = np.empty(len(order), np.int64)
     ranks[order] = np.arange(len(order))

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import backend
 from ..backend import Context, Tensor
+from ..backend.cpu.hashing import count_sketch
 from ..backend.hashing import HashTable
 from ..multilinear.mttkrp import mttkrps
 from ..multilinear.products import inverse
@@ -150,6 +151,10 @@ class Block:
 
     def _project(self, maps: Sequence[Any], out: Tensor | None) -> Tensor:
         library, tensor = self._library, self._data
+        if len(maps) == 1 and library is backend.HOST and (key := getattr(maps[0], "word_key", 0)):
+            out = self._context.zeros([maps[0].n_buckets]) if out is None else out
+            if count_sketch(tensor, key, self._window[0].start, out):
+                return out
         target = None if out is None else library.tl.transpose(out, self._order)
         steps: dict[int, Any] = {
             axis: item[:, self._window[axis]]

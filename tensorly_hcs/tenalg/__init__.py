@@ -19,11 +19,13 @@ After ``tl.tenalg.set_backend("hcs")``, ``tl.tenalg`` calls these functions.
 """
 
 from ._contraction import inner, outer, tensordot
+from ._einsum import einsum
 from ._kronecker import khatri_rao, kronecker
 from ._mode_products import mode_dot, multi_mode_dot, unfolding_dot_khatri_rao
 from ._plugin import register as _register
 
 __all__ = [
+    "einsum",
     "inner",
     "khatri_rao",
     "kronecker",

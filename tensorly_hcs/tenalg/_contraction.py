@@ -1,6 +1,5 @@
 """``tensordot``, ``inner`` and ``outer``."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ from tensorly.tenalg import core_tenalg
 
 from .. import backend
 from .._checks import RandomState, as_list, check_count, check_modes, is_integer
-from ..backend.compiler import uncompiled
+from ..backend.compiler import traceable
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
 from ..sketching.sketched import SketchedTensor, check_same_hashes, common_context
@@ -117,7 +116,7 @@ def tensordot(
     return core_tenalg.tensordot(tensor1, tensor2, summed, shared)
 
 
-@uncompiled
+@traceable
 @without_false_alarms
 def _contract(
     operands: Sequence[Any],
@@ -137,23 +136,11 @@ def _contract(
             product.free([leg], wish)
     for mode1, mode2 in zip(*summed, strict=True):
         product.contract((0, mode1), (1, mode2))
-    product.check_fits()
-    left, right = (sketch._buckets for sketch in product.sketches())
-    library = product.context.backend
-
-    def as_matrices(values: Any, *groups: list[int]) -> Any:
-        sizes = [math.prod(values.shape[mode + 1] for mode in group) for group in groups]
-        axes = [0, *(mode + 1 for group in groups for mode in group)]
-        return library.tl.transpose(values, axes).reshape(-1, *sizes)
-
-    values = library.matmul(
-        as_matrices(left, shared[0], free[0], summed[0]),
-        as_matrices(right, shared[1], summed[1], free[1]),
-    )
-    sizes = [left.shape[k + 1] for k in shared[0] + free[0]] + [right.shape[k + 1] for k in free[1]]
-    axes = [(shared[0] + free[0]).index(mode) + 1 for mode in kept]
-    axes = [0, *axes, *range(len(kept) + 1, len(sizes) + 1)]
-    return product.finish(library.tl.transpose(values.reshape(-1, *sizes), axes))
+    # A paired mode of the second operand goes by the name of its partner.
+    partners = dict(zip(summed[1] + shared[1], summed[0] + shared[0], strict=True))
+    first = [(0, mode) for mode in range(len(product.shapes[0]))]
+    second = [(0, partners[k]) if k in partners else (1, k) for k in range(len(product.shapes[1]))]
+    return product.finish(product.contracted([first, second], legs))
 
 
 def inner(
@@ -205,7 +192,7 @@ def inner(
     return _inner_of_tensors([tensor1, tensor2], sketch_shape, n_repeats, random_state)
 
 
-@uncompiled
+@traceable
 @without_false_alarms
 def _inner_of_tensors(
     operands: Sequence[Any],
@@ -227,7 +214,7 @@ def _inner_of_tensors(
     return product.finish(first._inner(second))
 
 
-@uncompiled
+@traceable
 def _inner_of_vectors(sketch: SketchedVector, other: Any) -> Any:
     if not isinstance(other, SketchedTensor):
         if tuple(np.shape(other)) != sketch.shape:
@@ -279,7 +266,7 @@ def outer(
     return _sketched_outer(tensors, sketch_shape, n_repeats, random_state)
 
 
-@uncompiled
+@traceable
 def _sketched_outer(
     tensors: Sequence[Any],
     sketch_shape: SketchShape,

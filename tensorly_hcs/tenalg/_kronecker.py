@@ -8,7 +8,7 @@ from tensorly.tenalg import core_tenalg
 
 from .._checks import RandomState
 from ..backend import Tensor
-from ..backend.compiler import uncompiled
+from ..backend.compiler import traceable
 from ..sources.sparse.coo import is_sparse
 from . import _sparse
 from ._contraction import SketchShape
@@ -127,7 +127,7 @@ def kronecker(
     return core_tenalg.kronecker(operands)
 
 
-@uncompiled
+@traceable
 def _sketched_kronecker(
     operands: Sequence[Any],
     sketch_shape: SketchShape,
@@ -199,7 +199,7 @@ def khatri_rao(
     return _sketched_khatri_rao(operands, weights, sketch_shape, n_repeats, random_state)
 
 
-@uncompiled
+@traceable
 def _sketched_khatri_rao(
     operands: Sequence[Any],
     weights: Any,

@@ -7,7 +7,7 @@ import numpy as np
 from tensorly.tenalg import core_tenalg
 
 from .._checks import RandomState, check_mode, check_modes, is_integer
-from ..backend.compiler import uncompiled
+from ..backend.compiler import traceable
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..sketching import batched
 from ..sketching.factorised import SketchedCPTensor
@@ -53,10 +53,12 @@ def mode_dot(
     """
     operands = [tensor, matrix_or_vector]
     exact = is_exact(operands, sketch_shape, n_repeats, random_state)
-    if exact and _exact.is_tensorlys(operands):
-        return core_tenalg.mode_dot(tensor, matrix_or_vector, mode, transpose)
     # Here, unlike in multi_mode_dot, TensorLy leaves a vector unconjugated.
-    adjoint = transpose and len(np.shape(matrix_or_vector)) != 1
+    adjoint = transpose and _order(matrix_or_vector) != 1
+    if exact and _exact.is_tensorlys(operands):
+        if _exact.may_be_batched(tensor):
+            return _exact.batched_multi_mode_dot(tensor, [(mode, matrix_or_vector)], adjoint)
+        return core_tenalg.mode_dot(tensor, matrix_or_vector, mode, transpose)
     if exact:
         operand = _exact.as_dense(matrix_or_vector, tensor)
         if (result := _exact.multi_mode_dot(tensor, [(mode, operand)], adjoint)) is not None:
@@ -64,6 +66,10 @@ def mode_dot(
         _exact.refuse_sparse(tensor, [operand])
         return core_tenalg.mode_dot(tensor, operand, mode, transpose)
     return _multiply(operands, [mode], adjoint, sketch_shape, n_repeats, random_state)
+
+
+def _order(operand: Any) -> int:
+    return len(operand.shape if hasattr(operand, "shape") else np.shape(operand))
 
 
 def multi_mode_dot(
@@ -111,6 +117,8 @@ def multi_mode_dot(
     operands = [tensor, *(item for _, item in pairs)]
     if is_exact(operands, sketch_shape, n_repeats, random_state):
         if _exact.is_tensorlys(operands):
+            if _exact.may_be_batched(tensor):
+                return _exact.batched_multi_mode_dot(tensor, pairs, transpose)
             return core_tenalg.multi_mode_dot(tensor, items, modes, skip, transpose)
         pairs = [(mode, _exact.as_dense(item, tensor)) for mode, item in pairs]
         if (result := _exact.multi_mode_dot(tensor, pairs, transpose)) is not None:
@@ -124,7 +132,7 @@ def multi_mode_dot(
     return _multiply(operands, modes, transpose, sketch_shape, n_repeats, random_state)
 
 
-@uncompiled
+@traceable
 @without_false_alarms
 def _multiply(
     operands: Sequence[Any],
@@ -204,12 +212,14 @@ def unfolding_dot_khatri_rao(
     factors = [cp_tensor] if isinstance(cp_tensor, SketchedCPTensor) else cp_tensor[1]
     if is_exact([tensor, *factors], sketch_shape, n_repeats, random_state):
         if _exact.is_tensorlys([tensor, cp_tensor[0], *factors]):
+            if _exact.may_be_batched(tensor):
+                return _exact.batched_mttkrp(tensor, cp_tensor, mode)
             return core_tenalg.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
         return _exact.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
     return _sketched_mttkrp(tensor, cp_tensor, mode, sketch_shape, n_repeats, random_state)
 
 
-@uncompiled
+@traceable
 @without_false_alarms
 def _sketched_mttkrp(
     tensor: Any,

@@ -1,7 +1,7 @@
 """Which hash each mode of a product gets, and whether the operands' hashes allow it."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from ..sources import Source
 from ..sources.dense import DenseSource
 from ..sources.sparse.coo import CooTensor
 from ..sources.sparse.source import SparseSource
+from ._network import Node, contract_network
 
 #: An operand's number, and one of its modes.
 Leg = tuple[int, int]
@@ -164,17 +165,29 @@ class Product:
         self._used += [digit.key for digit in digits]
         self._result.append((size, ModeHash(buckets, tuple(digits)) if buckets else None))
 
-    def batch(self, legs: Sequence[Leg], wish: Any) -> None:
-        """The next mode of the result: a batch mode, whose index these modes share."""
-        self._check_sizes(legs)
-        hashed = [_name(leg) for leg in legs if self._hashes.get(leg)]
-        if hashed or not (wish is None or isinstance(wish, Default)):
+    def batch(self, legs: Sequence[Leg], wish: Any, is_hashed_later: bool = False) -> None:
+        """The next mode of the result: a batch mode, whose index these modes share.
+
+        Its buckets cannot be multiplied, but the caller may hash it in the finished product.
+        """
+        role = "A batched mode, or the columns of a Khatri-Rao product,"
+        self.unhashed(legs, role)
+        buckets = None if isinstance(wish, Default) else wish
+        if buckets and not is_hashed_later:
             raise ValueError(
-                f"A batched mode, or the columns of a Khatri-Rao product, must be unhashed, but "
-                f"{hashed[0] if hashed else 'sketch_shape'} hashes it. Use None for that mode."
+                f"{role} must be unhashed, but sketch_shape hashes it. Use None for that mode."
+            )
+        self._result.append((self.size(legs[0]), self._fresh(legs[0], buckets, len(self._result))))
+
+    def unhashed(self, legs: Sequence[Leg], role: str) -> None:
+        """Modes that share an index, in a way that hashing them would bias."""
+        self._check_sizes(legs)
+        if hashed := [_name(leg) for leg in legs if self._hashes.get(leg)]:
+            raise ValueError(
+                f"{role} must be unhashed, but {hashed[0]} is hashed. Use None for that mode, or "
+                "pass that operand as a plain tensor."
             )
         self._hashes |= dict.fromkeys(legs)
-        self._result.append((self.size(legs[0]), None))
 
     def contract(self, first: Leg, second: Leg, wish: Any = None) -> None:
         """Two modes that are summed over. Between plain operands, `wish` may hash them."""
@@ -184,8 +197,8 @@ class Product:
         if len(known) > 1:
             raise ValueError(
                 f"{_name(first)} and {_name(second)} are contracted but have different hashes. "
-                "Leave them unhashed with None, use one operator for both, or pass one operand "
-                "as a plain tensor to have it hashed to fit."
+                "Pass one operand as a plain tensor to have it hashed to fit, or sketch both with "
+                "None for these modes. One operator for both serves only in an inner product."
             )
         shared = known.pop() if known else self._fresh(first, buckets, first[1])
         self._hashes[first] = self._hashes[second] = shared
@@ -213,8 +226,9 @@ class Product:
         if len(set(self._used)) < len(self._used):
             raise ValueError(
                 "The operands share a hash where they need independent ones, as happens when they "
-                "are made with one seed. The product would be biased. Give each operand its own "
-                "random_state, or pass one as a plain tensor."
+                "are made with one seed. The product would be biased. Pass all operands but one as "
+                "plain tensors, or sketch each with its own random_state and with None for the "
+                "contracted modes."
             )
         sketches = [self._sketch(index) for index in range(len(self._operands))]
         self.context: Context = common_context(sketches)
@@ -233,6 +247,21 @@ class Product:
                 item.check_finite()
             return SketchedTensor(backend.keep(values, item.results)[None], operator)
         return operator._apply(item)
+
+    def contracted(
+        self, labels: Sequence[Sequence[Hashable]], output: Sequence[Hashable]
+    ) -> Tensor:
+        """The buckets of a network with these labels on its modes, with the repeats first."""
+        self.check_fits()
+        nodes = []
+        for sketch, modes in zip(self.sketches(), labels, strict=True):
+            values = sketch._buckets
+            nodes.append(
+                Node(values[0], [*modes]) if len(values) == 1 else Node(values, [None, *modes])
+            )
+        if any(None in node.labels for node in nodes):
+            return contract_network(nodes, [None, *output])
+        return contract_network(nodes, output)[None]
 
     @property
     def is_scalar(self) -> bool:

@@ -1,6 +1,5 @@
 """Under PyTorch's transforms, tracers and subclasses, no tangent is lost and nothing is frozen."""
 
-import re
 import warnings
 
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 import tensorly as tl
 import torch
 from tensorly.cp_tensor import CPTensor
+from tensorly.tt_tensor import TTTensor
 from tensorly.tucker_tensor import TuckerTensor
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.autograd import forward_ad
@@ -203,6 +203,17 @@ SKETCHED = {
             + sketch(TuckerTensor((x[:3, :3, :3], [a, b, c])), 9)
         ).entries([[1, 2, 3]]),
     ),
+    "einsum": (
+        "xb",
+        lambda x, a, b, c, **_: (
+            hcs.tenalg.einsum("ijk,jr,kr->ir", x, b, c, sketch_shape=(4, 2), **SEEDED).values
+        ),
+    ),
+    "train": (
+        "b",
+        lambda a, b, **_: sketch(TTTensor([a[None], b.T[:, :, None]]), 4).values,
+    ),
+    "with_values": ("x", lambda x, **_: sketch(x).with_values(sketch(x).values ** 2).to_tensor()),
     "layer": ("x", lambda x, **_: LAYER(x)),
 }
 
@@ -238,14 +249,8 @@ def test_plain_tensors_of_this_size_take_the_kernels(monkeypatch):
 @cases(PRODUCTS)
 def test_exact_products(transform, name, special):
     (run, oracle), arguments = TRANSFORMS[transform], of_one(PRODUCTS[name][1], special)
-    try:
-        found = under("hcs", lambda: run(*arguments))
-    except RuntimeError as error:  # PyTorch cannot batch TensorLy's unfolding.
-        assert transform == "vmap"
-        with pytest.raises(RuntimeError, match=re.escape(str(error))):
-            under("core", lambda: run(*arguments))
-    else:
-        torch.testing.assert_close(found, under("core", lambda: oracle(*arguments)))
+    found = under("hcs", lambda: run(*arguments))
+    torch.testing.assert_close(found, under("core", lambda: oracle(*arguments)))
 
 
 @each_transform

@@ -164,7 +164,7 @@ def test_a_trained_weight_is_sketched(backend):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: sketch()(batch()[0]), "batch axis"),
+        (lambda: sketch()(batch()[:, 1:]), r"ends in \(12, 5, 9\)"),
         (lambda: regression()(np.ones((1, *SHAPE))), "torch.Tensor"),
         (lambda: hcs.nn.SketchedTRL(SHAPE, 3, (2, 2, 2), 2), "one rank per mode"),
         (lambda: hcs.nn.SketchedTRL(SHAPE, 3, 2, (2, 2)), "sketch_shape has 2"),
@@ -207,3 +207,29 @@ def test_a_trained_weight_with_surplus_ranks_can_be_loaded_again():
     second = hcs.nn.SketchedTRL(SHAPE, 7, first.rank, BUCKETS)
     second.load_state_dict(first.state_dict())
     assert torch.equal(second(batch()), first(batch()))
+
+
+@both
+@pytest.mark.parametrize("leading", [(), (2, 3), (1, 3, 2), (0, 3)])
+def test_any_number_of_leading_axes(make, leading):
+    layer, count = make(), int(np.prod(leading))
+    expected = layer(batch())[:count]
+    found = layer(batch()[:count].reshape(*leading, *SHAPE))
+    torch.testing.assert_close(found, expected.reshape(*leading, *expected.shape[1:]))
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments"),
+    [
+        (hcs.nn.Sketch, (SHAPE, BUCKETS)),
+        (hcs.nn.SketchedTRL, (SHAPE, (7, 2), RANK, BUCKETS)),
+        (hcs.nn.CompactBilinearPooling, (5, 6, 7)),
+    ],
+)
+def test_device_and_dtype(kind, arguments):
+    layer = kind(*arguments, random_state=0, device="meta", dtype=torch.float64)
+    assert all(tensor.is_meta for tensor in layer.state_dict().values())
+    assert all(parameter.dtype == torch.float64 for parameter in layer.parameters())
+    layer.to_empty(device="cpu").reset_parameters()
+    expected = dict(kind(*arguments, random_state=0).named_buffers())
+    torch.testing.assert_close(dict(layer.named_buffers()), expected)

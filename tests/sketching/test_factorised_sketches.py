@@ -4,6 +4,8 @@ import tensorly as tl
 from hypothesis import given
 from hypothesis import strategies as st
 from tensorly.cp_tensor import CPTensor
+from tensorly.tt_matrix import TTMatrix
+from tensorly.tt_tensor import TTTensor
 from tensorly.tucker_tensor import TuckerTensor
 
 import tensorly_hcs as hcs
@@ -90,3 +92,26 @@ def test_a_sum_of_both_forms_stays_factorised(backend):
     for total in (cp + tucker, tucker + cp):
         assert isinstance(total, hcs.SketchedTuckerTensor)
         assert_close(total.values, expected)
+
+
+@pytest.mark.parametrize("n_repeats", [1, 3])
+@pytest.mark.parametrize("buckets", [(3, 2, 4, 2), (None, 2, None, 9), (None,) * 4])
+def test_a_train_is_sketched_by_its_cores(backend, n_repeats, buckets):
+    shapes = {
+        TTTensor: [(1, 5, 2), (2, 6, 3), (3, 7, 2), (2, 4, 1)],
+        TTMatrix: [(1, 5, 7, 3), (3, 6, 4, 1)],
+    }
+    for kind, sizes in shapes.items():
+        cores = [random(size, seed) for seed, size in enumerate(sizes)]
+        formula = "aib,bjc,ckd,dle->ijkl" if kind is TTTensor else "aikb,bjlc->ijkl"
+        train = kind(list(map(native, cores)))
+        sketch = hcs.sketch(train, buckets, n_repeats=n_repeats, random_state=0)
+        assert_close(sketch.values, oracle_sketch(sketch.operator, np.einsum(formula, *cores)))
+
+
+def test_a_train_too_large_to_form_is_sketched():
+    cores = [np.zeros((1, 10**5, 1)) for _ in range(4)]
+    for index, core in enumerate(cores):
+        core[0, 7 * index, 0] = 2
+    sketch = hcs.sketch(TTTensor(cores), 5, random_state=0)
+    assert sketch.entries([[0, 7, 14, 21]]) == [16]

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ..base import around
 from ..hashing import HashTable
 from . import kernels
-from .threads import run_split
+from .threads import PIECE_ENTRIES, run_split
 
 # Rough costs of building one entry of a merged table and of visiting one row, relative to adding
 # one number to the bucket of its column.
@@ -20,6 +21,8 @@ _TABLE_ENTRY_COST = 20
 _ROW_COST = 12
 # Rows up to this length are added to their buckets in storage order, without sorting them.
 _NARROW = 64
+# The table of a vector this short costs less than loading another kernel.
+_SHORT_VECTOR = 1 << 13
 # Typical sizes of the last-level cache, and of half of the L2 cache.
 _CACHE_BYTES = 1 << 24
 _SUMS_BYTES = 1 << 19
@@ -121,6 +124,47 @@ def hash_modes(
         out += result
         result = out
     return result, squared_norm
+
+
+def count_sketch(vector: NDArray[Any], key: int, start: int, out: NDArray[Any]) -> bool:
+    """Add a vector's entries, numbered from `start`, to the buckets that `mix` with `key` gives.
+
+    It needs no table. Returns False, and does nothing, if the kernel cannot serve.
+    """
+    is_served = vector.dtype.kind == "f" and len(vector) > _SHORT_VECTOR and out.flags.c_contiguous
+    if not (kernel := is_served and kernels.load("matrix_kernels", "count_sketch", vector.dtype)):
+        return False
+    signed_key = np.uint64(key).astype(np.int64)
+
+    def add_piece(first: int, last: int) -> NDArray[Any]:
+        kernel(vector[first:last], signed_key, start + first, sums := np.zeros_like(out))
+        return sums
+
+    # Each piece has buckets of its own, which must be few beside its entries.
+    n_pieces = min(8, len(vector) // max(PIECE_ENTRIES // 2, 4 * len(out)))
+    if n_pieces < 2:
+        kernel(vector, signed_key, start, out)
+    else:
+        out += sum(run_split(add_piece, len(vector), n_pieces * PIECE_ENTRIES))
+    return True
+
+
+def unhash(array: NDArray[Any], table: HashTable, mode: int) -> NDArray[Any]:
+    """The adjoint of hashing one mode by one layer: each index gets its bucket, with its sign."""
+    (before, count, after), size = around(array.shape, mode), table.buckets.shape[1]
+    signed = np.concatenate([rows := array.reshape(before, count, after), -rows], axis=1)
+    slots = table.buckets[0] + count * (table.signs[0] < 0)
+    out = np.empty((before, size, after), array.dtype)
+
+    def copy_rows(first: int, last: int) -> None:
+        # Unless it may clip the indices, `take` writes to a buffer first.
+        if before > 1:
+            signed[first:last].take(slots, 1, out[first:last], "clip")
+        else:
+            signed.take(slots[first:last], 1, out[:, first:last], "clip")
+
+    run_split(copy_rows, before if before > 1 else size, out.size)
+    return out.reshape(*array.shape[:mode], size, *array.shape[mode + 1 :])
 
 
 def _add_hashed(

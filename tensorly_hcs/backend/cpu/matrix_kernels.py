@@ -1,8 +1,43 @@
-"""Hash only the rows of a narrow matrix, or only the columns: `hash_kernel` is slow at both."""
+"""Hash a vector, or only the rows or the columns of a matrix: `hash_kernel` is slow at those."""
 
 import numpy as np
 
-from .jit import Indices, Matrix, OutMatrix, StridedIndexTable, StridedSigns, Vector, kernel
+from .jit import (
+    Indices,
+    Matrix,
+    OutMatrix,
+    OutVector,
+    StridedIndexTable,
+    StridedSigns,
+    Vector,
+    kernel,
+)
+
+# Hashes are computed for so many entries at a time, in a loop of their own that vectorises.
+_BATCH = 512
+
+
+@kernel()
+def count_sketch(data: Vector, key: int, start: int, out: OutVector) -> None:
+    """Add each entry to its bucket. It repeats `mix`, `buckets_of` and `signs_of`, bit for bit."""
+    count, inverse = len(out), 1 / len(out)
+    buckets, signed = np.empty(_BATCH, np.uint64), np.empty(_BATCH, data.dtype)
+    for first in range(0, len(data), _BATCH):
+        batch = data[first : first + _BATCH]
+        for k in range(len(batch)):
+            word = np.uint64(key) + np.uint64(start + first + k + 1) * np.uint64(0x9E3779B97F4A7C15)
+            word = (word ^ word >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+            word = (word ^ word >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+            word ^= word >> np.uint64(31)
+            # Integer division has no vector form. Two rounded quotients leave less than `count`
+            # on either side of zero, and the first is halved so that it cannot overflow.
+            rest = np.int64(word >> np.uint64(1))
+            rest -= np.int64(rest * (inverse / 2)) * 2 * count
+            rest -= np.int64(np.rint(rest * inverse)) * count
+            buckets[k] = rest + count if rest < 0 else rest
+            signed[k] = -batch[k] if word & np.uint64(1) else batch[k]
+        for k in range(len(batch)):
+            out[buckets[k]] += signed[k]
 
 
 @kernel()
