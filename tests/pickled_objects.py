@@ -23,3 +23,7 @@ def network():
         hcs.nn.Sketch((6, 5, 9), (4, None, 6), random_state=1),
         hcs.nn.SketchedTRL((4, 5, 6), 3, (2, 2, 2, 3), (3, None, 4), random_state=2),
     )
+
+
+def pooling(seed=1):
+    return hcs.nn.CompactBilinearPooling(9, 9, 11, random_state=seed)

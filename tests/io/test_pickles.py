@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from ..helpers import assert_close, error
-from ..pickled_objects import PICKLED, network
+from ..pickled_objects import PICKLED, network, pooling
 from ..saved_objects import OBJECTS, STREAM_DATA, wave
 from .test_saving import assert_same
 
@@ -65,3 +65,11 @@ def test_a_whole_network_and_its_state_dict():
         assert_close(model(samples), saved["output"])
         model(samples).sum().backward()
         assert all(parameter.grad.any() for parameter in model.parameters())
+
+
+def test_a_pooling_layer_and_its_state_dict():
+    saved = torch.load(FIXTURES / "pooling.pt", weights_only=False)
+    samples, reseeded = torch.tensor(wave(7, 5, 9)), pooling(seed=2)
+    reseeded.load_state_dict(saved["state_dict"])
+    for layer in (saved["layer"], reseeded, pooling()):
+        assert_close(layer(samples, samples), saved["output"])
