@@ -135,10 +135,6 @@ class Backend:
         """Whether a tracer, a transform or a subclass must see every operation on `tensor`."""
         return False
 
-    def may_be_batched(self) -> bool:
-        """Whether tensors may have a hidden batch axis, which TensorLy's unfolding cannot take."""
-        return False
-
     def detach(self, tensor: Tensor) -> Tensor:
         """`tensor`, outside of any gradient record."""
         return tensor

@@ -35,17 +35,23 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     return call
 
 
+def _has_tested_compiler() -> bool:
+    # What the front end can read differs from release to release.
+    major, minor = str(sys.modules["torch"].__version__).split(".")[:2]
+    return (int(major), int(minor)) >= (2, 13)
+
+
 def traceable(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Decorate an entry point that gives a tensor or a sketch, and needs no values to do so.
 
     It becomes a part of the compiled graph if its arguments allow, and else is `uncompiled`.
     """
     name, apart = f"{function.__module__}.{function.__qualname__}", uncompiled(function)
-    TRACEABLE[name] = function
+    TRACEABLE[name] = apart
 
     @wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if is_compiling():
+        if is_compiling() and _has_tested_compiler():
             from . import torch_graph
 
             result: Result | None = torch_graph.call(name, args, kwargs)

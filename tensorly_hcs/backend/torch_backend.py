@@ -95,9 +95,6 @@ class TorchBackend(Backend):
     def is_watched(self, tensor: Tensor) -> bool:
         return transforms.is_watched(tensor)
 
-    def may_be_batched(self) -> bool:
-        return transforms.is_in_torch_func()
-
     def detach(self, tensor: Tensor) -> Tensor:
         return tensor.detach()
 

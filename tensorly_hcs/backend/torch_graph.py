@@ -4,20 +4,20 @@ The compiler's front end reads Python, and cannot follow the hashing in NumPy. I
 runs the code, on stand-ins for the tensors. So the front end is shown one opaque call, whose
 arguments are the tensors alone. All else is a *recipe* of constants, on which it sets its guards.
 
-It reads `call`, `_recipe` and `_sketch`, which must stay that simple.
+It reads `call`, `_recipe`, `_can_fix` and `_sketch`, which must stay that simple.
 """
 
 import hashlib
-import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch.fx.experimental.symbolic_shapes import guard_scalar, has_static_value
 
 from .base import CONTAINERS, Tensor
-from .compiler import TRACEABLE
-from .torch_transforms import IN_COMPILED_GRAPH, PLAIN_TYPES
+from .compiler import TRACEABLE, is_compiling
+from .torch_transforms import IN_COMPILED_GRAPH, PLAIN_TYPES, is_one_graph_required
 
 
 class _Step(NamedTuple):
@@ -34,17 +34,27 @@ class _Steps:
 
 
 _STEPS = _Steps()
+#: Marks a function that the front end runs while it reads, and whose result it takes as given.
+_is_constant: Any = torch.compiler.assume_constant_result
+
+
+_is_one_graph_required = _is_constant(is_one_graph_required)
+
+
+def _can_fix(numbers: Sequence[float]) -> bool:
+    """Numbers that vary between calls get a graph for each value, but only if that is required."""
+    return _is_one_graph_required() or all(has_static_value(number) for number in numbers)
 
 
 def _recipe(value: Any, tensors: list[Tensor]) -> Any:
     """Constants from which `_value` makes `value` again, given the `tensors` that this lists."""
-    if type(value) in PLAIN_TYPES and value.layout == torch.strided:
+    if type(value) in PLAIN_TYPES and value.layout == torch.strided and _can_fix(value.shape):
         tensors.append(value)
-        return "tensor", tuple([operator.index(size) for size in value.shape]), value.dtype
-    if value is None or type(value) in (bool, str, float):
+        return "tensor", tuple([guard_scalar(size) for size in value.shape]), value.dtype
+    if value is None or type(value) in (bool, str, complex):
         return "constant", value
-    if type(value) is int:
-        return "constant", operator.index(value)  # That fixes a symbolic one.
+    if type(value) in (int, float) and _can_fix([value]):
+        return "constant", guard_scalar(value)
     if type(value) in (list, tuple, torch.Size):
         return "sequence", *[_recipe(item, tensors) for item in value]
     if hasattr(value, "_from_code"):
@@ -75,12 +85,12 @@ def _result(function: Callable[..., Any], recipe: Any, make_tensor: Callable[...
     return function(*args, **dict(kwargs))
 
 
-@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
+@_is_constant  # type: ignore[untyped-decorator]
 def _planned(name: str, recipe: Any) -> str:
     """The name of the step, or "" if the call must run between two graphs.
 
     So it must if it draws hashes, which are to differ from call to call, and if it fails on
-    tensors without values. It then either works on the real ones, or reports its error there.
+    tensors without values. Between two graphs it works on the real ones, or reports its error.
     """
     function, state = TRACEABLE[name], np.random.get_state(legacy=False)
     try:
@@ -125,8 +135,9 @@ def _sketch(step: _Step, parts: tuple[Tensor, ...]) -> Any:
 def call(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """The result of a `traceable` function as a part of the graph, or None if it cannot be one."""
     tensors: list[Tensor] = []
-    key = _planned(name, _recipe([args, list(kwargs.items())], tensors))
-    if not key:
+    recipe = _recipe([args, list(kwargs.items())], tensors)
+    # The front end may have given up on an argument, and left this frame to the interpreter.
+    if not (key := is_compiling() and _planned(name, recipe)):
         return None
     step, parts = getattr(_STEPS, key), _run(key, *tensors)
     return parts[0] if step.sketch is None else _sketch(step, parts)

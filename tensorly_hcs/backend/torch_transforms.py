@@ -38,6 +38,23 @@ def is_in_torch_func() -> bool:
     return bool(_core._are_functorch_transforms_active())
 
 
+class MoveDim(torch.overrides.TorchFunctionMode):
+    """Calls ``movedim`` for its alias ``moveaxis``, which TensorLy uses and ``vmap`` lacks."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return (torch.movedim if func is torch.moveaxis else func)(*args, **(kwargs or {}))
+
+
+def is_one_graph_required() -> bool:
+    """Whether ``torch.compile`` is at work with ``fullgraph=True``."""
+    from torch._dynamo.symbolic_convert import InstructionTranslator
+
+    try:
+        return bool(InstructionTranslator.current_tx().one_graph)
+    except AttributeError:  # It is not at work at all.
+        return False
+
+
 def is_transforming() -> bool:
     """Whether a tracer or a transform of ``torch.func`` is running in this thread."""
     return is_in_torch_func() or _is_tracing()

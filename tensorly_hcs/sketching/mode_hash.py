@@ -113,8 +113,10 @@ class TensorHash(ABC):
         return cls._from_hashes(shape, hashes, n_repeats)
 
     def __setstate__(self, state: Any) -> None:
-        # The pickles of earlier releases have no `_code`.
-        self._set(*(state[1][name] for name in ("_shape", "_hashes", "_n_repeats")))
+        # A subclass may have a dictionary beside the slots. Earlier releases had no `_code`.
+        for name, value in ((state[0] or {}) | state[1]).items():
+            setattr(self, name, value)
+        self._set(self._shape, self._hashes, self._n_repeats)
 
     def _for_factor(self, mode: int, rank: int, n_repeats: int) -> Self:
         """The operator that hashes the rows of a factor matrix as this one hashes `mode`."""

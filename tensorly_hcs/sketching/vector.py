@@ -1,7 +1,7 @@
 """Sketches of vectors, which are folded into tensors so that the hashes stay small."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,7 +68,12 @@ class SketchedVector(SketchedTensor):
 
     def _sketch_alike(self, vector: Any) -> SketchedTensor:
         """Another vector, sketched with this one's layout and hashes."""
-        return _apply(self._operator, self._layout, _vector_parts(vector))
+        parts = _vector_parts(vector)
+        if (shape := (sum(part.n_stored for part in parts),)) != self.shape:
+            raise ValueError(
+                f"The vectors have shapes {self.shape} and {shape}. Pass vectors of one length."
+            )
+        return _apply(self._operator, self._layout, parts)
 
     def __repr__(self) -> str:
         return super().__repr__().replace("(", f"(length={self._layout.length}, ", 1)
@@ -147,6 +152,7 @@ def sketch_vector(
 
 def _vector_parts(vector: Any) -> list[DenseSource]:
     """The one vector, or the flattened tensors of a list."""
+    vector = list(vector) if isinstance(vector, Iterator) else vector
     is_list = isinstance(vector, list | tuple)
     if not (is_list and any(backend.is_tensor(item) and item.ndim for item in vector)):
         return [_vector_source(vector)]

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from tensorly.tenalg import core_tenalg
 
 from .. import backend
@@ -217,11 +216,6 @@ def _inner_of_tensors(
 @traceable
 def _inner_of_vectors(sketch: SketchedVector, other: Any) -> Any:
     if not isinstance(other, SketchedTensor):
-        if tuple(np.shape(other)) != sketch.shape:
-            raise ValueError(
-                f"The vectors have shapes {sketch.shape} and {tuple(np.shape(other))}. "
-                "Pass vectors of one length."
-            )
         other = sketch._sketch_alike(other)
     check_same_hashes(sketch, other)
     convert = common_context([sketch, other]).tensor

@@ -24,7 +24,7 @@ def einsum(
     n_repeats: int | None = None,
     random_state: RandomState = None,
 ) -> Any:
-    """Contract any number of tensors, as ``numpy.einsum`` does.
+    """Contract any number of tensors, in the notation of ``numpy.einsum``.
 
     Each plain operand's free modes are hashed first, so none is ever formed at its full size.
     Summed modes stay as they are, and the result is exactly the sketch of the contraction.
@@ -35,7 +35,8 @@ def einsum(
     subscripts : str
         Such as ``"ia,ajb,bk->ijk"``. Modes with one letter have one size: none is broadcast.
     *operands : SketchedTensor or tensor
-        A sketch may have hashed a free mode, or one that is summed with one other operand.
+        A sketch may have hashed a free mode, or one that is summed with one other operand. As for
+        :func:`~tensorly_hcs.sketch`, a tensor is finite and no scalar, and integers become floats.
     sketch_shape : int or sequence of int or None, optional
         Buckets for each mode of the result, None leaving one unhashed; or one integer for all
         but batch modes, which several operands share and which are hashed last. Without it, the

@@ -6,20 +6,20 @@ ones: the results and errors of the "hcs" backend are then those of the default 
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 from tensorly.tenalg import core_tenalg
 
 from .. import backend
-from .._checks import check_fits, check_mode, check_modes, is_integer
+from .._checks import check_fits, check_mode, check_modes, is_instance, is_integer
 from ..backend import Tensor
 from ..backend.compiler import is_compiling, uncompiled
 from ..sources import Source, as_source
 from ..sources.dense import DenseSource
 from ..sources.requests import Mttkrp
 from ..sources.sparse.coo import is_sparse
-from ._network import Node, contract_network
 from ._sparse import refuse_gradients
 
 # Below this, copying an unfolding costs less than setting up a scan.
@@ -35,30 +35,13 @@ def is_tensorlys(operands: Sequence[Any]) -> bool:
     return is_watched and not any(map(is_sparse, operands))
 
 
-def may_be_batched(tensor: Any) -> bool:
-    """Whether ``torch.func.vmap`` may be running, under which TensorLy cannot unfold a tensor."""
-    return not is_compiling() and backend.is_tensor(tensor) and backend.of(tensor).may_be_batched()
+def batchable(tensor: Any) -> AbstractContextManager[object]:
+    """A block in which TensorLy can unfold `tensor`, even under ``torch.func.vmap``."""
+    if not is_instance(tensor, "torch", "Tensor"):
+        return nullcontext()
+    from ..backend.torch_transforms import MoveDim, is_in_torch_func
 
-
-def batched_multi_mode_dot(
-    tensor: Tensor, pairs: Sequence[tuple[int, Tensor]], transpose: bool
-) -> Tensor:
-    """The product with (mode, matrix or vector) pairs, by operations that can all be batched."""
-    modes = check_modes([mode for mode, _ in pairs], tensor.ndim)
-    nodes, output = [Node(tensor, range(tensor.ndim))], list[Any](range(tensor.ndim))
-    for mode, (_, item) in zip(modes, pairs, strict=True):
-        rows = [f"rows of {mode}"] * (item.ndim - 1)
-        nodes.append(Node(item.conj(), [mode, *rows]) if transpose else Node(item, [*rows, mode]))
-        output[output.index(mode) : output.index(mode) + 1] = rows
-    return contract_network(nodes, output)
-
-
-def batched_mttkrp(tensor: Tensor, cp_tensor: Any, mode: int) -> Tensor:
-    """`unfolding_dot_khatri_rao`, by operations that can all be batched."""
-    (weights, factors), mode = cp_tensor, check_mode(mode, tensor.ndim)
-    nodes = [Node(f.conj(), [k, "rank"]) for k, f in enumerate(factors) if k != mode]
-    nodes += [] if weights is None else [Node(weights.conj(), ["rank"])]
-    return contract_network([Node(tensor, range(tensor.ndim)), *nodes], [mode, "rank"])
+    return MoveDim() if is_in_torch_func() else nullcontext()
 
 
 def check_product_fits(shape: Sequence[int], operands: Sequence[Any]) -> None:

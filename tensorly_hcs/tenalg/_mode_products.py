@@ -56,9 +56,8 @@ def mode_dot(
     # Here, unlike in multi_mode_dot, TensorLy leaves a vector unconjugated.
     adjoint = transpose and _order(matrix_or_vector) != 1
     if exact and _exact.is_tensorlys(operands):
-        if _exact.may_be_batched(tensor):
-            return _exact.batched_multi_mode_dot(tensor, [(mode, matrix_or_vector)], adjoint)
-        return core_tenalg.mode_dot(tensor, matrix_or_vector, mode, transpose)
+        with _exact.batchable(tensor):
+            return core_tenalg.mode_dot(tensor, matrix_or_vector, mode, transpose)
     if exact:
         operand = _exact.as_dense(matrix_or_vector, tensor)
         if (result := _exact.multi_mode_dot(tensor, [(mode, operand)], adjoint)) is not None:
@@ -117,9 +116,8 @@ def multi_mode_dot(
     operands = [tensor, *(item for _, item in pairs)]
     if is_exact(operands, sketch_shape, n_repeats, random_state):
         if _exact.is_tensorlys(operands):
-            if _exact.may_be_batched(tensor):
-                return _exact.batched_multi_mode_dot(tensor, pairs, transpose)
-            return core_tenalg.multi_mode_dot(tensor, items, modes, skip, transpose)
+            with _exact.batchable(tensor):
+                return core_tenalg.multi_mode_dot(tensor, items, modes, skip, transpose)
         pairs = [(mode, _exact.as_dense(item, tensor)) for mode, item in pairs]
         if (result := _exact.multi_mode_dot(tensor, pairs, transpose)) is not None:
             return result
@@ -212,9 +210,8 @@ def unfolding_dot_khatri_rao(
     factors = [cp_tensor] if isinstance(cp_tensor, SketchedCPTensor) else cp_tensor[1]
     if is_exact([tensor, *factors], sketch_shape, n_repeats, random_state):
         if _exact.is_tensorlys([tensor, cp_tensor[0], *factors]):
-            if _exact.may_be_batched(tensor):
-                return _exact.batched_mttkrp(tensor, cp_tensor, mode)
-            return core_tenalg.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
+            with _exact.batchable(tensor):
+                return core_tenalg.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
         return _exact.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
     return _sketched_mttkrp(tensor, cp_tensor, mode, sketch_shape, n_repeats, random_state)
 

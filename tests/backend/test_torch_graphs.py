@@ -9,7 +9,17 @@ import tensorly_hcs as hcs
 from tensorly_hcs.backend.torch_backend import TorchBackend
 
 from ..helpers import assert_close, multiply, oracle_sketch, random
-from .test_torch_transforms import OPERATOR, SHAPE, SKETCHED, compiled, normal, of_one, sketch
+from .test_torch_transforms import (
+    OPERATOR,
+    PRODUCTS,
+    SHAPE,
+    SKETCHED,
+    compiled,
+    normal,
+    of_one,
+    sketch,
+    under,
+)
 
 pytestmark = [
     pytest.mark.usefixtures("torch_backend"),
@@ -147,3 +157,31 @@ def test_changing_numbers_and_bad_input_in_compiled_code():
     torch._dynamo.reset()
     with pytest.raises(ValueError, match="sketch_shape has 2 entries"):
         function(x[0], 1.0, 0)
+
+
+@pytest.mark.long
+def test_changing_numbers_in_one_graph():
+    given = sketch(normal(SHAPE, 0))
+    function = torch.compile(lambda s, k: (s * k).values, backend="aot_eager", fullgraph=True)
+    for factor in 0.5, 0.25, 0.125, 3, 4, 1j:
+        torch.testing.assert_close(function(given, factor), given.values * factor)
+
+
+@pytest.mark.long
+def test_a_size_that_is_marked_as_dynamic():
+    def values(x):
+        return hcs.sketch(2 * x, (None, 3), random_state=0).values
+
+    function = torch.compile(values, backend="aot_eager")
+    for size in range(2, 14):
+        torch._dynamo.mark_dynamic(x := normal((size, 7), size), 0)
+        torch.testing.assert_close(function(x), values(x))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["mode_dot", "multi_mode_dot", "mttkrp"])
+def test_batched_exact_products_in_one_graph(name):
+    product, *samples = of_one(PRODUCTS[name][1], "x")
+    function = torch.compile(torch.func.vmap(product), backend="aot_eager", fullgraph=True)
+    expected = under("core", lambda: torch.stack(list(map(product, samples))))
+    torch.testing.assert_close(under("hcs", lambda: function(torch.stack(samples))), expected)

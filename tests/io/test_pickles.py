@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 import torch
 
+import tensorly_hcs as hcs
+
 from ..helpers import assert_close, error
 from ..pickled_objects import PICKLED, network, pooling
 from ..saved_objects import OBJECTS, STREAM_DATA, wave
@@ -73,3 +75,14 @@ def test_a_pooling_layer_and_its_state_dict():
     reseeded.load_state_dict(saved["state_dict"])
     for layer in (saved["layer"], reseeded, pooling()):
         assert_close(layer(samples, samples), saved["output"])
+
+
+class NamedOperator(hcs.HigherOrderCountSketch):
+    pass
+
+
+def test_a_subclass_of_the_operator_keeps_its_attributes():
+    operator = NamedOperator((6, 7), 3)
+    operator.name = "gradients"
+    copied = pickle.loads(pickle.dumps(operator))
+    assert (copied, copied.name) == (operator, "gradients")

@@ -147,3 +147,11 @@ def test_two_processes_train_one_model_on_sketched_gradients():
     assert rows[0] == rows[1]
     accuracies = {row[0]: float(row[3].rstrip("%,")) for row in rows[0]}
     assert accuracies["sketched"] > max(93, accuracies["whole"] - 2)
+
+
+def test_an_iterator_of_tensors_and_an_inner_product_with_a_list():
+    parts = [random((6, 7)), random((5,), 1)]
+    sketch = hcs.sketch_vector(iter(parts), (3, 3), shuffle="random", random_state=0)
+    assert hcs.tenalg.inner(sketch, parts) == pytest.approx(sketch.norm() ** 2)
+    with pytest.raises(ValueError, match="one length"):
+        hcs.tenalg.inner(sketch, parts[:1])
