@@ -83,7 +83,7 @@ SIGNAL_WEIGHT = 25
 #: which leaves the estimate room to be five times too low.
 SHORTFALL = 0.02
 #: A step of HOOI gains nothing if its modes have a gap in their spectra, so the step before it
-#: counts too, with this weight. Without it, 5 of 102 real cases end more than `PASS_GAIN` short.
+#: counts too, with this weight. Of 102 real cases, 2 then end over `PASS_GAIN` short, and not 5.
 EARLIER_WEIGHT = 0.25
 #: Where a choice rests on a rough estimate, quantities within this share count as alike.
 MARGIN = 0.1
