@@ -36,8 +36,6 @@ class _Steps:
 _STEPS = _Steps()
 #: Marks a function that the front end runs while it reads, and whose result it takes as given.
 _is_constant: Any = torch.compiler.assume_constant_result
-
-
 _is_one_graph_required = _is_constant(is_one_graph_required)
 
 

@@ -78,8 +78,8 @@ class Passes:
     @property
     def works_on_one_tensor(self) -> bool:
         """Whether the plan is to work in memory, and `load` makes no large copy."""
-        is_cheap = self.source.is_used_as_is or self.plan.n_stored <= tuning.PROJECTION_ENTRIES
-        return is_cheap and self.plan.strategy is Strategy.IN_MEMORY
+        is_small = math.prod(self.plan.shape) <= tuning.PROJECTION_ENTRIES
+        return (is_small or self.source.is_used_as_is) and self.plan.strategy is Strategy.IN_MEMORY
 
     def load(self) -> Tensor:
         """The data as one floating tensor. It may be the user's own, and must not be changed."""

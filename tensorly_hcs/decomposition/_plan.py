@@ -142,7 +142,7 @@ def make_plan(
         # A pass costs about one product at the lowest rank, and a sweep several at the highest.
         costs = [rank + READ_COST for rank in plan.oversampled_ranks.values()]
         budget = tuning.PROJECTED_SHARE * size * min(costs) / max(costs)
-        # HOOI needs a single projection a pass more than it needs a small one.
+        # In memory, HOOI may hold larger projections, so that a pass needs only one.
         most = max(tuning.PROJECTION_ENTRIES, 0 if is_slow or is_for_als else budget / 2)
         turns = _turns(plan, min(budget, most))
         if turns and (must_stream or _projections_pay(plan, turns, is_for_als)):

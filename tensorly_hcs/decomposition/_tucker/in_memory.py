@@ -27,6 +27,7 @@ def in_memory_sweeps(passes: Passes, task: TuckerTask) -> Sweeps:
     # The start has fitted its last mode to all others, so the first ones gain most.
     cut, losses, has_converged = (len(modes) + 1) // 2, [fit.loss], is_exact
     halves = [{k: ranks[k] for k in half} for half in (modes[:cut], modes[cut:]) if half]
+    # A second start with every vector to spare would only repeat the first.
     can_restart = plan.oversampled_ranks != {mode: plan.shape[mode] for mode in modes}
     while True:
         in_doubt = partial(fit.has_noise_component, test, plan.shape) if can_restart else bool
