@@ -16,6 +16,7 @@ from ._checks import is_instance
 from .backend.compiler import uncompiled
 from .decomposition._arguments import clips_a_rank
 from .decomposition._handover import ORIGINALS, log_handover
+from .decomposition._warnings import without_fit_warnings
 from .sources.gradients import is_recorded
 
 _is_patched = False
@@ -77,7 +78,8 @@ def _stand_in(name: str) -> Callable[..., Any]:
         is_theirs_too = tl.is_tensor(next(iter(arguments.values())))
         try:
             if not (reason := is_theirs_too and _other_meaning(name, arguments)):
-                return ours(**_with_tensorlys_meaning(name, arguments, callback))
+                with without_fit_warnings():
+                    return ours(**_with_tensorlys_meaning(name, arguments, callback))
         except (TypeError, ValueError) as refusal:
             if callback.was_called or not is_theirs_too:
                 raise
@@ -150,9 +152,10 @@ def _with_tensorlys_meaning(
     init = ours.get("init", "svd")
     if ours.get("random_state") is None and not (isinstance(init, str) and init == "random"):
         ours["random_state"] = 0  # From such a start, TensorLy's result is always the same.
-    if "tol" not in ours and not (isinstance(init, str) and init == "svd"):
+    tol = "tol_outer" if name == "constrained_parafac" else "tol"
+    if tol not in ours and not (isinstance(init, str) and init == "svd"):
         # From their own starts, callers count on sweeps that outlast a plateau.
-        ours["tol"] = inspect.signature(ORIGINALS[name]).parameters["tol"].default
+        ours[tol] = inspect.signature(ORIGINALS[name]).parameters[tol].default
     if not ours.get("l2_reg"):  # TensorLy's class passes 0 unasked.
         ours.pop("l2_reg", None)
     if callback.function is not None:

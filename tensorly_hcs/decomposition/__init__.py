@@ -4,7 +4,6 @@ from typing import Any
 
 import tensorly.decomposition
 from tensorly.decomposition import (
-    ConstrainedCP,
     CPPower,
     Parafac2,
     RandomizedCP,
@@ -12,7 +11,6 @@ from tensorly.decomposition import (
     TensorRing,
     TensorRingALS,
     TensorRingALSSampled,
-    constrained_parafac,
     coupled_matrix_tensor_3d_factorization,
     parafac2,
     parafac_power_iteration,
@@ -27,21 +25,39 @@ from tensorly.decomposition import (
     tensor_ring_als_sampled,
 )
 
+from ._api.bootstrap import bootstrap
+from ._api.constrained_cp import constrained_parafac
 from ._api.cp import parafac
+from ._api.diagnose import diagnose
 from ._api.non_negative_cp import non_negative_parafac, non_negative_parafac_hals
 from ._api.non_negative_tucker import non_negative_tucker, non_negative_tucker_hals
 from ._api.rank_sweep import rank_sweep
 from ._api.tensor_train import tensor_train, tensor_train_matrix
 from ._api.tucker import partial_tucker, tucker
-from ._estimators import CP, CP_NN, CP_NN_HALS, TensorTrain, TensorTrainMatrix, Tucker
+from ._bootstrap import Bootstrap
+from ._diagnosis import Diagnosis
+from ._estimators import (
+    CP,
+    CP_NN,
+    CP_NN_HALS,
+    ConstrainedCP,
+    TensorTrain,
+    TensorTrainMatrix,
+    Tucker,
+)
 from ._rank_sweep import RankSweep
+from ._warnings import ConvergenceWarning, DegeneracyWarning
 
 __all__ = [
     "CP",
     "CP_NN",
     "CP_NN_HALS",
+    "Bootstrap",
     "CPPower",
     "ConstrainedCP",
+    "ConvergenceWarning",
+    "DegeneracyWarning",
+    "Diagnosis",
     "Parafac2",
     "RandomizedCP",
     "RankSweep",
@@ -52,8 +68,10 @@ __all__ = [
     "TensorTrain",
     "TensorTrainMatrix",
     "Tucker",
+    "bootstrap",
     "constrained_parafac",
     "coupled_matrix_tensor_3d_factorization",
+    "diagnose",
     "non_negative_parafac",
     "non_negative_parafac_hals",
     "non_negative_tucker",

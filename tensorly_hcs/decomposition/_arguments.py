@@ -25,7 +25,7 @@ from .._checks import (
     warn,
 )
 from ..backend import Context, Tensor
-from ..multilinear.models import TuckerModel
+from ..multilinear.models import CPModel, TuckerModel, as_model
 from . import _tuning as tuning
 from ._data import Data
 from ._iterate import Options
@@ -363,6 +363,25 @@ def given_cp(
         weights = given_tensor(weights, "The weight vector of init", (rank,), context)
         factors[free[-1]] = factors[free[-1]] * weights
     return factors
+
+
+def cp_model_of(model: Any, shape: Sequence[int] | None = None) -> CPModel:
+    """A user's CP model of a tensor of this shape, on the host in double precision."""
+    is_pair = isinstance(model, tuple | list) and len(model) == 2 and np.ndim(model[0]) < 2
+    if not (isinstance(model, CPTensor) or (is_pair and isinstance(model[1], tuple | list))):
+        raise TypeError(
+            f"model is a {type(model).__name__}; expected a CPTensor or (weights, factors). "
+            "Pass the result of a CP solver, or an estimator's decomposition_."
+        )
+    checked = as_model(CPTensor(model))
+    if shape is not None and checked.shape != tuple(shape):
+        raise ValueError(
+            f"The model has shape {checked.shape}; expected the tensor's, {tuple(shape)}. "
+            "Pass the tensor that it was fitted to."
+        )
+    assert isinstance(checked, CPModel)
+    wide = np.result_type(checked.context.dtype, float)
+    return checked.moved(checked.context.on_host().with_dtype(wide))
 
 
 def mode_set(modes: Any, order: int, name: str) -> list[int]:

@@ -93,10 +93,13 @@ class ConvergenceTest:
         """
         if not self.noisy_shape or loss < tuning.ROUNDING * self.resolution:
             return False
-        variance = self.variance(loss)
-        is_white = self.misfit * loss <= self.n_parameters * variance
+        is_white = self.misfit * loss <= self.n_parameters * self.variance(loss)
+        return is_white and energy < self.noise_threshold(sides, loss)
+
+    def noise_threshold(self, sides: Sequence[int], loss: float) -> float:
+        """A squared norm that no rank-one tensor with these sides takes from white noise."""
         # The spectral norm of a Gaussian tensor is about the sum of the roots of its sides.
-        return is_white and energy < 2 * variance * sum(map(math.sqrt, sides)) ** 2
+        return 2 * self.variance(loss) * sum(map(math.sqrt, sides)) ** 2
 
     def negligible_shares(self, gain: float) -> tuple[float, float]:
         """The shares of the loss and of the explained norm that `negligible` chooses between."""

@@ -1,111 +1,24 @@
 """The decompositions as objects, with TensorLy's order of arguments. Pickles name this module."""
 
-import inspect
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
+import numpy as np
 import tensorly.decomposition
+from tensorly.tucker_tensor import TuckerTensor
 
 from .._checks import RandomState, check_mode
-from ..sources.labelled import Labels, labels_of
+from ..multilinear.models import as_model
+from ._api.constrained_cp import constrained_parafac
+from ._api.constraint_keywords import constraint_blocks
 from ._api.cp import parafac
 from ._api.non_negative_cp import constrained_modes, non_negative_parafac, non_negative_parafac_hals
-from ._api.samples import rows_of, samples_of
 from ._api.tensor_train import tensor_train, tensor_train_matrix
 from ._api.tucker import tucker
+from ._estimator_base import CPEstimator, Estimator
 
 
-class _Estimator:
-    """Keeps the options of a decomposition function as attributes, and its last result."""
-
-    _function: ClassVar[Callable[..., Any]]
-    _labels: Labels | None = None
-    rank: Any
-
-    def _keep(self, arguments: dict[str, Any]) -> None:
-        """Store the ``locals()`` of a constructor."""
-        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
-
-    @classmethod
-    def _defaults(cls) -> dict[str, Any]:
-        _tensor, _rank, *options = inspect.signature(cls._function).parameters.values()
-        return {option.name: option.default for option in options}
-
-    def _options(self) -> dict[str, Any]:
-        # An object that an earlier release pickled lacks the newer options.
-        return {name: getattr(self, name, value) for name, value in self._defaults().items()}
-
-    def fit(self, tensor: Any) -> Self:
-        """Decompose `tensor`, set ``decomposition_`` and ``errors_``, and return this object."""
-        options = self._options() | {"return_errors": True}
-        self.decomposition_, self.errors_ = type(self)._function(tensor, self.rank, **options)
-        self._labels = labels_of(tensor)
-        return self
-
-    def fit_transform(self, tensor: Any) -> Any:
-        """Decompose `tensor` and return the model; with ``return_errors``, the errors too."""
-        self.fit(tensor)
-        if self._options()["return_errors"]:
-            return self.decomposition_, self.errors_
-        return self.decomposition_
-
-    def transform(self, tensor: Any, mode: int = 0, *, mask: Any = None) -> Any:
-        """Map new samples onto the fitted model, by least squares.
-
-        Parameters
-        ----------
-        tensor : tensor
-            Of the fitted shape, but of any length along `mode`. It is read once. If this and
-            the fitted tensor are xarray ``DataArray`` objects, they are matched by name.
-        mode : int
-            The mode of the fitted tensor along which the samples lie.
-        mask : tensor, optional
-            1 where a cell of `tensor` is observed, and 0 where it is missing. Each sample is
-            fitted to its observed cells, which must fit in memory. By default it is the
-            estimator's own mask, if that is the same for every sample.
-
-        Returns
-        -------
-        tensor of shape (n_samples, rank)
-            One new row of that mode's factor per sample, with all else as it was fitted.
-            The rows of a non-negative model are non-negative.
-        """
-        masks = self._options()["mask"], mask
-        return rows_of(
-            self._fitted(), tensor, mode, self._labels, masks, self._is_non_negative(mode)
-        )
-
-    def inverse_transform(self, rows: Any, mode: int = 0) -> Any:
-        """Form the dense samples that rows of one factor stand for.
-
-        Parameters
-        ----------
-        rows : tensor of shape (n_samples, rank)
-            What :meth:`transform` returned.
-        mode : int
-            The mode along which the samples lie.
-        """
-        return samples_of(self._fitted(), rows, mode)
-
-    def _is_non_negative(self, mode: int) -> bool:
-        return False
-
-    def _fitted(self) -> Any:
-        if not hasattr(self, "decomposition_"):
-            raise ValueError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        return self.decomposition_
-
-    def __repr__(self) -> str:
-        defaults = self._defaults()
-        changed = [
-            f", {name}={value!r}"
-            for name, value in self._options().items()
-            if isinstance(value, str | int | float) and value != defaults[name]
-        ]
-        return f"{type(self).__name__}(rank={self.rank!r}{''.join(changed)})"
-
-
-class Tucker(_Estimator):
+class Tucker(Estimator):
     """Tucker decomposition, in place of :class:`tensorly.decomposition.Tucker`.
 
     It takes the arguments of :func:`tucker`, and keeps each as an attribute.
@@ -116,9 +29,24 @@ class Tucker(_Estimator):
         The fitted model.
     errors_ : list of float
         The relative error after each sweep.
+    n_iter_ : int
+        The number of sweeps on the data.
+    converged_ : bool
+        False if a limit or the callback ended the fit before its test of convergence did.
     """
 
     _function = tucker
+
+    @staticmethod
+    def _checked_model(model: Any) -> tuple[Any, Any]:
+        is_pair = isinstance(model, tuple | list) and len(model) == 2 and np.ndim(model[0]) > 1
+        if not (is_pair or isinstance(model, TuckerTensor)):
+            raise TypeError(
+                f"model is a {type(model).__name__}; expected a TuckerTensor or (core, factors). "
+                "Pass the result of tucker, or use the estimator of the model's kind."
+            )
+        model = TuckerTensor(model) if is_pair else model
+        return model, tuple(factor.shape[1] for factor in as_model(model).factors)
 
     def __init__(
         self,
@@ -139,7 +67,7 @@ class Tucker(_Estimator):
         self._keep(locals())
 
 
-class CP(_Estimator):
+class CP(CPEstimator):
     """CP decomposition, in place of :class:`tensorly.decomposition.CP`.
 
     It takes the arguments of :func:`parafac`, and keeps each as an attribute.
@@ -150,6 +78,10 @@ class CP(_Estimator):
         The fitted model.
     errors_ : list of float
         The relative error after each sweep.
+    n_iter_ : int
+        The number of sweeps on the data.
+    converged_ : bool
+        False if a limit or the callback ended the fit before its test of convergence did.
     """
 
     _function = parafac
@@ -180,7 +112,7 @@ class CP(_Estimator):
         self._keep(locals())
 
 
-class CP_NN(_Estimator):
+class CP_NN(CPEstimator):
     """Non-negative CP, in place of TensorLy's class of this name.
 
     It takes the arguments of :func:`non_negative_parafac`, and is used as :class:`CP` is.
@@ -213,7 +145,7 @@ class CP_NN(_Estimator):
         self._keep(locals())
 
 
-class CP_NN_HALS(_Estimator):
+class CP_NN_HALS(CPEstimator):
     """Non-negative or sparse CP, in place of TensorLy's class of this name.
 
     It takes the arguments of :func:`non_negative_parafac_hals`, and is used as :class:`CP` is.
@@ -248,6 +180,58 @@ class CP_NN_HALS(_Estimator):
         n_init: int | None = None,
     ) -> None:
         self._keep(locals())
+
+
+class ConstrainedCP(CPEstimator, tensorly.decomposition.ConstrainedCP):  # type: ignore[misc]
+    """CP with constraints, in place of :class:`tensorly.decomposition.ConstrainedCP`.
+
+    It takes the arguments of :func:`constrained_parafac`, and is used as :class:`CP` is. New
+    samples are scored one by one, so of their mode's constraints only non-negativity applies.
+    """
+
+    _function = constrained_parafac
+
+    def __init__(
+        self,
+        rank: Any,
+        n_iter_max: int | None = None,
+        n_iter_max_inner: int = 10,
+        init: Any = "svd",
+        svd: str = "truncated_svd",
+        tol_outer: float | str | None = "auto",
+        tol_inner: float = 1e-6,
+        random_state: RandomState = None,
+        verbose: bool | int = False,
+        return_errors: bool = False,
+        cvg_criterion: str = "abs_rec_error",
+        fixed_modes: Sequence[int] | None = None,
+        non_negative: Any = None,
+        l1_reg: Any = None,
+        group_lasso: Any = None,
+        l2_reg: Any = None,
+        l2_square_reg: Any = None,
+        unimodality: Any = None,
+        normalize: Any = None,
+        simplex: Any = None,
+        normalized_sparsity: Any = None,
+        soft_sparsity: Any = None,
+        smoothness: Any = None,
+        monotonicity: Any = None,
+        hard_sparsity: Any = None,
+        *,
+        mask: Any = None,
+        callback: Callable[[Any, float], Any] | None = None,
+        n_init: int | None = None,
+    ) -> None:
+        self._keep(locals())
+
+    def fit_transform(self, tensor: Any, *, mask: Any = None) -> Any:
+        """Decompose `tensor` and return the model. As in TensorLy, no errors come with it."""
+        return self.fit(tensor, mask=mask).decomposition_
+
+    def _is_non_negative(self, mode: int) -> bool:
+        order = len(self._fitted().factors)
+        return constraint_blocks(self._options(), order)[check_mode(mode, order)].is_non_negative
 
 
 class _TrainEstimator:

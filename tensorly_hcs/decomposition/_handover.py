@@ -100,6 +100,6 @@ def _in_tensorlys_terms(name: str, given: dict[str, Any]) -> dict[str, Any] | No
 
 def _is_our_default(key: str, value: Any) -> bool:
     """Whether TensorLy's own default must stand in for this value, which it does not know."""
-    if key == "tol":
+    if key in ("tol", "tol_outer"):
         return isinstance(value, str)
     return value is None and key in ("n_iter_max", "max_error", "callback", "mask", "n_init")

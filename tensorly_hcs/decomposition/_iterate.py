@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -19,6 +19,7 @@ from . import _tuning as tuning
 from ._convergence import relative_error
 from ._passes import Passes
 from ._plan import Plan, rests_blas
+from ._warnings import ConvergenceWarning, warn_of_fit
 
 _logger = logging.getLogger("tensorly_hcs")
 
@@ -35,11 +36,26 @@ class Options:
     callback: Callable[[Any, float], Any] | None
     verbose: bool | int
     seed: int
+    #: The most sweeps if the caller has set no `n_iter_max`.
+    default_limit: int = tuning.MAX_SWEEPS
 
     def with_default_limit(self, n_sweeps: int) -> "Options":
         """With a limit of the solver's own, unless the caller has set ``n_iter_max`` or ``tol``."""
-        is_open = self.n_iter_max is None and self.is_auto
-        return replace(self, n_iter_max=n_sweeps) if is_open else self
+        return replace(self, default_limit=n_sweeps) if self.is_auto else self
+
+
+class History(list[float]):
+    """The error after each sweep or, without any, that of the start; and how the run ended."""
+
+    n_sweeps = 0
+    has_converged = True
+    #: Whether the caller's own limit or callback ended the run.
+    was_cut_short = False
+    #: The model that was asked for, if a bootstrap can ask for it again.
+    task: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)  # Users' pickles must name no private class.
 
 
 class State(NamedTuple):
@@ -87,14 +103,14 @@ def run(
     options: Options,
     as_result: Callable[[Any], Any],
     estimate_error: Callable[[Any], float] | None = None,
-) -> tuple[Any, list[float]]:
-    """Returns the result, and the error after each sweep or, without any, that of the start.
+) -> tuple[Any, History]:
+    """Returns the result and its history. Warns if the default limit cuts the solver short.
 
     `estimate_error` takes a result, where the source only approximates the data.
     """
-    limit = tuning.MAX_SWEEPS if options.n_iter_max is None else options.n_iter_max
+    limit = options.default_limit if options.n_iter_max is None else options.n_iter_max
     errors: list[float] = []
-    previous = None
+    losses, history, previous = [], History(), None
 
     def result() -> Any:
         return as_result(unscaled(state.model(), passes.source.scale))
@@ -102,15 +118,35 @@ def run(
     for state in sweeps:
         error = relative_error(state.error, state.squared_norm) if state.squared_norm else 0.0
         errors.append(np.float64(estimate_error(result()) if estimate_error else error))
+        losses.append(state.loss)
         if isinstance(passes.progress, _ProgressBar):
             passes.progress.show_error(errors[-1], is_after_sweep=previous is not None)
-        if options.callback and _asks_to_stop(options.callback, result(), errors[-1]):
+        is_stopped = options.callback and _asks_to_stop(options.callback, result(), errors[-1])
+        if not state.squared_norm or _is_done(previous, state, options):
             break
-        if len(errors) > limit or not state.squared_norm or _is_done(previous, state, options):
+        if is_stopped or len(errors) > limit:
+            history.has_converged = state.has_converged and not math.isfinite(options.tol)
+            history.was_cut_short = bool(is_stopped) or options.n_iter_max is not None
+            if not (history.was_cut_short or state.has_converged):
+                _warn_if_improving(losses)
             break
         previous = state
     sweeps.close()
-    return result(), errors[1:] or errors
+    history[:], history.n_sweeps = errors[1:] or errors, len(errors) - 1
+    return result(), history
+
+
+def _warn_if_improving(losses: Sequence[float]) -> None:
+    """Extrapolated sweeps gain unevenly, so the last few are judged together."""
+    count = math.ceil(tuning.MARGIN * (len(losses) - 1))
+    gain = (1 - relative_error(losses[-1], losses[-1 - count])) / count
+    if gain > tuning.SWEEP_GAIN:
+        warn_of_fit(
+            f"The fit stopped at its default of {len(losses) - 1} sweeps, while each still took "
+            f"{gain:.2%} off the error; expected less than {tuning.SWEEP_GAIN:.2%}. Raise "
+            "n_iter_max, or set it to accept such a model. A lower rank may converge sooner.",
+            ConvergenceWarning,
+        )
 
 
 def meets_tol(before: float, after: float, squared_norm: float, tol: float) -> bool:

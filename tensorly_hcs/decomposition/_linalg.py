@@ -246,3 +246,20 @@ def leading_vectors(
 def pseudo_inverse(matrix: Tensor, cutoff: float | None = None) -> Tensor:
     """Directions below `cutoff` times the largest are dropped, by default those of rounding."""
     return np.linalg.pinv(matrix, cutoff or tuning.ROUNDING * backend.context(matrix).epsilon)
+
+
+def least_squares_rows(gram: Tensor, product: Tensor, is_non_negative: bool) -> Tensor:
+    """The exact rows of ``rows @ gram = product``, with one `gram` for all or one for each."""
+    inverse = pseudo_inverse(gram)
+    rows = product @ inverse if gram.ndim == 2 else (product[:, None] @ inverse)[:, 0]
+    if not is_non_negative:
+        return rows
+    from scipy.optimize import nnls
+
+    # A root of the Gram matrix stands in for the design, and has the same minimum.
+    values, vectors = np.linalg.eigh(gram)
+    roots = (vectors * abs(values[..., None, :]) ** 0.5).swapaxes(-1, -2)
+    roots = np.broadcast_to(roots, (len(rows), *gram.shape[-2:]))
+    for index in np.flatnonzero((rows < 0).any(1)):
+        rows[index] = nnls(roots[index], roots[index] @ rows[index])[0]
+    return rows

@@ -28,6 +28,14 @@ class RankSweep:
     holdout_errors : numpy.ndarray of shape (n_ranks, n_restarts), or None
         With ``holdout``, the relative error of the same fits on the held-out cells. `errors`
         and `models` are then those of the other cells.
+    core_consistency : numpy.ndarray of shape (n_ranks,)
+        The core consistency of each rank's best model, as :func:`diagnose` gives it.
+    split_half : numpy.ndarray of shape (n_ranks,), or None
+        With ``split_half``, how well the models of two halves of the samples match in the other
+        modes, measured as `agreement` is. It is the median over the splits. NaN where a half
+        has fewer samples than components.
+    suggested_rank : int or None
+        The highest rank that passes the rule in :doc:`validation`, or None if none does.
     """
 
     ranks: tuple[int, ...]
@@ -35,18 +43,33 @@ class RankSweep:
     agreement: NDArray[np.float64]
     models: dict[int, CPTensor]
     holdout_errors: NDArray[np.float64] | None = None
+    core_consistency: NDArray[np.float64] | None = None
+    split_half: NDArray[np.float64] | None = None
+    suggested_rank: int | None = None
 
     def __repr__(self) -> str:
-        rows = zip(self.ranks, self.errors, self.agreement, strict=True)
-        lines = [f"{r:4}{e[0]:12.4g}{e[-1]:13.4g}{score:11.3f}" for r, e, score in rows]
-        lines.insert(0, "rank  best error  worst error  agreement")
-        if self.holdout_errors is not None:
-            column = ["held-out", *(f"{errors[0]:.4g}" for errors in self.holdout_errors)]
-            lines = [f"{line}{entry:>11}" for line, entry in zip(lines, column, strict=True)]
+        held_out = None if self.holdout_errors is None else self.holdout_errors[:, 0]
+        columns: dict[str, tuple[Any, str]] = {
+            "rank": (self.ranks, "d"),
+            "best error": (self.errors[:, 0], ".4g"),
+            "worst error": (self.errors[:, -1], ".4g"),
+            "agreement": (self.agreement, ".3f"),
+            "held-out": (held_out, ".4g"),
+            "core consistency": (self.core_consistency, ".4g"),
+            "split half": (self.split_half, ".3f"),
+        }
+        cells = [
+            [name, *(f"{value:{len(name)}{style}}" for value in values)]
+            for name, (values, style) in columns.items()
+            if values is not None
+        ]
+        lines = ["  ".join(row) for row in zip(*cells, strict=True)]
+        if self.core_consistency is not None:  # A sweep from an earlier release has no suggestion.
+            lines.append(f"suggested rank: {self.suggested_rank or 'none'}")
         return "\n".join(lines)
 
     def plot(self) -> Any:
-        """Draw the errors, any held-out errors, and the agreement against the rank.
+        """Draw each measure of the table against the rank, and mark the suggested one.
 
         Dots are restarts, and the line joins the best fit of each rank. It needs Matplotlib.
 
@@ -58,9 +81,11 @@ class RankSweep:
         panels = {
             "relative error": self.errors,
             "relative error on held-out cells": self.holdout_errors,
-            "agreement between restarts": self.agreement[:, None],
+            "agreement between restarts": self.agreement,
+            "core consistency": self.core_consistency,
+            "agreement between halves": self.split_half,
         }
-        shown = {label: values for label, values in panels.items() if values is not None}
+        shown = {name: np.c_[values] for name, values in panels.items() if values is not None}
         size, order = (3.5 * len(shown), 3.2), np.argsort(self.ranks)
         figure, axes = pyplot.subplots(1, len(shown), figsize=size, layout="constrained")
         ranks = np.array(self.ranks)[order]
@@ -69,4 +94,8 @@ class RankSweep:
             axis.plot(ranks, values[order], "o", color="C0", alpha=0.4, markersize=4)
             axis.set(xlabel="CP rank", ylabel=label)
             axis.locator_params(axis="x", integer=True)
+            if self.suggested_rank:
+                axis.axvline(self.suggested_rank, color="grey", linestyle=":")
+            if label == "core consistency":  # It has no lower limit.
+                axis.set_ylim(-5, 105)
         return figure

@@ -31,6 +31,7 @@ from ._plan import make_plan, needs_regulariser
 from ._tucker.fit import fit_tucker
 from ._tucker.hooi import leading_corner, st_hosvd
 from ._tucker.sweeps import compress, padded
+from ._warnings import without_fit_warnings
 
 #: Told how many further fits are done.
 Progress = Callable[[int], object]
@@ -44,7 +45,7 @@ class Fit(NamedTuple):
     holdout_error: float = math.nan
 
 
-def _padded_ranks(shape: Sequence[int], tasks: Sequence[CPTask]) -> Mapping[int, int]:
+def padded_ranks(shape: Sequence[int], tasks: Sequence[CPTask]) -> Mapping[int, int]:
     return padded(shape, dict.fromkeys(range(len(shape)), max(task.rank for task in tasks)))
 
 
@@ -52,7 +53,7 @@ def fits_on_a_core(
     data: Data, tasks: Sequence[CPTask], options: Options, progress: Progress
 ) -> list[list[Fit]]:
     """For each task, one fit from each of its starts. All share one compression of the data."""
-    plan, fits = make_plan(data.source, _padded_ranks(data.source.shape, tasks)), []
+    plan, fits = make_plan(data.source, padded_ranks(data.source.shape, tasks)), []
     with reading("rank_sweep", data.source, plan, options) as passes:
         compressed = compress(passes, plan.ranks)
 
@@ -72,7 +73,7 @@ def fits_on_a_core(
 def _unconstrained_runs(passes: Passes, compressed: CompressedSource, task: CPTask) -> list[Run]:
     generator, count = passes.generator, task.n_init or 1
     core = in_double_precision(
-        leading_corner(compressed.core, _padded_ranks(compressed.core.shape, [task]))
+        leading_corner(compressed.core, padded_ranks(compressed.core.shape, [task]))
     )
     als = als_on(core, passes.test().for_core(core.data), replace(task, n_init=2))
 
@@ -140,7 +141,7 @@ def fits_of_cells(
             for task in sorted(scarce, key=lambda task: -task.rank):
                 models[task.rank] = _regularised_models(passes, task, progress)
     if plain := [task for task in tasks if task.rank not in models]:
-        source = _compression(fitted, _padded_ranks(cells.shape, plain), options)
+        source = _compression(fitted, padded_ranks(cells.shape, plain), options)
         fits = fits_on_a_core(Data.of(source, source.context.dtype), plain, options, progress)
         models |= {
             task.rank: [f.model for f in found] for task, found in zip(plain, fits, strict=True)
@@ -180,7 +181,8 @@ def _compression(
     """A Tucker model of a tensor with few gaps, with its leading vectors first."""
     data = as_data(*cells.to_dense())
     data = replace(data, results=cells.context)
-    (core, factors), _ = fit_tucker(data, ranks, None, (), options, tuple)
+    with without_fit_warnings():
+        (core, factors), _ = fit_tucker(data, ranks, None, (), options, tuple)
     unit = abs(core).max() or 1.0  # Squares of the core must neither overflow nor vanish.
     core, turns = st_hosvd(core / unit, ranks, np.random.default_rng(options.seed))
     bases = [factor @ turns[mode] for mode, factor in enumerate(factors)]

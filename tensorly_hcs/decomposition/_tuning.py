@@ -127,6 +127,21 @@ ADMM_STEPS = 6
 #: it makes little difference.
 ADMM_PENALTY = 15
 
+# Validation
+
+#: Two components whose cosines have a product below minus this cancel each other. It is the usual
+#: limit in chemometrics.
+DEGENERACY = 0.85
+#: The chance that a mode of Gaussian data has an outlier, by leverage and again by residual.
+FALSE_ALARMS = 0.01
+#: An index with less leverage cannot sway a model, however unusual it is (Huber, 1981).
+HIGH_LEVERAGE = 0.2
+#: The least match between restarts or halves, and the least core consistency, of a suggested rank.
+#: It is the usual limit for calling two spectra equal.
+ALIKE = 0.95
+#: The samples are halved so many times, since one split may leave a rare component in one half.
+SPLITS = 3
+
 # Observed cells
 
 

@@ -83,7 +83,7 @@ def _survey(
 
 
 def survey_block(shape: Sequence[int], window: Window, mask: NDArray[Any]) -> Survey:
-    """That of the block at `window` of a mask of this `shape`."""
+    """The survey of the block at `window` of a mask of this `shape`."""
     is_observed = mask if mask.dtype == bool else mask != 0
     modes, n_cells = range(mask.ndim), int(np.count_nonzero(is_observed))
     fibres: list[Any] = [is_observed.any(mode, keepdims=True) for mode in modes]
@@ -104,7 +104,7 @@ def fibre_keys(sizes: Sequence[int], coords: Indices) -> NDArray[np.uint64]:
 
 
 def survey_cells(shape: Sequence[int], coords: Indices) -> Survey:
-    """That of a list of distinct cells."""
+    """The survey of a list of distinct cells."""
     is_seen, n_fibres = [np.zeros(size, bool) for size in shape], []
     for mode, indices in enumerate(coords):
         is_seen[mode][indices] = True

@@ -59,19 +59,19 @@ class MaskedData(ABC):
         """
 
     @abstractmethod
-    def _map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
+    def map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
         """One pass of ``function(window, mask)``, or of ``function(window, mask, data)``."""
 
     def survey(self) -> Survey:
         """One pass over the mask alone."""
-        found: Survey = reduce(add, self._map_blocks(partial(_survey, self.shape), with_data=False))
+        found: Survey = reduce(add, self.map_blocks(partial(_survey, self.shape), with_data=False))
         self.largest_weight = found.largest_weight
         return found
 
     def gather(self) -> ObservedCells:
         """One pass, for the observed cells in C order, however the data is stored."""
         coords, values, weights = map(
-            np.hstack, zip(*self._map_blocks(_observed_in, with_data=True), strict=True)
+            np.hstack, zip(*self.map_blocks(_observed_in, with_data=True), strict=True)
         )
         listed = CooTensor(self.shape, coords, np.arange(len(values))).merged()
         entries = CooTensor(self.shape, listed.coords, values[listed.values])
@@ -109,17 +109,17 @@ def as_weights(mask: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(mask, float)
 
 
-def _host_weights(mask: Any) -> NDArray[Any]:
+def host_weights(mask: Any) -> NDArray[Any]:
     return as_weights(backend.to_host(loaded(mask)))
 
 
 def _survey(shape: Sequence[int], window: Window, mask: Any) -> Survey:
-    return survey_block(shape, window, _host_weights(mask))
+    return survey_block(shape, window, host_weights(mask))
 
 
 def _observed_in(window: Window, mask: Any, data: Any) -> tuple[NDArray[Any], ...]:
     """The coordinates, values and weights of the observed cells of a block."""
-    weights = _host_weights(mask)
+    weights = host_weights(mask)
     cells = np.nonzero(weights)
     values = (backend.to_host(data) if backend.is_tensor(data) and not np.ma.isMA(data) else data)[
         cells
@@ -138,11 +138,11 @@ class _InMemory(MaskedData):
     def __init__(self, mask: Any, source: DenseSource) -> None:
         owner = backend.of(source.data)
         self._order = owner.storage_order(source.data)
-        self._whole = _host_weights(mask), source.data
+        self._whole = host_weights(mask), source.data
         super().__init__(owner.tl.transpose(source.data, self._order), None, source)
         self._filled: Tensor = None
 
-    def _map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
+    def map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
         return [function(whole(self.shape), *self._whole[: 1 + with_data])]
 
     def _allocate(self) -> None:
@@ -189,7 +189,7 @@ class _Filling:
     @without_false_alarms
     def __call__(self, data: Any, mask: Any, window: Window) -> Tensor:
         dtype, fitted = self.model.context.dtype, self.model.at(window).to_tensor()
-        observed = np.ascontiguousarray(_host_weights(mask))
+        observed = np.ascontiguousarray(host_weights(mask))
         observed = observed if self.largest_weight == 1 else observed / self.largest_weight
         # Some file readers give masked arrays, whose hidden cells must not count as observed.
         if np.ma.is_masked(data):
@@ -234,14 +234,14 @@ class _ShownCells:
 
     def __getitem__(self, window: Window) -> NDArray[Any]:
         shown = ~np.ma.getmaskarray(self._data[window])
-        return shown if self._mask is None else shown * _host_weights(self._mask[window])
+        return shown if self._mask is None else shown * host_weights(self._mask[window])
 
 
 class _OnDisk(_Lazy):
     def _mapped(self, filling: _Filling) -> Any:
         return _FilledArray(self._data, self._mask, filling)
 
-    def _map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
+    def map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
         arrays = [self._mask, self._data][: 1 + with_data]
         parts = stored_blocks(arrays[-1])
         return [function(window, *(array[window] for array in arrays)) for window in parts]
@@ -270,7 +270,7 @@ class _OnDask(_Lazy):
     def __init__(self, data: Any, mask: Any, source: Source) -> None:
         super().__init__(data, _chunked_like(data, mask), source)
 
-    def _map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
+    def map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
         import dask
 
         from .dask_array import chunk_bounds

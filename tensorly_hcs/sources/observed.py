@@ -125,13 +125,16 @@ class ObservedCells(Source):
             ]
 
     def scaled(self, factor: float) -> Self:
-        cells = self._like(self.coords, self.values * factor, self.weights)
+        cells = self.like(CooTensor(self.shape, self.coords, self.values * factor), self.weights)
         cells.scale *= factor
         return cells
 
-    def _like(self, coords: Indices, values: Array, weights: Array | None) -> Self:
-        """Other cells of the tensor, whose values and weights are in the units of these."""
-        cells = type(self)(CooTensor(self.shape, coords, values), None, self.results)
+    def nonzeros(self) -> CooTensor:
+        return CooTensor(self.shape, self.coords, self.values)
+
+    def like(self, entries: CooTensor, weights: Array | None) -> Self:
+        """Other cells, whose values and weights are in the units of these."""
+        cells = type(self)(entries, None, self.results)
         cells.weights, cells.weight_unit, cells.scale = weights, self.weight_unit, self.scale
         return cells
 
@@ -141,7 +144,7 @@ class ObservedCells(Source):
         return self.weighted_squares(self.values)
 
     def weighted_squares(self, values: Array) -> float:
-        """That of any numbers, one for each cell."""
+        """The weighted sum of the squares of any numbers, one for each cell."""
         return float(
             HOST.squared_norm(values if self.weights is None else values * self.weights**0.5)
         )
@@ -176,7 +179,8 @@ class ObservedCells(Source):
 
     def _subset(self, chosen: Array) -> Self:
         weights = None if self.weights is None else self.weights[chosen]
-        return self._like(self.coords.compress(chosen, axis=1), self.values[chosen], weights)
+        coords = self.coords.compress(chosen, axis=1)
+        return self.like(CooTensor(self.shape, coords, self.values[chosen]), weights)
 
     def to_dense(self) -> tuple[Array, Array]:
         """The tensor with zeros in its gaps, and its mask."""
@@ -206,13 +210,13 @@ class ObservedCells(Source):
 
     @cached_property
     def all_layouts(self) -> RowLayout:
-        """Those of the modes one after another, so that each row of the stack has its cells."""
+        """The modes' layouts one after another, so that each row of the stack has its cells."""
         starts, *others = zip(*map(self.layout, range(len(self.shape))), strict=True)
         shifted = [first[1:] + mode * self.n_stored for mode, first in enumerate(starts)]
         return RowLayout(np.concatenate([[0], *shifted]), *map(np.concatenate, others))
 
     def layout_of(self, starts: Indices, indices: Array, positions: Indices) -> RowLayout:
-        """That of the cells at these `positions`."""
+        """The layout of the cells at these `positions`."""
         roots = () if self.weights is None else self.weights[positions] ** 0.5
         return RowLayout(
             starts, indices, self.values[positions], np.asarray(roots, self.values.dtype)
@@ -228,5 +232,5 @@ class ObservedCells(Source):
         return self.weighted_squares(self._cp_misfit(stack))
 
     def cp_residual(self, stack: Array) -> Self:
-        """The same cells, with that model taken off."""
-        return self._like(self.coords, -self._cp_misfit(stack), self.weights)
+        """The cells less the CP model with these `stacked` factors."""
+        return self.like(CooTensor(self.shape, self.coords, -self._cp_misfit(stack)), self.weights)

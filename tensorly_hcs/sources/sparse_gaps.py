@@ -25,7 +25,7 @@ class SparseWithGaps(MaskedData):
         """`entries` are the nonzeros and the gaps, each once and with its weight."""
         wide = results.with_dtype(entries.values.dtype)
         super().__init__(entries, weights, SparseSource(entries, wide))
-        self.dtype = results.dtype
+        self.entries, self.weights, self.dtype = entries, weights, results.dtype
 
     def fill(self, model: Model, step: float = 1.0, scale: float = 1.0) -> tuple[Source, float]:
         """The step is always 1: a longer one would change the zeros, and gain next to nothing."""
@@ -52,7 +52,7 @@ class SparseWithGaps(MaskedData):
         weight = size - math.ceil((1 - self._mask).sum())
         return Survey(n_cells, weight, is_seen, covered, covered)
 
-    def _map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
+    def map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
         self.context.check_fits(self.shape, "The dense tensor", "Use a part of the tensor.")
         data, mask = self.context.zeros(self.shape), np.ones(self.shape)
         data[*self._data.coords], mask[*self._data.coords] = self._data.values, self._mask

@@ -2,7 +2,11 @@
 
 import numpy as np
 
+from . import portable
 from .jit import Flags, Matrix, Number, OutMatrix, OutVector, Vector, kernel
+from .registers import inlined
+
+_unimodal_regression = inlined(portable.unimodal_regression)
 
 
 @kernel()
@@ -29,6 +33,18 @@ def descend(
                 weight, values = gram[column, column], columns[column, start:stop]
                 for row in range(stop - start):
                     values[row] = max(values[row] + slope[row] / weight, zero)
+
+
+@kernel(vectorise=False)
+def unimodal_regression(
+    columns: Matrix, weights: Matrix, is_non_negative: bool, fits: OutMatrix, sides: OutMatrix
+) -> None:
+    """The nearest sequence to each of `columns` that first rises and then falls.
+
+    `sides` has eight rows to work in, one entry longer than a column. See Stout (2008), "Unimodal
+    regression via prefix isotonic regression".
+    """
+    _unimodal_regression(columns, weights, is_non_negative, fits, sides)
 
 
 @kernel()

@@ -34,6 +34,42 @@ def descend(columns: Any, products: Any, gram: Any, n_sweeps: int, first: int, l
         np.maximum(block[column] + slope / gram[column, column], 0, out=block[column])
 
 
+def unimodal_regression(
+    columns: Any, weights: Any, is_non_negative: bool, fits: Any, sides: Any
+) -> None:
+    """Plain loops, which the kernel of this name compiles."""
+    length = columns.shape[1]
+    for column in range(len(columns)):
+        # From either end, pool adjacent violators. For each prefix, keep the mean, weight and
+        # start of its last pool, and the weighted sum of squares that its isotonic fit explains.
+        for side in range(2):
+            means, totals = sides[4 * side], sides[4 * side + 1]
+            starts, explained = sides[4 * side + 2], sides[4 * side + 3]
+            explained[0] = 0.0
+            for end in range(1, length + 1):
+                at, start = length - end if side else end - 1, end - 1
+                mean, total = columns[column, at], weights[column, at]
+                while start > 0 and means[start] >= mean:
+                    total += totals[start]
+                    mean += (means[start] - mean) * (totals[start] / total)
+                    start = int(starts[start])
+                means[end], totals[end], starts[end] = mean, total, start
+                level = max(mean, 0.0) if is_non_negative else mean
+                explained[end] = explained[start] + total * level * level
+        peak = 0
+        for cut in range(1, length + 1):
+            if sides[3, cut] + sides[7, length - cut] > sides[3, peak] + sides[7, length - peak]:
+                peak = cut
+        for side in range(2):
+            end = length - peak if side else peak
+            while end > 0:
+                mean, start = sides[4 * side, end], int(sides[4 * side + 2, end])
+                level = max(mean, 0.0) if is_non_negative else mean
+                for index in range(start, end):
+                    fits[column, length - 1 - index if side else index] = level
+                end = start
+
+
 def scatter(
     coords: Any, values: Any, codes: Any, modes: Any, starts: Any, table: Any, out: Any
 ) -> None:

@@ -4,6 +4,8 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,9 @@ from .._cp.task import CPTask
 from .._data import Data, as_data, as_real_data
 from .._rank_sweep import RankSweep
 from .._restarts import Fit, fits_of_cells, fits_on_a_core
+from .._validation.ranks import is_interpretable, split_half_scores
+from .._validation.residuals import core_fits
+from .bootstrap import check_sample_mode
 
 
 @uncompiled
@@ -32,6 +37,7 @@ def rank_sweep(
     mask: Any = None,
     non_negative: bool = False,
     holdout: float | None = None,
+    split_half: int | None = None,
     random_state: RandomState = None,
     verbose: bool = False,
 ) -> RankSweep:
@@ -39,8 +45,8 @@ def rank_sweep(
 
     The data is compressed once, and all fits run on that core. If much is missing, they run side
     by side on one list of the observed cells, with the regulariser that :func:`parafac` chooses.
-    A rank can be interpreted if the restarts still agree, and the error stops falling quickly
-    after it. The rank with the lowest held-out error predicts best, and is often higher.
+    The suggested rank is the highest that can be interpreted, by the rule in :doc:`validation`.
+    The rank with the lowest held-out error predicts best, and is often higher.
 
     Parameters
     ----------
@@ -57,6 +63,9 @@ def rank_sweep(
     holdout : float, optional
         The share of the observed cells, such as 0.1, to hide from all fits and score them on.
         If the gaps are whole fibres, so are these. The observed cells must fit in memory.
+    split_half : int, optional
+        The mode of the samples. They are split in halves at random, three times, and the halves'
+        models are compared in the other modes. That takes about four times as long.
     random_state : None, int, RandomState or Generator
         The same seed gives the same result.
     verbose : bool
@@ -72,8 +81,8 @@ def rank_sweep(
     >>> from tensorly_hcs.decomposition import rank_sweep
     >>> data = tl.random.random_cp((30, 40, 50), 3, full=True, orthogonal=True, random_state=0)
     >>> sweep = rank_sweep(data, range(1, 5), random_state=0)
-    >>> (sweep.errors[:, 0] < 1e-6).tolist()
-    [False, False, True, True]
+    >>> sweep.suggested_rank
+    3
     """
     tried, n_restarts = _check_ranks(ranks), check_count(n_restarts, "n_restarts")
     _check_holdout(holdout)
@@ -84,25 +93,39 @@ def rank_sweep(
     blocks = dict.fromkeys(range(len(data.shape)), NonNegative() if non_negative else Block())
     tasks = [CPTask(rank, blocks, n_init=n_restarts, is_regularised=True) for rank in tried]
     check_cp_fits(data, max(tried), forms_core=not data.is_cell_list)
+    if split_half is not None:
+        split_half = check_sample_mode(split_half, data.shape, "split_half")
     if holdout is None:
         data = data.surveyed()
     elif not (data.masked or data.is_cell_list):
         data = _with_every_cell_observed(data, tensor)
-    with _progress(len(tasks) * n_restarts, verbose) as advance:
+    n_sweeps = 1 if split_half is None else 1 + 2 * tuning.SPLITS
+    with _progress(n_sweeps * len(tasks) * n_restarts, verbose) as advance:
         if data.masked or data.is_cell_list:
-            fits = fits_of_cells(data.cells(), holdout, tasks, options, advance)
+            data = Data.of(data.cells(), data.results.dtype)
+            fits = fits_of_cells(data.source, holdout, tasks, options, advance)
         else:
-            data = data.prepared(dict.fromkeys(blocks, max(tried)), needs_entries=non_negative)
+            needs_entries = non_negative or split_half is not None
+            data = data.prepared(dict.fromkeys(blocks, max(tried)), needs_entries=needs_entries)
             fits = fits_on_a_core(data, tasks, options, advance)
+        halves = np.full(len(tasks), math.nan)
+        if split_half is not None:
+            halves = split_half_scores(data.source, split_half, tasks, options, advance)
     fits = [sorted(restarts, key=lambda fit: fit.error) for restarts in fits]
     held_out = np.array([[fit.holdout_error for fit in restarts] for restarts in fits])
-    pairs = zip(tasks, fits, strict=True)
+    best = {task.rank: (task, found[0].model) for task, found in zip(tasks, fits, strict=True)}
+    # The core consistency depends on how a component's size is shared between its factors.
+    cores = core_fits(data, [replace(m, factors=t.balanced(m.factors)) for t, m in best.values()])
+    passes = map(partial(is_interpretable, data), fits, cores, halves)
     return RankSweep(
         tried,
         np.array([[fit.error for fit in restarts] for restarts in fits]),
         np.array(list(map(_agreement, fits))),
-        {task.rank: as_cp_tensor(data, task, restarts[0].model) for task, restarts in pairs},
+        {rank: as_cp_tensor(data, task, model) for rank, (task, model) in best.items()},
         None if holdout is None else held_out,
+        np.array([core.consistency for core in cores]),
+        None if split_half is None else halves,
+        max(itertools.compress(tried, passes), default=None),
     )
 
 

@@ -27,7 +27,7 @@ from ...sources.requests import CoreProduct, Mttkrp
 from ...sources.sparse.coo import CooTensor
 from .._arguments import given_tensor
 from .._cp.factors import column_norms, gram, normalise, unit_columns
-from .._linalg import adjoint, pseudo_inverse
+from .._linalg import adjoint, least_squares_rows, pseudo_inverse
 from .sample_masks import in_fitted_order, shared_by_samples
 
 
@@ -96,7 +96,7 @@ def _cp_rows(model: CPModel, source: Source, mode: int, is_non_negative: bool) -
     phases, units[mode] = units[mode], model.context.zeros((source.shape[mode], len(sizes)))
     product = backend.to_host(source.scan([Mttkrp(units, mode)])[0])
     overlap = reduce(mul, (gram(unit) for k, unit in enumerate(units) if k != mode))
-    rows = _least_squares(overlap, product, is_non_negative)
+    rows = least_squares_rows(overlap, product, is_non_negative)
     return rows * phases.conj() / (sizes + (sizes == 0))
 
 
@@ -139,25 +139,8 @@ def _rows_on_cells(model: Model, cells: ObservedCells, mode: int, is_non_negativ
         sizes, products = abs(core).max(), ModeProducts(cells, core.shape, mode)
         layout, stack = products.layout(), products.design(core / (sizes or 1), factors)
     sides = RowEquations(layout, stack, np.zeros(rank), np.zeros(rank)).sides()
-    rows = _least_squares(*sides, is_non_negative)
+    rows = least_squares_rows(*sides, is_non_negative)
     return rows / (sizes + (sizes == 0))
-
-
-def _least_squares(gram: Tensor, product: Tensor, is_non_negative: bool) -> Tensor:
-    """The exact rows of ``rows @ gram = product``, with one `gram` for all or one for each."""
-    inverse = pseudo_inverse(gram)
-    rows = product @ inverse if gram.ndim == 2 else (product[:, None] @ inverse)[:, 0]
-    if not is_non_negative:
-        return rows
-    from scipy.optimize import nnls
-
-    # A root of the Gram matrix stands in for the design, and has the same minimum.
-    values, vectors = np.linalg.eigh(gram)
-    roots = (vectors * abs(values[..., None, :]) ** 0.5).swapaxes(-1, -2)
-    roots = np.broadcast_to(roots, (len(rows), *gram.shape[-2:]))
-    for index in np.flatnonzero((rows < 0).any(1)):
-        rows[index] = nnls(roots[index], roots[index] @ rows[index])[0]
-    return rows
 
 
 @uncompiled

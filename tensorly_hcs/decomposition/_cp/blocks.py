@@ -3,7 +3,7 @@ r"""A block owns one factor's constraint and penalty. Every CP solver updates fa
 With the other factors held, the squared error is a constant plus
 :math:`\mathrm{tr}(A \Gamma A^H) - 2\,\mathrm{Re}\,\mathrm{tr}(A M^H)`. :math:`M` is the mode's
 MTTKRP, and :math:`\Gamma` the entrywise product of the other factors' Gram matrices. With gaps,
-each row has a :math:`\Gamma` of its own. For a new constraint, subclass `Constrained`.
+each row has a :math:`\Gamma` of its own. For a new constraint, subclass `Proximal`.
 """
 
 import math
@@ -73,12 +73,28 @@ class Block:
     power: int = 2
     #: What the solver's factor is the user's times, since the data was scaled against overflow.
     unit: float = 1.0
+    is_non_negative: bool = False
     #: Whether each column may be multiplied by any positive number.
     is_rescalable: ClassVar[bool] = True
+    #: Whether the penalty ties the columns together, as a norm of each row does.
+    couples_columns: ClassVar[bool] = False
+
+    @property
+    def has_free_sign(self) -> bool:
+        """Whether each column may change its sign."""
+        return not self.is_non_negative
 
     def allowed(self, factor: Tensor) -> Tensor:
         """A start, made to meet the constraint."""
         return factor
+
+    def relaxed(self) -> "Block":
+        """A simpler block without a penalty, whose model makes a good start for this one."""
+        return NonNegative() if self.is_non_negative else Block()
+
+    def column_scales(self, factor: Tensor) -> Any:
+        """What each column must be multiplied by to have a size that the constraint allows."""
+        return 1.0
 
     def update(self, factor: Tensor, equations: Equations) -> Tensor:
         """An allowed factor whose loss is no higher than that of `factor`, if that is allowed."""
@@ -93,7 +109,11 @@ class Block:
 
     def penalties(self, factor: Tensor) -> Tensor:
         """What each column adds to the loss."""
-        return self.weight * (abs(factor) ** self.power).sum(0, dtype=float)
+        return self.weight * self.column_costs(factor)
+
+    def column_costs(self, factor: Tensor) -> Tensor:
+        """The `penalties` at a weight of one."""
+        return (abs(factor) ** self.power).sum(0, dtype=float)
 
     def scaled(self, unit: float, log_loss_unit: float, dtype: Any) -> Self:
         """For the factor times `unit`, and a squared error times ``exp(log_loss_unit)``."""
@@ -105,6 +125,7 @@ class Block:
         return replace(self, weight=math.exp(min(logarithm, most)), unit=unit)
 
 
+@dataclass(frozen=True)
 class NonNegative(Block):
     r"""A factor without negative entries, by hierarchical ALS (HALS).
 
@@ -113,6 +134,8 @@ class NonNegative(Block):
     factorizations".
     """
 
+    is_non_negative: bool = True
+
     def allowed(self, factor: Tensor) -> Tensor:
         return abs(factor)  # Unlike zeros, reflected entries keep a column in play.
 
@@ -120,41 +143,64 @@ class NonNegative(Block):
         return self.penalised(equations).solve(factor, is_non_negative=True)
 
 
-class Constrained(Block, ABC):
-    """A factor in any set onto which one can project, by ADMM.
+class Proximal(Block, ABC):
+    """A real factor with any constraint or penalty whose proximal step is known, by ADMM.
 
     The multiplier starts from the gradient, where it would end at a minimum. So a block keeps
-    nothing between sweeps, and runs can share it. See Huang, Sidiropoulos and Liavas (2016), "A
+    nothing between sweeps, and runs can share it. Each entry is weighed by its own curvature, so
+    that small components move as fast as large ones. See Huang, Sidiropoulos and Liavas (2016), "A
     flexible and efficient algorithmic framework for constrained matrix and tensor factorization".
     """
 
-    is_rescalable = False
+    #: The axes of the factor along which `nearest` needs equal weights.
+    tied_axes: ClassVar[tuple[int, ...]] = ()
 
     @abstractmethod
-    def project(self, factor: Tensor) -> Tensor:
-        """The nearest factor that meets the constraint."""
+    def nearest(self, target: Tensor, weights: Tensor) -> Tensor:
+        """The allowed factor with the least ``sum(weights * (factor - target) ** 2)`` plus penalty.
+
+        The positive `weights` have two axes, and broadcast to the target.
+        """
+
+    def clipped(self, factor: Tensor) -> Tensor:
+        """`factor` without its negative entries, if those are forbidden."""
+        return np.maximum(factor, 0) if self.is_non_negative else factor
 
     def allowed(self, factor: Tensor) -> Tensor:
-        return self.project(factor / self.unit) * self.unit
+        unpenalised = replace(self, weight=0.0) if self.weight else self
+        return unpenalised._step(abs(factor) if self.is_non_negative else factor, np.ones((1, 1)))
+
+    def _step(self, target: Tensor, weights: Tensor) -> Tensor:
+        if self.is_rescalable or self.unit == 1:
+            return np.asarray(self.nearest(target, weights), target.dtype)
+        return np.asarray(self.nearest(target / self.unit, weights) * self.unit, target.dtype)
 
     def update(self, factor: Tensor, equations: Equations) -> Tensor:
-        gram, product = self.penalised(equations).sides()
+        gram, product = equations.sides()
 
         def times(rows: Tensor, matrix: Tensor) -> Tensor:
             return rows @ matrix if matrix.ndim == 2 else (rows[:, None] @ matrix)[:, 0]
 
         def loss(rows: Tensor) -> float:
-            return float(np.vdot(rows, times(rows, gram) - 2 * product).real)
+            penalty = self.penalties(rows).sum() if self.weight else 0
+            return float(np.vdot(rows, times(rows, gram) - 2 * product) + penalty)
 
-        traces, factor = np.trace(gram, axis1=-2, axis2=-1).real, self.allowed(factor)
-        if not traces.any():
-            return factor
-        stiffness, slope = traces.mean() / gram.shape[-1], times(factor, gram) - product
-        inverse = np.linalg.inv(gram + stiffness * np.eye(gram.shape[-1], dtype=gram.dtype))
-        # ADMM need not descend. A short step down the gradient does, and so competes with it.
-        safe, multiplier = self.allowed(factor - slope / traces.max()), -slope / stiffness
+        curvature = np.atleast_2d(gram.diagonal(axis1=-2, axis2=-1))
+        if not (most := curvature.max()):
+            return self._step(factor, np.full((1, 1), np.finfo(factor.dtype).tiny ** 0.5))
+        # Dead components and rows without cells have none.
+        curvature = np.maximum(curvature, most * np.finfo(factor.dtype).eps)
+        slope, roots = times(factor, gram) - product, np.sqrt(curvature)
+        # ADMM need not descend. A step under Gershgorin's bound does, and so competes with it.
+        bound = np.maximum(times(1 / roots, abs(gram)) * roots, curvature)
+        if self.tied_axes:
+            bound = bound.max(self.tied_axes, keepdims=True)
+            curvature = curvature.mean(self.tied_axes, keepdims=True)
+        safe, multiplier = self._step(factor - slope / bound, bound), -slope / curvature
+        stiffness = curvature[:, None] * np.eye(factor.shape[1], dtype=factor.dtype)
+        inverse = np.linalg.inv(gram + (stiffness if gram.ndim == 3 else stiffness[0]))
         for _ in range(tuning.ADMM_STEPS):
-            free = times(product + stiffness * (factor - multiplier), inverse) + multiplier
-            factor = self.allowed(free)
+            free = times(product + curvature * (factor - multiplier), inverse) + multiplier
+            factor = self._step(free, curvature)
             multiplier = free - factor
         return min(factor, safe, key=loss)

@@ -35,10 +35,11 @@ from .._linalg import Generator
 from .._passes import Passes
 from .._plan import CellNeeds
 from .als import CompiledDescent, CPDescent, kernel_rules
+from .blocks import Proximal
 from .cell_bases import cell_bases, random_columns
 from .factors import weakest_components
 from .search import reseeded, with_new_components
-from .starts import given_factors
+from .starts import conformed, given_factors
 from .task import CPTask
 
 
@@ -195,7 +196,7 @@ def cell_sweeps(passes: Passes, task: CPTask) -> Sweeps:
         yield from finished(CPModel.of_factors(start or zeros), 0.0, 0.0)
         return
     if start is None:
-        strength, runs = path_runs(cells, task, task.n_init or 1, passes.seed)
+        strength, runs = _searched_runs(cells, task, passes.seed)
     else:  # It may have seen every cell, so that none is left to choose a strength by.
         strength, runs = tuning.MILD_STRENGTH, [Run(start)]
     als = cell_als(cells, task, strength if task.is_regularised else 0.0)
@@ -208,6 +209,16 @@ def cell_sweeps(passes: Passes, task: CPTask) -> Sweeps:
         return reseeded(als, run, 0, tuning.STAGE_SWEEPS, passes.generator) if start else None
 
     yield from regularised_sweeps(als, als.best_of(runs), as_model, tuning.SWEEP_GAIN, escape)
+
+
+def _searched_runs(cells: ObservedCells, task: CPTask, seed: int) -> tuple[float, list[Run]]:
+    """`path_runs`. A task that needs ADMM takes over the converged runs of its relaxed one."""
+    if not task.is_proximal:
+        return path_runs(cells, task, task.n_init or 1, seed)
+    strength, runs = _searched_runs(cells, task.relaxed(), seed)
+    als = cell_als(cells, task.relaxed(), strength)
+    runs = [als.advance(als.measured(run.parts), tuning.MAX_SWEEPS) for run in runs]
+    return strength, [Run(conformed(task, run.parts)) for run in runs]
 
 
 def regularised_sweeps(
@@ -242,11 +253,11 @@ def with_mean_rows(factor: Tensor, cells: ObservedCells, mode: int) -> Tensor:
 
 
 def as_cp_model(cells: ObservedCells, task: CPTask, factors: Sequence[Tensor]) -> CPModel:
-    """A penalty of the user's keeps the rows of empty slices zero. Otherwise they are guessed."""
-    guessed = () if task.is_penalised else task.blocks
-    pairs = enumerate(factors)
+    """The rows of empty slices are guessed, unless a penalty or a constraint decides them."""
+    guessed = [k for k, block in task.blocks.items() if not isinstance(block, Proximal)]
+    guessed, pairs = [] if task.is_penalised else guessed, enumerate(factors)
     return CPModel.of_factors(
-        task.allowed([with_mean_rows(f, cells, k) if k in guessed else f for k, f in pairs])
+        [with_mean_rows(f, cells, k) if k in guessed else f for k, f in pairs]
     )
 
 

@@ -57,13 +57,42 @@ def with_signs_in(factors: Sequence[Tensor], mode: int, others: Iterable[int]) -
     return [factor * signs.get(k, 1) for k, factor in enumerate(factors)]
 
 
-def match_score(first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
-    """The factor match score of two models: the mean product of matched components' cosines."""
+def congruences(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
+    """For each pair of components of two models, the product of their cosines in all modes."""
+    pairs = zip(map(_directions, first), map(_directions, second), strict=True)
+    return reduce(mul, (left.conj().T @ right for left, right in pairs))
+
+
+def _directions(factor: Tensor) -> Tensor:
+    return unit_columns(factor / (abs(factor).max() or 1))  # The squares must not overflow.
+
+
+def matching(first: Sequence[Tensor], second: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """The order of the second model's components that suits the first, and their congruences."""
     from scipy.optimize import linear_sum_assignment
 
-    pairs = zip(map(unit_columns, first), map(unit_columns, second), strict=True)
-    cosines = reduce(mul, (abs(left.conj().T @ right) for left, right in pairs))
-    return min(1.0, float(cosines[linear_sum_assignment(cosines, maximize=True)].mean()))
+    cosines = abs(congruences(first, second))
+    pairs = linear_sum_assignment(cosines, maximize=True)
+    return pairs[1], np.minimum(cosines[pairs], 1.0)
+
+
+def match_score(first: Sequence[Tensor], second: Sequence[Tensor]) -> float:
+    """The factor match score of two models: the mean product of matched components' cosines."""
+    return float(matching(first, second)[1].mean())
+
+
+def cancellation(factors: Sequence[Tensor]) -> float:
+    """How far components cancel: from 0 if they do not, to 1 if nothing is left of them.
+
+    It is the share of their squared norms that is lost in their sum, for all together or for the
+    worst pair at equal sizes. Dead components are left out.
+    """
+    grams = _grams_in_double([factor / (abs(factor).max() or 1) for factor in factors]).prod(0).real
+    squares = grams.diagonal()
+    if not (is_alive := squares > tuning.PASS_GAIN**2 * abs(grams.sum())).any():
+        return 0.0
+    sizes = np.sqrt(np.where(is_alive, squares, np.inf))
+    return float(max(0, 1 - grams.sum() / squares.sum(), -(grams / sizes / sizes[:, None]).min()))
 
 
 def importances(factors: Sequence[Tensor]) -> Tensor:

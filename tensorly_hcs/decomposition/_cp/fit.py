@@ -1,13 +1,14 @@
 """CP of any input: compress the data, search the compression, and refine on the data."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
+from ...backend import Tensor
 from ...backend.cpu.false_alarms import without_false_alarms
 from ...multilinear.models import CPModel, TuckerModel
 from ...sources import Source
@@ -17,27 +18,27 @@ from .._convergence import ConvergenceTest, cp_parameters
 from .._data import Data
 from .._descent import Descent, Run, descent_sweeps
 from .._filling import Gaps, filling_sweeps
-from .._iterate import Options, State, Sweeps, meets_tol, reading, run, with_second_start
+from .._iterate import History, Options, State, Sweeps, meets_tol, reading, run, with_second_start
 from .._passes import Passes
 from .._plan import Plan, Strategy, make_plan
 from .._tucker.hooi import TuckerTask, st_hosvd
 from .._tucker.sweeps import compress, padded, tucker_sweeps
+from .._warnings import DegeneracyWarning, warn_of_fit
 from .als import Als, als_on
-from .blocks import Block
 from .cells import cell_needs, cell_sweeps
-from .factors import largest_first, normalise, with_signs_in
+from .factors import cancellation, largest_first, normalise, with_signs_in
 from .projected import projected_sweeps
 from .search import reseeded, search_compression, search_core, unconstrained, within_constraints
-from .starts import begun, random_factors, single_start, start_generator
+from .starts import random_start, single_start, start_generator
 from .task import CPTask
 
 
 @without_false_alarms
 def fit_cp(
     name: str, data: Data, task: CPTask, options: Options, normalize: bool = False
-) -> tuple[CPTensor, list[float]]:
+) -> tuple[CPTensor, History]:
     """The model that `task` asks for, and its error after each sweep. `name` is for the log."""
-    modes = range(len(data.shape))
+    modes, wanted = range(len(data.shape)), task
     ranks = dict.fromkeys(modes, task.rank)
     data = data.prepared(
         ranks,
@@ -55,7 +56,11 @@ def fit_cp(
     if plan.has_slow_sweeps and task.start is None and not (task.is_unconstrained or gaps):
         options = options.with_default_limit(tuning.SLOW_SWEEPS)
 
+    latest: Sequence[Tensor] = ()
+
     def as_result(model: CPModel) -> CPTensor:
+        nonlocal latest
+        latest = model.factors
         if not passes.squared_norm:  # ALS would only come close to a model of zeros.
             model = replace(model, weights=0 * model.weights)
         return as_cp_tensor(data, task, model, normalize)
@@ -67,7 +72,21 @@ def fit_cp(
             sweeps = filling_sweeps(passes, gaps, solver, task.start is not None)
         else:
             sweeps = with_second_start(passes, solver) if task.is_searched else solver(passes)
-        return run(sweeps, passes, options, as_result, data.estimate_error)
+        result, history = run(sweeps, passes, options, as_result, data.estimate_error)
+        if len(modes) > 2 and passes.squared_norm and not history.was_cut_short:
+            _warn_if_degenerate(latest)
+    history.task = wanted
+    return result, history
+
+
+def _warn_if_degenerate(factors: Sequence[Tensor]) -> None:
+    if (share := cancellation(factors)) > tuning.DEGENERACY:
+        warn_of_fit(
+            f"Components of the model cancel each other by {share:.0%}; expected at most "
+            f"{tuning.DEGENERACY:.0%}. It may fit well, but they cannot be interpreted. Lower the "
+            "rank, make the factors non-negative, or add a ridge term.",
+            DegeneracyWarning,
+        )
 
 
 def _is_svd(task: CPTask, order: int) -> bool:
@@ -154,17 +173,10 @@ def _search_matrix_free(passes: Passes, task: CPTask, test: ConvergenceTest) -> 
     A few sweeps from random factors show that. Singular vectors would be a poor start: those of
     different modes need not belong together, and then meet no entry of sparse data.
     """
-    plan, context, generator = passes.plan, passes.context, start_generator(passes)
-    als = Als(passes.source, test, task)
-
-    def random_start(als: Als) -> Run:
-        return begun(
-            als, random_factors(context, plan.shape, als.task, test.squared_norm, generator)
-        )
-
+    plan, generator, als = passes.plan, start_generator(passes), Als(passes.source, test, task)
     probe = als if task.is_unconstrained else Als(passes.source, test, unconstrained(task))
     ranks = plan.oversampled_ranks if task.is_unconstrained else plan.ranks
-    found = random_start(probe)
+    found = random_start(probe, generator)
     for _ in range(tuning.PROBE_SWEEPS):
         found = probe.advance(found, 1)
         if (
@@ -175,7 +187,7 @@ def _search_matrix_free(passes: Passes, task: CPTask, test: ConvergenceTest) -> 
             return als.best_of([on_core, found]) if task.is_unconstrained else on_core
     starts = [found] if task.is_unconstrained else [within_constraints(als, found.parts)]
     count = task.n_init or (1 if task.is_unconstrained else 2)
-    starts += [random_start(als) for _ in range(count - 1)]
+    starts += [random_start(als, generator) for _ in range(count - 1)]
     if task.is_unconstrained and count == 1:
         return found
     return als.race(starts, tuning.MAX_SWEEPS if task.n_init else tuning.PROBE_SWEEPS)
@@ -203,8 +215,8 @@ def as_cp_tensor(data: Data, task: CPTask, model: CPModel, normalize: bool = Fal
     carriers, unit = task.carriers, float(model.weights[0].real) ** (1 / len(task.carriers))
     factors = [f * unit if k in carriers else f for k, f in enumerate(task.balanced(model.factors))]
     if task.start is None:
-        signed = [mode for mode, block in task.blocks.items() if type(block) is Block]
+        signed = [mode for mode, block in task.blocks.items() if block.has_free_sign]
         factors = with_signs_in(factors, signed[0], signed) if signed else factors
-        factors = factors if task.needs_all_rows else largest_first(factors)
+        factors = largest_first(factors)
     weights, factors = normalise(factors) if normalize else (np.ones_like(model.weights), factors)
     return CPTensor(data.deliver(weights, dict(enumerate(factors))))

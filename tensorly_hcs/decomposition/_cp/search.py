@@ -10,6 +10,7 @@ size, and only their products with the data go through the core.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -27,8 +28,8 @@ from .._plan import oversampled
 from .._tucker.hooi import leading_corner, st_hosvd
 from .als import Als, CPDescent, als_on, suits_kernel
 from .blocks import Block
-from .factors import column_norms, random_directions, weakest_components, with_signs_in
-from .starts import algebraic_starts, begun, random_factors
+from .factors import column_norms, random_directions, weakest_components
+from .starts import algebraic_starts, begun, conformed, random_factors, random_start
 from .task import CPTask
 
 
@@ -88,7 +89,7 @@ def reseeded(
 def search(
     als: Als,
     informed: Sequence[Run],
-    random_start: Callable[[], Run],
+    draw_start: Callable[[], Run],
     generator: Generator,
     floor: float = 0.0,
     budget: float = math.inf,
@@ -104,14 +105,14 @@ def search(
         return als.test.has_gained(best.loss, floor, 2 * tuning.PASS_GAIN)
 
     if count is not None:
-        starts = [*informed[:count], *(random_start() for _ in range(count - len(informed)))]
+        starts = [*informed[:count], *(draw_start() for _ in range(count - len(informed)))]
         best = als.race(starts, most, gain)
     else:
         heat = tuning.PLAIN_SWEEPS if als.task.is_unconstrained else tuning.PROJECTION_SWEEPS
         best = als.advance(als.race(informed, heat), min(budget, most), gain)
         count = int(min(tuning.RANDOM_STARTS, budget / best.n_sweeps - 1))
         if count > 0 and is_above_floor():
-            starts = [random_start() for _ in range(count)]
+            starts = [draw_start() for _ in range(count)]
             runs = als.advance_each(starts, min(budget, most), tuning.SWEEP_GAIN)
             best = als.best_of([best, *runs])
             n_behind = sum(als.has_gained(run, best, tuning.PASS_GAIN) for run in runs)
@@ -197,7 +198,7 @@ def search_core(
     budget = _budget(passes, task, source, source.n_stored)
     best = search(
         als,
-        informed,
+        informed or [begun(als, draw())],
         lambda: begun(als, draw()),
         generator,
         floor if is_final else math.inf,
@@ -215,6 +216,8 @@ def search_core(
 
 def search_compression(passes: Passes, task: CPTask, compressed: CompressedSource) -> Run:
     """The best model of a Tucker compression whose axes are in no particular order."""
+    if task.is_proximal:
+        return _search_from_relaxed(passes, task, compressed)
     rank, generator, shape = task.rank, passes.generator, compressed.core.shape
     ranks = oversampled(shape, dict.fromkeys(range(len(shape)), rank))
     core, turns = st_hosvd(compressed.core, ranks, generator)
@@ -226,15 +229,30 @@ def search_compression(passes: Passes, task: CPTask, compressed: CompressedSourc
     if not task.is_start_random:
         signed = search_core(passes, unconstrained(task), core, bases, is_final=False)[0]
         informed.append(within_constraints(als, signed.parts))
-
-    def random_start() -> Run:
-        norm = passes.squared_norm
-        return begun(als, random_factors(passes.context, compressed.shape, task, norm, generator))
-
+    draw = partial(random_start, als, generator)
     floor = passes.squared_norm - squared_norm(leading_corner(core, dict.fromkeys(ranks, rank)))
     budget = max(_budget(passes, task, compressed, math.prod(shape)), tuning.RACE_SWEEPS)
-    best = search(als, [*informed, random_start()], random_start, generator, floor, budget)
+    best = search(als, [*informed, draw()], draw, generator, floor, budget)
     return als.advance(best, tuning.RACE_SWEEPS, tuning.FINAL_GAIN)
+
+
+def _search_from_relaxed(passes: Passes, task: CPTask, compressed: CompressedSource) -> Run:
+    """The best model without the dear constraints, brought within them.
+
+    No start can beat the relaxed model. So others are tried only if the constraints cost clearly
+    more than the noise which that model has fitted.
+    """
+    relaxed = search_compression(passes, task.relaxed(), compressed)
+    als, generator = als_on(compressed, passes.test(), task), passes.generator
+    start = within_constraints(als, relaxed.parts)
+    first = als.advance(start, tuning.RACE_SWEEPS, tuning.FINAL_GAIN, patience=1)
+    noise = passes.test(cp_parameters(compressed.shape, task.rank))
+    floor = relaxed.error + noise.squared_signal_error(relaxed.error) + noise.resolution
+    if first.error <= (1 + tuning.MARGIN) ** 2 * floor:
+        return first
+    budget = max(_budget(passes, task, compressed, compressed.core.size), tuning.RACE_SWEEPS)
+    first = first._replace(n_sweeps=tuning.PLAIN_SWEEPS)  # The budget is for the other starts.
+    return search(als, [first], partial(random_start, als, generator), generator, 0.0, budget)
 
 
 def unconstrained(task: CPTask) -> CPTask:
@@ -243,7 +261,5 @@ def unconstrained(task: CPTask) -> CPTask:
 
 
 def within_constraints(als: Als, factors: Sequence[Tensor]) -> Run:
-    """A start from an unconstrained model, which finds components that random starts miss."""
-    blocks = als.task.blocks
-    signed_mode = next((mode for mode, block in blocks.items() if type(block) is Block), 0)
-    return begun(als, als.task.allowed(with_signs_in(factors, signed_mode, blocks)))
+    """A start from a model with fewer constraints, which has components that random starts miss."""
+    return begun(als, conformed(als.task, factors))

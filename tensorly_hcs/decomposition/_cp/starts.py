@@ -32,7 +32,53 @@ def given_factors(passes: Passes, task: CPTask) -> list[Tensor]:
     assert task.start is not None
     carriers, pairs = task.carriers, enumerate(map(passes.context.tensor, task.start))
     unit = passes.start_scale(task.start, len(carriers))
-    return task.allowed([factor * unit if k in carriers else factor for k, factor in pairs])
+    factors = [factor * unit if k in carriers else factor for k, factor in pairs]
+    return conformed(task, factors) if task.is_proximal else task.allowed(factors)
+
+
+def conformed(task: CPTask, factors: Sequence[Tensor]) -> list[Tensor]:
+    """The model within the task's constraints, after the signs and sizes that suit them best.
+
+    Moving a sign or a size from one of a component's columns to another leaves the model as it is.
+    """
+    factors, modes, rank = list(factors), list(task.blocks), factors[0].shape[1]
+
+    def misfit(mode: int, sign: int) -> Tensor:
+        block = task.blocks[mode]
+        if block.has_free_sign:
+            return np.zeros(rank)
+        sized = sign * factors[mode] * block.column_scales(factors[mode])
+        squares = (sized**2).sum(0)
+        return ((block.allowed(sized) - sized) ** 2).sum(0) / (squares + (squares == 0))
+
+    gains = np.array([misfit(mode, 1) - misfit(mode, -1) for mode in modes])
+    signs = np.where(gains > 0, -1, 1)
+    signs[abs(gains).argmin(0), range(rank)] *= signs.prod(0)
+    for mode, row in zip(modes, signs, strict=True):
+        factors[mode] = factors[mode] * row.astype(factors[mode].dtype)
+    bounded = [mode for mode in modes if not task.blocks[mode].is_rescalable]
+    # If all are bounded, sizes are passed on for as long as they find room.
+    before = math.inf
+    for _ in range(tuning.MAX_SWEEPS if bounded == modes else 1):
+        change = sum(_pass_sizes_on(task, factors, mode) for mode in bounded)
+        if not tuning.FINAL_GAIN < change < (1 - tuning.MARGIN) * before:
+            break
+        before = change
+    return task.allowed(factors)
+
+
+def _pass_sizes_on(task: CPTask, factors: list[Tensor], mode: int) -> float:
+    """Rescale a bounded factor in place, at the others' expense. Returns the change of its logs.
+
+    Its columns go to different modes. A size that all passed to the next would only go round.
+    """
+    scales = task.blocks[mode].column_scales(factors[mode]) * np.ones_like(factors[mode][0])
+    takers = [k for k in task.carriers if k > mode] + [k for k in task.carriers if k < mode]
+    for turn, taker in enumerate(takers):
+        columns = slice(turn, None, len(takers))
+        factors[mode][:, columns] *= scales[columns]
+        factors[taker][:, columns] /= scales[columns]
+    return float(abs(np.log(scales)).sum())
 
 
 def begun(als: Als, factors: Sequence[Tensor], is_blind: bool = True) -> Run:
@@ -64,6 +110,12 @@ def begun(als: Als, factors: Sequence[Tensor], is_blind: bool = True) -> Run:
     return Run(run.parts)
 
 
+def random_start(als: Als, generator: Generator) -> Run:
+    """A run from random factors."""
+    context, shape, norm = als.source.context.on_host(), als.source.shape, als.test.squared_norm
+    return begun(als, random_factors(context, shape, als.task, norm, generator))
+
+
 def start_generator(passes: Passes) -> Generator:
     """The draws of ``init="random"``. A search that begins with them can only do better."""
     return np.random.default_rng([passes.seed, 1])
@@ -73,9 +125,7 @@ def single_start(passes: Passes, als: Als) -> Run:
     """The run at the one start that the user has asked for: a given model, or a random one."""
     if als.task.start is not None:
         return als.measured(begun(als, given_factors(passes, als.task), is_blind=False).parts)
-    context, generator = passes.context, start_generator(passes)
-    factors = random_factors(context, passes.plan.shape, als.task, passes.squared_norm, generator)
-    return als.measured(begun(als, factors).parts)
+    return als.measured(random_start(als, start_generator(passes)).parts)
 
 
 def algebraic_starts(

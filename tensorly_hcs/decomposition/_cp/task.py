@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from ...backend import Tensor
-from .blocks import Block, Constrained
+from .blocks import Block, Proximal
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,14 @@ class CPTask:
         return all(type(block) is Block for block in self.blocks.values())
 
     @property
+    def is_proximal(self) -> bool:
+        """Whether a factor needs ADMM, whose sweeps are too slow for a wide search."""
+        return any(isinstance(block, Proximal) for block in self.blocks.values())
+
+    @property
     def needs_all_rows(self) -> bool:
         """Whether a factor's rows matter even at the indices where sparse data has no entry."""
-        is_general = any(isinstance(block, Constrained) for block in self.blocks.values())
-        return is_general or self.start is not None
+        return self.is_proximal or self.start is not None
 
     @property
     def is_penalised(self) -> bool:
@@ -64,6 +68,10 @@ class CPTask:
     def unpenalised(self) -> Self:
         """This task with its constraints, but without its penalties."""
         return replace(self, blocks={k: replace(b, weight=0.0) for k, b in self.blocks.items()})
+
+    def relaxed(self) -> Self:
+        """This task without penalties and with simpler constraints, from whose model it starts."""
+        return replace(self, blocks={k: block.relaxed() for k, block in self.blocks.items()})
 
     def scaled(self, scale: float, dtype: Any, weight_unit: float = 1.0) -> Self:
         """For the data times `scale`, with the weights of its cells divided by `weight_unit`."""
@@ -94,11 +102,19 @@ class CPTask:
         if len(blocks) < 2 or self.can_evade_penalty:
             return list(factors)
         most = max(block.weight for block in blocks.values())  # Only the ratios count.
-        shares = {
-            k: (block.weight / most if most else 1) * (abs(factors[k]) ** block.power).sum(0, float)
+        # The rate at which each column's cost grows with its size. At the minimum they are equal.
+        rates = {
+            k: block.power * block.weight / most * block.column_costs(factors[k])
+            if most
+            else Block().column_costs(factors[k])
             for k, block in blocks.items()
         }
-        mean = math.prod(share ** (1 / len(shares)) for share in shares.values())
-        sizes = {k: (mean / (s + (s == 0))) ** (1 / blocks[k].power) for k, s in shares.items()}
+        # A coupled penalty lies below a parabola in each column's size, which stands in for it.
+        exponents = {
+            k: 1 / (b.power if most and not b.couples_columns else 2) for k, b in blocks.items()
+        }
+        total = sum(exponents.values())
+        mean = math.prod(rate ** (exponents[k] / total) for k, rate in rates.items())
+        sizes = {k: (mean / (rate + (rate == 0))) ** exponents[k] for k, rate in rates.items()}
         pairs = enumerate(factors)
         return [f * sizes[k].astype(f.real.dtype) if k in sizes else f for k, f in pairs]

@@ -18,6 +18,7 @@ from .._filling import Gaps, filling_sweeps
 from .._iterate import Options, finished, reading, run, unscaled, with_second_start
 from .._linalg import Bases, adjoint, peak_phases
 from .._plan import make_plan
+from .._warnings import without_fit_warnings
 from .bounded import ErrorBound, bounded_sweeps, first_plan
 from .cells import cell_needs, cell_sweeps
 from .hooi import TuckerTask
@@ -78,7 +79,8 @@ def fit_bounded_tucker(
     def as_result(model: TuckerModel) -> TuckerTensor:
         return TuckerTensor(data.deliver(*_with_tensorlys_signs(model)))
 
-    with reading("tucker", data.source, plan, options) as passes:
+    # Every model is within the bound, however many sweeps it has had.
+    with reading("tucker", data.source, plan, options) as passes, without_fit_warnings():
         if estimate is None:
             return run(bounded_sweeps(passes, bound), passes, options, as_result)
 

@@ -1,0 +1,1 @@
+"""Whether a CP model can be interpreted, and how certain its factors are."""
