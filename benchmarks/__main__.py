@@ -1,4 +1,7 @@
 import sys
+import warnings
+
+from tensorly_hcs.decomposition import ConvergenceWarning, DegeneracyWarning
 
 from . import (
     algebra,
@@ -6,6 +9,7 @@ from . import (
     dense,
     everyday,
     product,
+    publishing,
     real_ranks,
     resnet,
     scale,
@@ -28,6 +32,7 @@ BENCHMARKS = (
     | workflows.BENCHMARKS
     | completion.BENCHMARKS
     | everyday.BENCHMARKS
+    | publishing.BENCHMARKS
     | real_ranks.BENCHMARKS
     | trains.BENCHMARKS
     | resnet.BENCHMARKS
@@ -43,6 +48,8 @@ if __name__ == "__main__":
     names = sys.argv[1:] or list(BENCHMARKS)
     if unknown := [name for name in names if name not in BENCHMARKS]:
         sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from {', '.join(BENCHMARKS)}.")
+    for category in ConvergenceWarning, DegeneracyWarning:  # Errors are reported beside times.
+        warnings.simplefilter("ignore", category)
     describe_machine()
     dense.load_kernels()
     for name in names:

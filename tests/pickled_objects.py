@@ -3,7 +3,15 @@
 import torch
 
 import tensorly_hcs as hcs
-from tensorly_hcs.decomposition import CP, TensorTrain, Tucker, rank_sweep
+from tensorly_hcs.decomposition import (
+    CP,
+    ConstrainedCP,
+    TensorTrain,
+    Tucker,
+    bootstrap,
+    diagnose,
+    rank_sweep,
+)
 
 from .saved_objects import OBJECTS, STREAM_DATA
 
@@ -14,6 +22,11 @@ PICKLED = {name: make for name, make in OBJECTS.items() if name not in TENSORLYS
     "fitted_tucker": lambda: Tucker(2, random_state=3, tol=1e-6).fit(STREAM_DATA),
     "unfitted_cp": lambda: CP(2, random_state=3, normalize_factors=True),
     "rank_sweep": lambda: rank_sweep(STREAM_DATA, [1, 2], n_restarts=2, random_state=3),
+    "fitted_constrained": lambda: ConstrainedCP(2, normalize={1: True}, random_state=3).fit(
+        STREAM_DATA
+    ),
+    "diagnosis": lambda: diagnose(STREAM_DATA, CP(1, random_state=3).fit_transform(STREAM_DATA)),
+    "bootstrap": lambda: bootstrap(CP(1), STREAM_DATA, n_resamples=4, random_state=3),
 }
 
 

@@ -21,6 +21,7 @@ def code_of(path):
 PAGES = [ROOT / "README.md", *filter(code_of, sorted(ROOT.glob("doc/*.rst")))]
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

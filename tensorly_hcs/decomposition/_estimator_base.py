@@ -157,7 +157,7 @@ class CPEstimator(Estimator):
     ) -> tuple[CPTensor, CPTask]:
         """A converged model of `tensor`, from the fitted one if there is one, and what it is."""
         options = self._options() | {"mask": mask, "return_errors": True, "callback": None}
-        options |= {"random_state": seed} if options["random_state"] is None else {}
+        options |= {"random_state": seed % 2**32} if options["random_state"] is None else {}
         options |= {"normalize_factors": False} if "normalize_factors" in options else {}
         if hasattr(self, "decomposition_"):
             cp_model_of(self.decomposition_, shape)

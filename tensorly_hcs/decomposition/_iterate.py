@@ -118,7 +118,7 @@ def run(
     for state in sweeps:
         error = relative_error(state.error, state.squared_norm) if state.squared_norm else 0.0
         errors.append(np.float64(estimate_error(result()) if estimate_error else error))
-        losses.append(state.loss)
+        losses.append(relative_error(state.loss, state.squared_norm))
         if isinstance(passes.progress, _ProgressBar):
             passes.progress.show_error(errors[-1], is_after_sweep=previous is not None)
         is_stopped = options.callback and _asks_to_stop(options.callback, result(), errors[-1])
@@ -137,10 +137,11 @@ def run(
 
 
 def _warn_if_improving(losses: Sequence[float]) -> None:
-    """Extrapolated sweeps gain unevenly, so the last few are judged together."""
+    """Extrapolated sweeps gain unevenly, so the last few relative `losses` are judged together."""
     count = math.ceil(tuning.MARGIN * (len(losses) - 1))
-    gain = (1 - relative_error(losses[-1], losses[-1 - count])) / count
-    if gain > tuning.SWEEP_GAIN:
+    before, fall = losses[-1 - count], (losses[-1 - count] - losses[-1]) / count
+    # On exact data, large gains go on long after the error has ceased to matter.
+    if fall > tuning.PLATEAU_GAIN and (gain := fall / before) > tuning.SWEEP_GAIN:
         warn_of_fit(
             f"The fit stopped at its default of {len(losses) - 1} sweeps, while each still took "
             f"{gain:.2%} off the error; expected less than {tuning.SWEEP_GAIN:.2%}. Raise "

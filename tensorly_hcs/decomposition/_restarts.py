@@ -45,15 +45,15 @@ class Fit(NamedTuple):
     holdout_error: float = math.nan
 
 
-def padded_ranks(shape: Sequence[int], tasks: Sequence[CPTask]) -> Mapping[int, int]:
+def _padded_ranks(shape: Sequence[int], tasks: Sequence[CPTask]) -> Mapping[int, int]:
     return padded(shape, dict.fromkeys(range(len(shape)), max(task.rank for task in tasks)))
 
 
 def fits_on_a_core(
     data: Data, tasks: Sequence[CPTask], options: Options, progress: Progress
-) -> list[list[Fit]]:
-    """For each task, one fit from each of its starts. All share one compression of the data."""
-    plan, fits = make_plan(data.source, padded_ranks(data.source.shape, tasks)), []
+) -> tuple[list[list[Fit]], CompressedSource]:
+    """For each task, one fit from each of its starts; and the compression that all share."""
+    plan, fits = make_plan(data.source, _padded_ranks(data.source.shape, tasks)), []
     with reading("rank_sweep", data.source, plan, options) as passes:
         compressed = compress(passes, plan.ranks)
 
@@ -67,13 +67,13 @@ def fits_on_a_core(
             fit = _unconstrained_runs if task.is_unconstrained else _constrained_runs
             fits.append([scored(task, run) for run in fit(passes, compressed, task)])
             progress(len(fits[-1]))
-    return fits
+    return fits, compressed.scaled(1 / passes.source.scale)
 
 
 def _unconstrained_runs(passes: Passes, compressed: CompressedSource, task: CPTask) -> list[Run]:
     generator, count = passes.generator, task.n_init or 1
     core = in_double_precision(
-        leading_corner(compressed.core, padded_ranks(compressed.core.shape, [task]))
+        leading_corner(compressed.core, _padded_ranks(compressed.core.shape, [task]))
     )
     als = als_on(core, passes.test().for_core(core.data), replace(task, n_init=2))
 
@@ -141,8 +141,8 @@ def fits_of_cells(
             for task in sorted(scarce, key=lambda task: -task.rank):
                 models[task.rank] = _regularised_models(passes, task, progress)
     if plain := [task for task in tasks if task.rank not in models]:
-        source = _compression(fitted, padded_ranks(cells.shape, plain), options)
-        fits = fits_on_a_core(Data.of(source, source.context.dtype), plain, options, progress)
+        source = _compression(fitted, _padded_ranks(cells.shape, plain), options)
+        fits, _ = fits_on_a_core(Data.of(source, source.context.dtype), plain, options, progress)
         models |= {
             task.rank: [f.model for f in found] for task, found in zip(plain, fits, strict=True)
         }

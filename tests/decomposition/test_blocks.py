@@ -7,7 +7,7 @@ import sparse
 
 import tensorly_hcs as hcs
 from tensorly_hcs.decomposition._arguments import Limits, check_options
-from tensorly_hcs.decomposition._cp.blocks import Block, Constrained, NonNegative, SharedEquations
+from tensorly_hcs.decomposition._cp.blocks import Block, NonNegative, Proximal, SharedEquations
 from tensorly_hcs.decomposition._cp.fit import fit_cp
 from tensorly_hcs.decomposition._cp.task import CPTask
 from tensorly_hcs.decomposition._data import as_data
@@ -16,11 +16,13 @@ from ..helpers import add_noise, assert_close, error, from_cp, random
 from ..inputs import KINDS
 
 
-class Box(Constrained):
+class Box(Proximal):
     """A toy constraint, which any change of scale or sign would break."""
 
-    def project(self, factor):
-        return factor.clip(0.5, 1)
+    is_rescalable = has_free_sign = False
+
+    def nearest(self, target, weights):
+        return target.clip(0.5, 1)
 
 
 def fit_in_a_box(tensor, mask=None, **settings):

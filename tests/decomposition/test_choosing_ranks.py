@@ -159,7 +159,7 @@ def test_the_sweep_shows_the_rank(backend):
     assert sweep.agreement[2] > 0.99 > 0.9 > sweep.agreement[3]
     for rank, errors in zip(sweep.ranks, sweep.errors, strict=True):
         assert errors[0] == pytest.approx(error(data, sweep.models[rank]), rel=1e-6)
-    assert len(str(sweep).splitlines()) == 5
+    assert len(str(sweep).splitlines()) == 6
 
 
 @each_kind

@@ -70,11 +70,11 @@ def test_progress_table_and_plot(capsys):
     assert "4/4" in capsys.readouterr().err
     assert f"{sweep.holdout_errors[0, 0]:.4g}" in repr(sweep).splitlines()[1]
     figure = sweep.plot()
-    shown = [axis.lines[0].get_ydata().tolist() for axis in figure.axes]
+    shown = [axis.lines[0].get_ydata().tolist() for axis in figure.axes[:3]]
     assert shown == [
         x[::-1].tolist() for x in (sweep.errors[:, 0], sweep.holdout_errors[:, 0], sweep.agreement)
     ]
-    assert len(rank_sweep(DATA, [1]).plot().axes) == 2
+    assert len(rank_sweep(DATA, [1]).plot().axes) == 3
     pyplot.close("all")
 
 

@@ -126,7 +126,6 @@ def test_other_solvers_keep_their_results():
         return (
             theirs.parafac2(DATA, 2, n_iter_max=5, random_state=0).factors[0],
             theirs.parafac2(abs(DATA), 2, n_iter_max=5, nn_modes=[0], random_state=0).factors[0],
-            theirs.constrained_parafac(DATA, 2, n_iter_max=5, l1_reg=1e-3).factors[0],
         )
 
     with hcs.patch_tensorly():

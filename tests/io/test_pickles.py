@@ -30,7 +30,7 @@ def test_operators_sketches_and_streams(unpickled, name):
     assert_same(unpickled(name), PICKLED[name]())
 
 
-@pytest.mark.parametrize("name", ["fitted_cp", "fitted_tucker"])
+@pytest.mark.parametrize("name", ["fitted_cp", "fitted_tucker", "fitted_constrained"])
 def test_fitted_estimators(unpickled, name):
     fitted = unpickled(name)
     # The default of l2_reg was 0, and an old estimator keeps that meaning.
@@ -57,6 +57,12 @@ def test_a_rank_sweep(unpickled):
     assert sweep.ranks == (1, 2)
     assert error(STREAM_DATA, sweep.models[1]) == pytest.approx(sweep.errors[0, 0])
     assert "agreement" in repr(sweep)
+
+
+def test_a_diagnosis_and_a_bootstrap(unpickled):
+    assert repr(unpickled("diagnosis")) == repr(PICKLED["diagnosis"]())
+    refits = unpickled("bootstrap")
+    assert_close(refits.interval(1)[0], refits.factors[1].min(0))
 
 
 def test_a_whole_network_and_its_state_dict():

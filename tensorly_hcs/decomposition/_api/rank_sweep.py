@@ -102,20 +102,25 @@ def rank_sweep(
     n_sweeps = 1 if split_half is None else 1 + 2 * tuning.SPLITS
     with _progress(n_sweeps * len(tasks) * n_restarts, verbose) as advance:
         if data.masked or data.is_cell_list:
-            data = Data.of(data.cells(), data.results.dtype)
-            fits = fits_of_cells(data.source, holdout, tasks, options, advance)
+            data = spanned = Data.of(data.cells(), data.results.dtype)
+            fits, halved = fits_of_cells(data.source, holdout, tasks, options, advance), data.source
         else:
             needs_entries = non_negative or split_half is not None
             data = data.prepared(dict.fromkeys(blocks, max(tried)), needs_entries=needs_entries)
-            fits = fits_on_a_core(data, tasks, options, advance)
+            fits, compressed = fits_on_a_core(data, tasks, options, advance)
+            # Unconstrained factors lie within the compression, which so gives their exact cores.
+            spanned = data if non_negative else replace(data, source=compressed)
+            is_copied = data.is_sparse or data.source.n_stored <= tuning.PROJECTION_ENTRIES
+            halved = data.source if is_copied else compressed
         halves = np.full(len(tasks), math.nan)
         if split_half is not None:
-            halves = split_half_scores(data.source, split_half, tasks, options, advance)
+            halves = split_half_scores(halved, split_half, tasks, options, advance)
     fits = [sorted(restarts, key=lambda fit: fit.error) for restarts in fits]
     held_out = np.array([[fit.holdout_error for fit in restarts] for restarts in fits])
     best = {task.rank: (task, found[0].model) for task, found in zip(tasks, fits, strict=True)}
     # The core consistency depends on how a component's size is shared between its factors.
-    cores = core_fits(data, [replace(m, factors=t.balanced(m.factors)) for t, m in best.values()])
+    balanced = [replace(model, factors=t.balanced(model.factors)) for t, model in best.values()]
+    cores = core_fits(spanned, balanced)
     passes = map(partial(is_interpretable, data), fits, cores, halves)
     return RankSweep(
         tried,

@@ -116,5 +116,7 @@ class CPTask:
         total = sum(exponents.values())
         mean = math.prod(rate ** (exponents[k] / total) for k, rate in rates.items())
         sizes = {k: (mean / (rate + (rate == 0))) ** exponents[k] for k, rate in rates.items()}
+        if self.is_proximal and not most:  # A dead component keeps the entries that it has left.
+            sizes = {k: size + (mean == 0) for k, size in sizes.items()}
         pairs = enumerate(factors)
         return [f * sizes[k].astype(f.real.dtype) if k in sizes else f for k, f in pairs]

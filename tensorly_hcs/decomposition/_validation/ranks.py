@@ -10,7 +10,6 @@ from ...backend.hashing import Indices
 from ...multilinear.entries import squared_norm_of
 from ...multilinear.models import CPModel
 from ...sources import Source
-from ...sources.compressed import CompressedSource
 from ...sources.dense import DenseSource
 from ...sources.observed import ObservedCells
 from ...sources.resampling import resampled
@@ -19,10 +18,8 @@ from .._convergence import ConvergenceTest, cp_parameters
 from .._cp.factors import cancellation, importances, match_score
 from .._cp.task import CPTask
 from .._data import Data
-from .._iterate import Options, reading
-from .._plan import make_plan
-from .._restarts import Fit, Progress, fits_of_cells, fits_on_a_core, padded_ranks
-from .._tucker.sweeps import compress
+from .._iterate import Options
+from .._restarts import Fit, Progress, fits_of_cells, fits_on_a_core
 from .residuals import CoreFit
 
 
@@ -39,18 +36,15 @@ def split_half_scores(
     if len(source.shape) == 2 or len(samples) < 2:  # A matrix has no unique components.
         progress(2 * tuning.SPLITS * sum(task.n_init or 1 for task in tasks))
         return np.full(len(tasks), math.nan)
-    if not (source.is_sparse or isinstance(source, CompressedSource)):
-        plan = make_plan(source, padded_ranks(source.shape, tasks))
-        with reading("rank_sweep", source, plan, options) as passes:
-            is_small = source.n_stored <= tuning.PROJECTION_ENTRIES
-            source = DenseSource(passes.load()) if is_small else compress(passes, plan.ranks)
+    if not (source.is_sparse or source.is_resident):
+        source = DenseSource(source.to_tensor())
 
     def loadings(indices: Indices) -> list[list[Tensor]]:
         half = resampled(source, mode, np.sort(indices))
         if isinstance(half, ObservedCells):
             fits = fits_of_cells(half, None, tasks, options, progress)
         else:
-            fits = fits_on_a_core(Data.of(half, half.context.dtype), tasks, options, progress)
+            fits, _ = fits_on_a_core(Data.of(half, half.context.dtype), tasks, options, progress)
         models = (min(restarts, key=lambda fit: fit.error).model for restarts in fits)
         return [[f for k, f in enumerate(model.factors) if k != mode] for model in models]
 
@@ -73,8 +67,8 @@ def is_interpretable(data: Data, fits: Sequence[Fit], core: CoreFit, split_half:
     loss = best.error**2 + tuning.ROUNDING * test.resolution
     weakest = importances(factors).min() / squared_norm * (1 - loss)
     is_signal = weakest > test.noise_threshold(shape, loss) + tuning.ROUNDING * test.resolution
-    # A restart that has lost a component is merely stuck, and says nothing about the rank.
-    rivals = [fit.model.factors for fit in others if fit.error**2 < loss + weakest / 2]
+    # A restart that is clearly behind is merely stuck, and says nothing about the rank.
+    rivals = [fit.model.factors for fit in others if fit.error**2 < loss + tuning.MARGIN * weakest]
     agreement = np.median([match_score(factors, rival) for rival in rivals] or 1)
     is_unique = not (agreement < tuning.ALIKE or split_half < tuning.ALIKE)
     # Similar components magnify the noise in the core, however right the model is.
