@@ -10,7 +10,7 @@ from tensorly.cp_tensor import CPTensor
 from ..sources.labelled import Labels, labels_of
 from . import _tuning as tuning
 from ._api.samples import rows_of, samples_of
-from ._arguments import cp_model_of
+from ._arguments import cp_model_of, mode_set
 from ._cp.task import CPTask
 from ._iterate import History
 from ._warnings import without_fit_warnings
@@ -160,6 +160,7 @@ class CPEstimator(Estimator):
         options |= {"random_state": seed % 2**32} if options["random_state"] is None else {}
         options |= {"normalize_factors": False} if "normalize_factors" in options else {}
         if hasattr(self, "decomposition_"):
+            _check_labels(labels_of(tensor), self._labels)
             cp_model_of(self.decomposition_, shape)
             options |= {"init": self.decomposition_, "n_init": None}
         with without_fit_warnings() if hasattr(self, "decomposition_") else nullcontext():
@@ -169,4 +170,21 @@ class CPEstimator(Estimator):
                 "The estimator has an option that only TensorLy's solver serves; expected none, "
                 "since all resamples are fitted here. Drop sparsity, or fixed_modes without init."
             )
+        if len(mode_set(options["fixed_modes"], len(shape), "fixed_modes")) == len(shape):
+            raise ValueError(
+                "fixed_modes holds every mode; expected a free one, which a resample could change. "
+                "Drop it."
+            )
         return model, history.task
+
+
+def _check_labels(found: Labels | None, fitted: Labels | None) -> None:
+    if found and fitted:
+        shared = found.indexes.keys() & fitted.indexes.keys()
+        changed = [dim for dim in shared if not found.indexes[dim].equals(fitted.indexes[dim])]
+        if changed or found.dims != fitted.dims:
+            raise ValueError(
+                f"The tensor has the dimensions {found.dims}, and other coordinates than were "
+                f"fitted along {changed}; expected the fitted tensor, with {fitted.dims}. "
+                "Pass that, or fit the estimator to this one."
+            )

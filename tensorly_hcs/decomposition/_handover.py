@@ -84,6 +84,8 @@ def _in_tensorlys_terms(name: str, given: dict[str, Any]) -> dict[str, Any] | No
 
     for key in arguments.keys() & {"init", "fixed_modes", "sparsity_coefficients"}:
         arguments[key] = copied(arguments[key])
+    if name == "constrained_parafac":
+        arguments = {key: _named_modes(key, value) for key, value in arguments.items()}
     arguments["tensor"] = copied(as_array(tensor))
     if mask is not None:
         arguments["mask"] = mask = copied(as_array(mask, "mask"))
@@ -96,6 +98,14 @@ def _in_tensorlys_terms(name: str, given: dict[str, Any]) -> dict[str, Any] | No
     if not isinstance(seed := given.get("random_state"), int | np.random.RandomState | None):
         arguments["random_state"] = draw_seed(seed) % 2**32
     return arguments
+
+
+def _named_modes(key: str, value: Any) -> Any:
+    """A constraint without the modes that it leaves alone. TensorLy would constrain those too."""
+    if key in ("tensor", "mask", "init", "fixed_modes") or not isinstance(value, list | tuple | dict):
+        return value
+    pairs = value.items() if isinstance(value, dict) else enumerate(value)
+    return {mode: item for mode, item in pairs if backend.is_tensor(item) or item}
 
 
 def _is_our_default(key: str, value: Any) -> bool:

@@ -38,6 +38,8 @@ class Options:
     seed: int
     #: The most sweeps if the caller has set no `n_iter_max`.
     default_limit: int = tuning.MAX_SWEEPS
+    #: What the caller can do if that is too few.
+    remedy: str = "Raise n_iter_max, or lower the rank."
 
     def with_default_limit(self, n_sweeps: int) -> "Options":
         """With a limit of the solver's own, unless the caller has set ``n_iter_max`` or ``tol``."""
@@ -128,7 +130,7 @@ def run(
             history.has_converged = state.has_converged and not math.isfinite(options.tol)
             history.was_cut_short = bool(is_stopped) or options.n_iter_max is not None
             if not (history.was_cut_short or state.has_converged):
-                _warn_if_improving(losses)
+                _warn_if_improving(losses, options.remedy)
             break
         previous = state
     sweeps.close()
@@ -136,7 +138,7 @@ def run(
     return result(), history
 
 
-def _warn_if_improving(losses: Sequence[float]) -> None:
+def _warn_if_improving(losses: Sequence[float], remedy: str) -> None:
     """Extrapolated sweeps gain unevenly, so the last few relative `losses` are judged together."""
     count = math.ceil(tuning.MARGIN * (len(losses) - 1))
     before, fall = losses[-1 - count], (losses[-1 - count] - losses[-1]) / count
@@ -144,8 +146,8 @@ def _warn_if_improving(losses: Sequence[float]) -> None:
     if fall > tuning.PLATEAU_GAIN and (gain := fall / before) > tuning.SWEEP_GAIN:
         warn_of_fit(
             f"The fit stopped at its default of {len(losses) - 1} sweeps, while each still took "
-            f"{gain:.2%} off the error; expected less than {tuning.SWEEP_GAIN:.2%}. Raise "
-            "n_iter_max, or set it to accept such a model. A lower rank may converge sooner.",
+            f"{gain:.2%} off its loss; expected less than {tuning.SWEEP_GAIN:.2%}. {remedy} "
+            "To accept such a model, set n_iter_max.",
             ConvergenceWarning,
         )
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import tensorly.decomposition as theirs
+import xarray
 from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_limits
 
@@ -102,6 +103,19 @@ def test_a_fitted_estimator_gives_the_order_the_signs_and_the_mask():
     assert estimator.decomposition_.factors[1] is model[1][1]
 
 
+@pytest.mark.parametrize("estimator", [CP(2, l2_reg=1), ConstrainedCP(2, smoothness={0: 1})], ids=repr)
+def test_the_scores_lie_within_their_intervals_under_a_penalty(estimator):
+    found = bootstrap(estimator, DATA, n_resamples=40, random_state=0)
+    low, high = found.interval(0)
+    assert ((low <= found.model.factors[0]) & (found.model.factors[0] <= high)).all()
+
+
+def test_other_labels_than_were_fitted_are_refused():
+    labelled = xarray.DataArray(DATA, {"b": range(14)}, ("a", "b", "c"))
+    with pytest.raises(ValueError, match=r"other coordinates than were fitted along \['b'\]"):
+        bootstrap(CP(2).fit(labelled), labelled[:, ::-1])
+
+
 def test_every_refit_meets_the_constraints():
     found = bootstrap(ConstrainedCP(2, monotonicity={2: True}), DATA, n_resamples=5)
     assert (np.diff(found.factors[2], axis=1) >= 0).all()
@@ -111,6 +125,8 @@ def test_every_refit_meets_the_constraints():
     ("call", "message"),
     [
         (lambda: bootstrap(Tucker(2), DATA), "expected one of this package's CP"),
+        (lambda: bootstrap(CP, DATA), "expected one of this package's CP"),
+        (lambda: bootstrap(CP(2, init=(None, mixture(0)[1]), fixed_modes=[0, 1, 2]), DATA), "every"),
         (lambda: bootstrap(theirs.CP(2), DATA), "expected one of this package's CP"),
         (lambda: bootstrap(CP(2, sparsity=0.1, n_iter_max=2), DATA), "Drop sparsity"),
         (lambda: bootstrap(CP(2).fit(DATA[1:]), DATA), "The model has shape"),

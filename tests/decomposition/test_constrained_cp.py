@@ -138,6 +138,23 @@ def test_any_scale(name, unit):
     assert error(unit * data, model) < 1e-3 if unit else not model.to_tensor().any()
 
 
+@each_constraint
+def test_a_tensor_of_zeros_gets_factors_that_meet_the_constraint(name):
+    model = constrained_parafac(np.zeros((8, 9, 10)), 3, **{name: CONSTRAINTS[name][0]})
+    assert all(map(CONSTRAINTS[name][2], model.factors))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_an_overflow_is_an_error():
+    with pytest.raises(ValueError, match="overflowed float32"):
+        constrained_parafac(1e-18 * noisy_peaks()[1].astype("f4"), 2, smoothness={1: 0.01})
+
+
+def test_tensorly_is_handed_only_the_modes_that_are_constrained():
+    model = constrained_parafac(random((6, 7, 8)), 2, non_negative=[0, 1, 0], fixed_modes=[0])
+    assert [factor.min() >= 0 for factor in model.factors] == [False, True, False]
+
+
 def test_a_given_start_moves_its_sizes_and_signs_to_where_they_are_allowed():
     factors = [uniform(np.random.default_rng(n), n, 3) for n in (8, 9, 7)]
     data, start = (

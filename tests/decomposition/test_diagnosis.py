@@ -80,6 +80,15 @@ def test_sound_data_seldom_has_outliers(noise):
     assert sum(len(indices) for by_mode in found for indices in by_mode) <= 4
 
 
+def test_slices_with_few_cells_are_no_outliers():
+    model, n_found = (np.ones(2), [random((size, 2), size) for size in (100, 10, 10)]), 0
+    for seed in range(20):
+        data, mask = add_noise(from_cp(*model), 0.2, seed), random((100, 10, 10), seed) < -1.4
+        mask[15:] = True
+        n_found += len(diagnose(data, model, mask=mask).outliers[0])
+    assert n_found <= 1
+
+
 def test_the_report_and_the_plot_use_labels():
     data = xarray.DataArray(DATA.copy(), {"well": list("abcdefghijklmn")}, ("well", "time", "dye"))
     model = parafac(data, 3, random_state=0)

@@ -52,6 +52,11 @@ def test_running_out_of_the_default_sweeps():
     assert (fitted.n_iter_, fitted.converged_) == (100, False)
 
 
+def test_a_penalty_that_fades_gets_its_own_remedy():
+    with pytest.warns(ConvergenceWarning, match="Give every free mode a penalty"):
+        ours.constrained_parafac(POSITIVE, 3, l1_reg={0: 1.0}, random_state=0)
+
+
 def test_the_callers_limit_and_the_patch_are_quiet():
     assert (slow_fit(n_iter_max=100).converged_, slow_fit(n_iter_max=7).n_iter_) == (False, 7)
     assert not slow_fit(callback=lambda model, error: True).converged_

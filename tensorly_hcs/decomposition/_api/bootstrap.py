@@ -73,7 +73,7 @@ def bootstrap(
     >>> low.shape, bool((high - low).max() < 0.05)
     ((20, 2), True)
     """
-    if not hasattr(estimator, "_model_and_task"):
+    if not hasattr(type(estimator), "_model_and_task"):
         kind = type(estimator)
         raise TypeError(
             f"estimator is a {kind.__module__}.{kind.__name__}; expected one of this package's CP "

@@ -59,14 +59,14 @@ def _by_mode(given: Any, name: str, order: int) -> dict[int, float]:
     elif is_real(given) or isinstance(given, np.bool_):
         modes, values = list(range(order)), [given] * order
     else:
-        values = as_list(given, name, "a value for all modes, a list, or a dictionary by mode")
-        modes = list(range(order))
-        if any(value is not None and (is_tensor(value) or value) for value in values[order:]):
-            raise ValueError(
-                f"{name} has {len(values)} entries, but the tensor has {order} modes. "
-                "Pass one for each, with None where it does not apply."
+        values = given.tolist() if hasattr(given, "tolist") else given
+        if not isinstance(values, list | tuple):
+            raise TypeError(
+                f"{name} is {given!r}; expected a value for all modes, a list with one for each, "
+                f"or a dictionary by mode. Pass {name}={{0: ...}}, say."
             )
-        if 0 < len(values) < order:
+        modes = list(range(order))
+        if 0 < len(values) < order or any(is_tensor(value) or value for value in values[order:]):
             raise ValueError(
                 f"{name} has {len(values)} entries, but the tensor has {order} modes. "
                 f"Pass one for each, or name modes in a dictionary, as in {name}={{0: ...}}."

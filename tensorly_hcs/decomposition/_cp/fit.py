@@ -56,12 +56,16 @@ def fit_cp(
     if plan.has_slow_sweeps and task.start is None and not (task.is_unconstrained or gaps):
         options = options.with_default_limit(tuning.SLOW_SWEEPS)
 
+    if task.can_evade_penalty:
+        remedy = "Give every free mode a penalty, since more sweeps would only weaken this one."
+        options = replace(options, remedy=remedy)
+    is_bounded = not any(block.is_rescalable for block in task.blocks.values())
     latest: Sequence[Tensor] = ()
 
     def as_result(model: CPModel) -> CPTensor:
         nonlocal latest
         latest = model.factors
-        if not passes.squared_norm:  # ALS would only come close to a model of zeros.
+        if not (passes.squared_norm or is_bounded):  # ALS would only come close to zeros.
             model = replace(model, weights=0 * model.weights)
         return as_cp_tensor(data, task, model, normalize)
 
@@ -73,6 +77,11 @@ def fit_cp(
         else:
             sweeps = with_second_start(passes, solver) if task.is_searched else solver(passes)
         result, history = run(sweeps, passes, options, as_result, data.estimate_error)
+        if not np.isfinite(history[-1]):
+            raise ValueError(
+                f"The fit overflowed {passes.context.dtype}; expected penalties and bounds that "
+                "suit the size of the data. Lower them, or scale the data to entries near one."
+            )
         if len(modes) > 2 and passes.squared_norm and not history.was_cut_short:
             _warn_if_degenerate(latest)
     history.task = wanted

@@ -31,13 +31,15 @@ def has_high_residual(sums: SliceSums, rounding: float) -> Tensor:
 
     Mean squares below `rounding` count as alike.
     """
-    from scipy.special import ndtri
+    from scipy.special import chdtri, ndtri
 
     is_high, is_fitted = np.zeros(len(sums.weights), bool), sums.squared_residuals > 0
     if is_fitted.any():
         logs = np.log(sums.squared_residuals[is_fitted] / sums.weights[is_fitted] + rounding)
         excess = logs - np.median(logs)
         spread = np.median(abs(excess)) / ndtri(3 / 4)  # The standard deviation, robustly.
-        by_chance = -ndtri(tuning.FALSE_ALARMS / len(logs)) * spread
-        is_high[is_fitted] = excess > max(by_chance, np.log(2))
+        chance, n_cells = tuning.FALSE_ALARMS / len(logs), np.maximum(sums.weights[is_fitted], 1)
+        # The mean square of a slice with few cells varies more than the others show.
+        of_few_cells = np.log(chdtri(n_cells, chance) / n_cells)
+        is_high[is_fitted] = excess > of_few_cells.clip(max(-ndtri(chance) * spread, np.log(2)))
     return is_high

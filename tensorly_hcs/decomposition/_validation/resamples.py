@@ -42,6 +42,9 @@ class Resampler:
         self._others = [k for k in range(len(factors)) if k != mode]
         #: Whether each resample is a copy, which its thread works on alone.
         self.copies = source.is_sparse or source.n_stored <= tuning.CHEAP_ENTRIES
+        if mode in task.blocks:
+            #: How far that mode's penalty or constraint has moved the model's own scores.
+            self._shift = unit_columns(factors[mode]) - self._scores(factors, None)
 
     def refit(self, generator: Generator) -> list[Tensor]:
         """The unit columns of one resample's model, in the order and signs of the original."""
@@ -63,7 +66,8 @@ class Resampler:
             factors[k] = new[:, order] * np.where((old * new[:, order]).sum(0) < 0, -1, 1)
             factors[k] = factors[k].astype(old.dtype)
         if block is not None:
-            factors[mode] = self._scores(factors, block.is_non_negative, generator)
+            factors[mode] = self._scores(factors, generator) + self._shift
+            factors[mode] = factors[mode].clip(0 if block.is_non_negative else -np.inf)
         return list(map(unit_columns, factors))
 
     def _als(self, indices: Indices, sizes: Tensor) -> CPDescent:
@@ -82,8 +86,8 @@ class Resampler:
             test = replace(test, noisy_shape=source.shape, n_parameters=n_parameters)
         return als_on(source, test, self._task)
 
-    def _scores(self, factors: list[Tensor], is_non_negative: bool, generator: Generator) -> Tensor:
-        """The rows of all samples on a resample's loadings, with their own noise drawn anew.
+    def _scores(self, factors: Sequence[Tensor], generator: Generator | None) -> Tensor:
+        """The unit scores of all samples on these loadings, with any `generator`'s new noise.
 
         Resampling alone would leave that noise out, though it is most of a score's error.
         """
@@ -95,7 +99,9 @@ class Resampler:
         else:
             overlaps = reduce(mul, (gram(factors[k]) for k in self._others))
             product = to_host(source.scan([Mttkrp(factors, mode)])[0])
-        values, vectors = np.linalg.eigh(overlaps)
-        draws = generator.standard_normal(product.shape) * np.sqrt(abs(values))
-        product = product + self._noise[:, None] * (vectors @ draws[..., None])[..., 0]
-        return least_squares_rows(overlaps, product, is_non_negative)
+        if generator:
+            values, vectors = np.linalg.eigh(overlaps)
+            draws = generator.standard_normal(product.shape) * np.sqrt(abs(values))
+            product = product + self._noise[:, None] * (vectors @ draws[..., None])[..., 0]
+        is_non_negative = self._task.blocks[mode].is_non_negative
+        return unit_columns(least_squares_rows(overlaps, product, is_non_negative))
