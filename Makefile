@@ -6,7 +6,8 @@ TENSORLY_TESTS := tensorly.tenalg.tests tensorly.tests.test_cp_tensor \
 # Other projects' tests that run under patch_tensorly().
 PATCHED_TESTS := tensorly.decomposition.tests.test_cp tensorly.decomposition.tests.test_tucker \
 	tensorly.decomposition.tests.test_tt_decomposition \
-	tensorly.decomposition.tests.test_constrained_parafac
+	tensorly.decomposition.tests.test_constrained_parafac \
+	tensorly.decomposition.tests.test_robust_decomposition
 TLTORCH_TESTS := tltorch.factorized_layers tltorch.factorized_tensors
 THEIR_PYTEST := $(BIN)/python -m pytest -q -n 2 -c /dev/null -p no:cacheprovider --pyargs
 # What also runs without the compiled kernels. Conversions of the input do not depend on them.

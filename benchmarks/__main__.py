@@ -8,6 +8,7 @@ from . import (
     completion,
     dense,
     everyday,
+    losses,
     product,
     publishing,
     real_ranks,
@@ -33,6 +34,7 @@ BENCHMARKS = (
     | completion.BENCHMARKS
     | everyday.BENCHMARKS
     | publishing.BENCHMARKS
+    | losses.BENCHMARKS
     | real_ranks.BENCHMARKS
     | trains.BENCHMARKS
     | resnet.BENCHMARKS

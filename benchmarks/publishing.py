@@ -52,11 +52,16 @@ def explained_amounts(model, amounts):
     return squares[linear_sum_assignment(squares, maximize=True)].min()
 
 
+def dorrit_amounts(path):
+    """The amounts of the four compounds in the samples that `cleaned_dorrit` keeps."""
+    amounts = scipy.io.loadmat(path)["Y"]
+    return np.delete(amounts[0, 0]["data"] if amounts.dtype.names else amounts, [1, 2, 4], 0)
+
+
 def dorrit_analysis():
     if not (path := external("dorrit.mat")):
         return
-    (tensor, mask), amounts = cleaned_dorrit(path), scipy.io.loadmat(path)["Y"]
-    amounts = np.delete(amounts[0, 0]["data"] if amounts.dtype.names else amounts, [1, 2, 4], 0)
+    (tensor, mask), amounts = cleaned_dorrit(path), dorrit_amounts(path)
     fit = partial(ours.constrained_parafac, tensor, 4, mask=mask, non_negative=True)
     contenders = {
         "non-negative": lambda seed: ours.non_negative_parafac(

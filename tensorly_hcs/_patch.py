@@ -149,6 +149,8 @@ def _with_tensorlys_meaning(
 ) -> dict[str, Any]:
     # TensorLy's classes pass linesearch=False unasked. Ours only ever takes steps that pay.
     ours = {key: value for key, value in arguments.items() if key != "linesearch"}
+    if name == "robust_pca":  # It draws nothing, and has TensorLy's defaults.
+        return ours
     init = ours.get("init", "svd")
     if ours.get("random_state") is None and not (isinstance(init, str) and init == "random"):
         ours["random_state"] = 0  # From such a start, TensorLy's result is always the same.

@@ -28,6 +28,7 @@ METHODS = [
     "astype",
     "conj",
     "sum",
+    "clip",
     "mean",
     "max",
     "min",

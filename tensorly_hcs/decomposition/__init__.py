@@ -16,7 +16,6 @@ from tensorly.decomposition import (
     parafac_power_iteration,
     power_iteration,
     randomised_parafac,
-    robust_pca,
     sample_khatri_rao,
     symmetric_parafac_power_iteration,
     symmetric_power_iteration,
@@ -29,9 +28,11 @@ from ._api.bootstrap import bootstrap
 from ._api.constrained_cp import constrained_parafac
 from ._api.cp import parafac
 from ._api.diagnose import diagnose
+from ._api.generalized_cp import generalized_parafac
 from ._api.non_negative_cp import non_negative_parafac, non_negative_parafac_hals
 from ._api.non_negative_tucker import non_negative_tucker, non_negative_tucker_hals
 from ._api.rank_sweep import rank_sweep
+from ._api.robust_pca import robust_pca
 from ._api.tensor_train import tensor_train, tensor_train_matrix
 from ._api.tucker import partial_tucker, tucker
 from ._bootstrap import Bootstrap
@@ -72,6 +73,7 @@ __all__ = [
     "constrained_parafac",
     "coupled_matrix_tensor_3d_factorization",
     "diagnose",
+    "generalized_parafac",
     "non_negative_parafac",
     "non_negative_parafac_hals",
     "non_negative_tucker",

@@ -70,7 +70,9 @@ def check_options(
 def check_weight(value: Any, name: str) -> float:
     """The weight of a penalty. None is 0."""
     if value is not None and not (is_real(value) and 0 <= value < math.inf):
-        raise ValueError(f"{name} is {value!r}; expected a number of at least 0, and finite. Pass 0 for none.")
+        raise ValueError(
+            f"{name} is {value!r}; expected a number of at least 0, and finite. Pass 0 for none."
+        )
     return min(float(value or 0), 1e300)  # Twice the weight must be finite too.
 
 

@@ -256,6 +256,11 @@ def as_data(
     return data
 
 
+def with_mask_of_ones(data: Data, tensor: Any) -> Data:
+    """The complete, dense `data` of `tensor` with a mask, through which its cells can be listed."""
+    return replace(data, masked=as_masked(tensor, np.ones((1,) * len(data.shape), bool)))
+
+
 def _of_stream(stream: StreamingSketch, is_masked: bool) -> Data:
     if is_masked:
         raise ValueError(

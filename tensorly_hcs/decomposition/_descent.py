@@ -109,14 +109,17 @@ def descent_sweeps(
     descent_for: Callable[[Passes], Descent],
     gain: float,
     escape: Callable[[Descent, Run, Run], Run] = lambda descent, before, after: after,
+    patience: int = 1,
 ) -> Sweeps:
     """The solver that takes one step of `descent` for each sweep.
 
     `descent_for` makes it anew for refilled data. `escape` may replace the run after a step.
+    The solver has converged after `patience` slow steps in a row.
     """
-    run = run._replace(stalls=0)
+    stalls = 0
     while True:
         model, norm = partial(as_model, run.parts), descent.test.squared_norm
-        if refill := (yield State(model, run.error, run.loss, norm, run.stalls > 0)):
+        if refill := (yield State(model, run.error, run.loss, norm, stalls >= patience)):
             descent, run = descent_for(refill[0]), run._replace(loss=refill[1], error=refill[1])
         run = escape(descent, run, descent.advance(run, 1, gain))
+        stalls = run.stalls and stalls + 1

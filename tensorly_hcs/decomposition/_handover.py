@@ -102,7 +102,9 @@ def _in_tensorlys_terms(name: str, given: dict[str, Any]) -> dict[str, Any] | No
 
 def _named_modes(key: str, value: Any) -> Any:
     """A constraint without the modes that it leaves alone. TensorLy would constrain those too."""
-    if key in ("tensor", "mask", "init", "fixed_modes") or not isinstance(value, list | tuple | dict):
+    if key in ("tensor", "mask", "init", "fixed_modes") or not isinstance(
+        value, list | tuple | dict
+    ):
         return value
     pairs = value.items() if isinstance(value, dict) else enumerate(value)
     return {mode: item for mode, item in pairs if backend.is_tensor(item) or item}

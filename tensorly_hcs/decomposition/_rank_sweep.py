@@ -28,14 +28,16 @@ class RankSweep:
     holdout_errors : numpy.ndarray of shape (n_ranks, n_restarts), or None
         With ``holdout``, the relative error of the same fits on the held-out cells. `errors`
         and `models` are then those of the other cells.
-    core_consistency : numpy.ndarray of shape (n_ranks,)
-        The core consistency of each rank's best model, as :func:`diagnose` gives it.
+    core_consistency : numpy.ndarray of shape (n_ranks,), or None
+        The core consistency of each rank's best model, as :func:`diagnose` gives it. None with a
+        ``loss``, since it rests on least squares.
     split_half : numpy.ndarray of shape (n_ranks,), or None
         With ``split_half``, how well the models of two halves of the samples match in the other
         modes, measured as `agreement` is. It is the median over the splits. NaN where a half
         has fewer samples than components.
     suggested_rank : int or None
-        The highest rank that passes the rule in :doc:`validation`, or None if none does.
+        The highest rank that passes the rule in :doc:`validation`, or None if none does. With a
+        ``loss``, the lowest whose held-out error is within 0.1% of the least.
     """
 
     ranks: tuple[int, ...]
@@ -64,7 +66,8 @@ class RankSweep:
             if values is not None
         ]
         lines = ["  ".join(row) for row in zip(*cells, strict=True)]
-        if self.core_consistency is not None:  # A sweep from an earlier release has no suggestion.
+        # A sweep that an earlier release pickled has looked for no rank.
+        if "suggested_rank" in vars(self):
             lines.append(f"suggested rank: {self.suggested_rank or 'none'}")
         return "\n".join(lines)
 

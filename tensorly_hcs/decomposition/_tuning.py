@@ -142,6 +142,16 @@ ALIKE = 0.95
 #: The samples are halved so many times, since one split may leave a rare component in one half.
 SPLITS = 3
 
+# Other losses
+
+#: Huber's threshold over the median absolute residual. It is 1.345 standard deviations of Gaussian
+#: noise, at which the fit keeps 95% of the precision of least squares.
+HUBER = 2.0
+#: Every slice expects at least this share of an event, so that no cell has a rate of zero.
+LEAST_EVENTS = 0.01
+#: A loss takes as long for one cell as a kernel for so many entries. Pieces then fit in the cache.
+ELEMENTWISE_COST = 16
+
 # Observed cells
 
 

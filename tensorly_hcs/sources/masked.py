@@ -68,10 +68,11 @@ class MaskedData(ABC):
         self.largest_weight = found.largest_weight
         return found
 
-    def gather(self) -> ObservedCells:
+    def gather(self, skips_zeros: bool = False) -> ObservedCells:
         """One pass, for the observed cells in C order, however the data is stored."""
+        gather = partial(_observed_in, skips_zeros)
         coords, values, weights = map(
-            np.hstack, zip(*self.map_blocks(_observed_in, with_data=True), strict=True)
+            np.hstack, zip(*self.map_blocks(gather, with_data=True), strict=True)
         )
         listed = CooTensor(self.shape, coords, np.arange(len(values))).merged()
         entries = CooTensor(self.shape, listed.coords, values[listed.values])
@@ -117,13 +118,14 @@ def _survey(shape: Sequence[int], window: Window, mask: Any) -> Survey:
     return survey_block(shape, window, host_weights(mask))
 
 
-def _observed_in(window: Window, mask: Any, data: Any) -> tuple[NDArray[Any], ...]:
+def _observed_in(
+    skips_zeros: bool, window: Window, mask: Any, data: Any
+) -> tuple[NDArray[Any], ...]:
     """The coordinates, values and weights of the observed cells of a block."""
     weights = host_weights(mask)
-    cells = np.nonzero(weights)
-    values = (backend.to_host(data) if backend.is_tensor(data) and not np.ma.isMA(data) else data)[
-        cells
-    ]
+    data = backend.to_host(data) if backend.is_tensor(data) and not np.ma.isMA(data) else data
+    cells = np.nonzero(weights * (np.asarray(data) != 0) if skips_zeros else weights)
+    values = data[cells]
     check_unmasked(values)
     corner = np.array([[span.start] for span in window])
     return np.array(cells) + corner, np.asarray(values), weights[cells]

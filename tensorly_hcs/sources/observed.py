@@ -1,7 +1,7 @@
 """The observed cells of a tensor, without the missing ones. All work follows their number."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -56,6 +56,13 @@ class RowLayout(NamedTuple):
     #: The square roots of the weights, or none.
     roots: Array
 
+    def split(self, work: Callable[[int, int], object], cost: int) -> None:
+        """Share out ``work(first_row, last_row)``, in pieces of equally many cells."""
+        # One cell more than there are takes in the last rows, if they are empty.
+        run_split(
+            lambda *span: work(*self.starts[:-1].searchsorted(span)), len(self.values) + 1, cost
+        )
+
 
 class RowEquations(NamedTuple):
     """The normal equations of a factor in which each row meets cells of its own."""
@@ -85,9 +92,7 @@ class RowEquations(NamedTuple):
         kernel = kernels.load("cell_kernels", "fit_rows", dtype) or portable.fit_rows
         terms = self.ridge.astype(dtype, copy=False), self.pull.astype(dtype, copy=False)
         run = partial(kernel, *layout, self.stack, *terms, is_non_negative, factor, equations)
-        # Pieces of equally many cells. One more than there are takes in the last rows, if empty.
-        cost = row_fit_cost(count, factor.shape[1])
-        run_split(lambda *span: run(*layout.starts[:-1].searchsorted(span)), count + 1, cost)
+        layout.split(run, row_fit_cost(count, factor.shape[1]))
 
 
 class ObservedCells(Source):

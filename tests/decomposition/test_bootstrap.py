@@ -103,7 +103,9 @@ def test_a_fitted_estimator_gives_the_order_the_signs_and_the_mask():
     assert estimator.decomposition_.factors[1] is model[1][1]
 
 
-@pytest.mark.parametrize("estimator", [CP(2, l2_reg=1), ConstrainedCP(2, smoothness={0: 1})], ids=repr)
+@pytest.mark.parametrize(
+    "estimator", [CP(2, l2_reg=1), ConstrainedCP(2, smoothness={0: 1})], ids=repr
+)
 def test_the_scores_lie_within_their_intervals_under_a_penalty(estimator):
     found = bootstrap(estimator, DATA, n_resamples=40, random_state=0)
     low, high = found.interval(0)
@@ -126,7 +128,10 @@ def test_every_refit_meets_the_constraints():
     [
         (lambda: bootstrap(Tucker(2), DATA), "expected one of this package's CP"),
         (lambda: bootstrap(CP, DATA), "expected one of this package's CP"),
-        (lambda: bootstrap(CP(2, init=(None, mixture(0)[1]), fixed_modes=[0, 1, 2]), DATA), "every"),
+        (
+            lambda: bootstrap(CP(2, init=(None, mixture(0)[1]), fixed_modes=[0, 1, 2]), DATA),
+            "every",
+        ),
         (lambda: bootstrap(theirs.CP(2), DATA), "expected one of this package's CP"),
         (lambda: bootstrap(CP(2, sparsity=0.1, n_iter_max=2), DATA), "Drop sparsity"),
         (lambda: bootstrap(CP(2).fit(DATA[1:]), DATA), "The model has shape"),

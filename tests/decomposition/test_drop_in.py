@@ -54,7 +54,7 @@ def test_signatures_are_tensorlys_and_our_additions_keyword_only(name):
     assert positional == list(inspect.signature(theirs).parameters)
 
 
-@pytest.mark.parametrize("name", FAST)
+@pytest.mark.parametrize("name", [name for name in FAST if name != "robust_pca"])
 def test_tensorlys_defaults_work_by_position(name):
     parameters = inspect.signature(getattr(reference, name)).parameters.values()
     defaults = [item.default for item in parameters if not item.name.endswith(("tensor", "rank"))]

@@ -15,7 +15,7 @@ from .registers import REGISTER_BYTES, add_row, empty_sum, get, inlined, put, ro
 from .simd_vectors import lane_sum, multiply_add
 
 # The design rows of so many cells stay in the first-level cache.
-_BATCH = 64
+BATCH = 64
 
 
 @routine
@@ -38,7 +38,7 @@ def cp_values(indices: CellTable, stack: Matrix, out: OutVector, first: int, las
 
 
 @routine
-def _design_rows(design: Any, stack: Any, indices: Any, start: int, count: int) -> None:
+def design_rows(design: Any, stack: Any, indices: Any, start: int, count: int) -> None:
     """The products of the cells' rows, for up to three modes in each go over the cells."""
     order, zero = indices.shape[1], empty_sum(stack)
     for k in range(1, order, 3):
@@ -126,7 +126,7 @@ def row_buffers(like: Any, rank: int) -> Any:
     """The design rows, the Gram matrix and the spare row that `refit_rows` works in."""
     # With the value as a further entry of the design row, the right side is a row of the Gram.
     size, dtype = (rank + 4) // 4 * 4, like.dtype
-    return np.zeros((_BATCH, size), dtype), np.empty((size, size), dtype), np.empty(rank, dtype)
+    return np.zeros((BATCH, size), dtype), np.empty((size, size), dtype), np.empty(rank, dtype)
 
 
 @routine
@@ -138,9 +138,9 @@ def refit_rows(
     rank, (design, gram, spare) = len(ridge), buffers
     for row in range(first, last):
         fill(gram, np.int64(0), len(gram), gram.dtype.type(0))
-        for start in range(starts[row], starts[row + 1], _BATCH):
-            count = min(_BATCH, starts[row + 1] - start)
-            _design_rows(design, stack, indices, start, count)
+        for start in range(starts[row], starts[row + 1], BATCH):
+            count = min(BATCH, starts[row + 1] - start)
+            design_rows(design, stack, indices, start, count)
             for slot in range(np.uint64(count)):
                 design[slot, np.uint64(rank)] = values[np.uint64(start) + slot]
             for slot in range(count if len(roots) else 0):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from . import portable
-from .jit import Flags, Matrix, Number, OutMatrix, OutVector, Vector, kernel
+from .jit import Doubles, Flags, Matrix, Number, OutMatrix, OutVector, Vector, kernel
 from .registers import inlined
 
 _unimodal_regression = inlined(portable.unimodal_regression)
@@ -60,3 +60,39 @@ def blend(
         scaled = residual * scale
         total += scaled.real * scaled.real + scaled.imag * scaled.imag
     return total
+
+
+@kernel()
+def robust_step(
+    data: Vector, weights: Vector, shrunk: Matrix, order: int, threshold: float, ratio: float,
+    state: OutMatrix, start: int, squares: Doubles,
+) -> None:  # fmt: skip
+    """All of a step of robust PCA that goes entry by entry, for a block from `start` on.
+
+    The rows of `state` are the low-rank part, the sparse part, the multiplier, and each tensor
+    whose singular values were `shrunk`. `ratio` is this step's penalty over the next one's. The
+    squared residual and the squared gap of each mode are added to `squares`.
+    """
+    stop, copies, new = start + len(data), order // len(shrunk), np.zeros_like(data)
+    low_rank, sparse, multiplier = state[0, start:stop], state[1, start:stop], state[2, start:stop]
+    for mode in range(len(shrunk)):
+        shifted, own = state[3 + mode, start:stop], shrunk[mode]
+        for k in range(len(data)):
+            shifted[k] -= low_rank[k]
+            new[k] += own[k] - shifted[k]
+    total, has_weights = 0.0, len(weights) > 0
+    for k in range(len(data)):
+        rest = data[k] + multiplier[k]
+        low_rank[k] = (rest - sparse[k] + copies * new[k]) / (order + 1)
+        rest, limit = rest - low_rank[k], threshold * weights[k] if has_weights else threshold
+        clipped = max(-limit, min(rest, limit))
+        total += (clipped - multiplier[k]) ** 2
+        sparse[k], multiplier[k] = rest - clipped, clipped * ratio
+    squares[0] += total
+    for mode in range(len(shrunk)):
+        shifted, own, total = state[3 + mode, start:stop], shrunk[mode], 0.0
+        for k in range(len(data)):
+            gap = low_rank[k] - own[k]
+            total += gap * gap
+            shifted[k] = low_rank[k] + (shifted[k] + gap) * ratio
+        squares[1 + mode] += total

@@ -22,6 +22,10 @@ ROW_UNIT = 4
 HALS_SWEEPS = 4
 #: Passes over the entries of a non-negative row. They cost little beside its Gram matrix.
 ROW_SWEEPS = 10
+#: Passes over the entries of a row of rates. They cost little beside gathering its cells.
+POISSON_PASSES = 2
+#: A Newton step leaves at least this share of an entry, since it overshoots on the way down.
+LEAST_STEP = 0.2
 # Entries in the dense temporaries of one block of fibres, which then stay in the cache.
 _BLOCK_ENTRIES = 1 << 17
 
@@ -141,6 +145,28 @@ def cp_values(indices: Any, stack: Any, out: Any, first: int, last: int) -> None
         out[cells] = stack[indices[cells].T].prod(0).sum(1)
 
 
+def fit_rates(
+    starts: Any, indices: Any, counts: Any, stack: Any, exposures: Any, floors: Any,
+    is_cautious: bool, factor: Any, first: int, last: int,
+) -> None:  # fmt: skip
+    rows, cells, rank = factor[first:last], slice(starts[first], starts[last]), factor.shape[1]
+    owners = np.repeat(np.arange(len(rows)), np.diff(starts[first : last + 1]))
+    designs = stack[indices[cells, 1:].T, :rank].prod(0).T.copy()
+    rates = np.einsum("rc,cr->c", designs, rows[owners])
+    for k in list(range(rank)) * (1 if is_cautious else POISSON_PASSES):
+        old, shares = rows[:, k].copy(), designs[k] / rates
+        slope, curvature = (
+            np.bincount(owners, counts[cells] * shares**n, len(old)) for n in (1, 2)
+        )
+        cost = exposures[first:last, k] if len(exposures) > 1 else exposures[0, k]
+        with np.errstate(all="ignore"):
+            step = (slope - cost) / curvature * np.maximum(slope / cost, 1)
+            new = np.maximum(old + step, LEAST_STEP * old)
+            new = np.where(is_cautious | (curvature == 0), old * slope / cost, new)
+        rows[:, k] = np.where(cost > 0, np.maximum(new, floors[k]), old)
+        rates += 0 if is_cautious else (rows[:, k] - old)[owners] * designs[k]
+
+
 def fit_rows(
     starts: Any, indices: Any, values: Any, roots: Any, stack: Any, ridge: Any, pull: Any,
     is_non_negative: bool, factor: Any, equations: Any, first: int, last: int,
@@ -169,3 +195,19 @@ def fit_rows(
         else:
             damped = grams + (DAMPING * diagonals + 1e-250)[:, None] * np.eye(rank)
             rows += np.linalg.solve(damped, sides[..., None] - grams @ rows[..., None])[..., 0]
+
+
+def robust_step(
+    data: Any, weights: Any, shrunk: Any, order: int, threshold: float, ratio: float,
+    state: Any, start: int, squares: Any,
+) -> None:  # fmt: skip
+    """It serves a GPU's tensors too."""
+    block = state[:, start : start + len(data)]
+    block[3:] -= block[0]
+    rest = data + block[2]
+    block[0] = (rest - block[1] + order // len(shrunk) * (shrunk - block[3:]).sum(0)) / (order + 1)
+    rest, limit = rest - block[0], threshold * weights if len(weights) else threshold
+    clipped, gaps = rest.clip(-limit, limit), block[0] - shrunk
+    squares += [float((row * row).sum()) for row in (clipped - block[2], *gaps)]
+    block[1], block[2] = rest - clipped, clipped * ratio
+    block[3:] = block[0] + (block[3:] + gaps) * ratio

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import as_list, check_modes, is_real
+from ..._checks import check_modes, is_real
 from ...backend import is_tensor
 from .._arguments import NoFastPath, check_weight
 from .._cp import constraints, penalties

@@ -1,7 +1,6 @@
 """``diagnose``."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from ...sources.labelled import labels_of
 from .. import _tuning as tuning
 from .._arguments import cp_model_of
 from .._cp.factors import congruences
-from .._data import Data, as_data
+from .._data import Data, as_data, with_mask_of_ones
 from .._diagnosis import Diagnosis
 from .._validation.outliers import has_high_leverage, has_high_residual, leverages
 from .._validation.residuals import SliceSums, core_fits, slice_sums
@@ -87,8 +86,7 @@ def data_by_index(tensor: Any, mask: Any, feature: str) -> Data:
 def checked_slice_sums(tensor: Any, data: Data, model: CPModel, scale: float) -> list[SliceSums]:
     """`slice_sums` of any data. It refuses NaN and inf in the observed cells."""
     if not (data.masked or data.is_sparse):
-        ones = np.ones((1,) * len(data.shape), bool)
-        data = replace(data, masked=as_data(tensor, ones).masked)
+        data = with_mask_of_ones(data, tensor)
     with np.errstate(all="ignore"):
         sums = slice_sums(data, model, scale)
     if not np.isfinite(sums[0].squared_residuals).all():

@@ -6,13 +6,16 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._checks import RandomState, check_count, is_integer, is_real
+from ...backend import Tensor
 from ...backend.compiler import uncompiled
 from ...backend.cpu.false_alarms import without_false_alarms
+from ...sources import Source
+from ...sources.observed import ObservedCells
 from .. import _tuning as tuning
 from .._arguments import Limits, check_cp_fits, check_options
 from .._cp.blocks import Block, NonNegative
@@ -20,11 +23,15 @@ from .._cp.factors import match_score
 from .._cp.fit import as_cp_tensor
 from .._cp.task import CPTask
 from .._data import Data, as_data, as_real_data
+from .._generalized.cells import listed_cells
+from .._generalized.restarts import fits_by_loss
+from .._iterate import Options
 from .._rank_sweep import RankSweep
-from .._restarts import Fit, fits_of_cells, fits_on_a_core
-from .._validation.ranks import is_interpretable, split_half_scores
+from .._restarts import Fit, Progress, fits_of_cells, fits_on_a_core
+from .._validation.ranks import is_interpretable, predicts_best, split_half_scores
 from .._validation.residuals import core_fits
 from .bootstrap import check_sample_mode
+from .generalized_cp import check_loss, data_for_loss, loss_block
 
 
 @uncompiled
@@ -38,6 +45,7 @@ def rank_sweep(
     non_negative: bool = False,
     holdout: float | None = None,
     split_half: int | None = None,
+    loss: str | None = None,
     random_state: RandomState = None,
     verbose: bool = False,
 ) -> RankSweep:
@@ -66,6 +74,10 @@ def rank_sweep(
     split_half : int, optional
         The mode of the samples. They are split in halves at random, three times, and the halves'
         models are compared in the other modes. That takes about four times as long.
+    loss : "poisson", "bernoulli" or "huber", optional
+        Fit as :func:`generalized_parafac` does, and give its relative errors. Data is then always
+        held out, by default a tenth; of counts, single events. The suggested rank is the lowest
+        that predicts them best.
     random_state : None, int, RandomState or Generator
         The same seed gives the same result.
     verbose : bool
@@ -86,51 +98,110 @@ def rank_sweep(
     """
     tried, n_restarts = _check_ranks(ranks), check_count(n_restarts, "n_restarts")
     _check_holdout(holdout)
-    data = (
-        as_real_data(tensor, mask, None, "non_negative") if non_negative else as_data(tensor, mask)
-    )
     options = check_options(None, "auto", None, False, random_state, Limits(0, 0))
-    blocks = dict.fromkeys(range(len(data.shape)), NonNegative() if non_negative else Block())
+    if loss is not None:
+        block = loss_block(check_loss(loss), bool(non_negative) or None, None)
+        data = data_for_loss(tensor, mask, None)
+    elif non_negative:
+        block, data = NonNegative(), as_real_data(tensor, mask, None, "non_negative")
+    else:
+        block, data = Block(), as_data(tensor, mask)
+    blocks = dict.fromkeys(range(len(data.shape)), block)
     tasks = [CPTask(rank, blocks, n_init=n_restarts, is_regularised=True) for rank in tried]
-    check_cp_fits(data, max(tried), forms_core=not data.is_cell_list)
+    check_cp_fits(data, max(tried), forms_core=not (data.is_cell_list or loss))
     if split_half is not None:
         split_half = check_sample_mode(split_half, data.shape, "split_half")
-    if holdout is None:
-        data = data.surveyed()
-    elif not (data.masked or data.is_cell_list):
+    if holdout is not None and not (data.masked or data.is_cell_list or loss):
         data = _with_every_cell_observed(data, tensor)
     n_sweeps = 1 if split_half is None else 1 + 2 * tuning.SPLITS
     with _progress(n_sweeps * len(tasks) * n_restarts, verbose) as advance:
-        if data.masked or data.is_cell_list:
-            data = spanned = Data.of(data.cells(), data.results.dtype)
-            fits, halved = fits_of_cells(data.source, holdout, tasks, options, advance), data.source
-        else:
-            needs_entries = non_negative or split_half is not None
-            data = data.prepared(dict.fromkeys(blocks, max(tried)), needs_entries=needs_entries)
-            fits, compressed = fits_on_a_core(data, tasks, options, advance)
-            # Unconstrained factors lie within the compression, which so gives their exact cores.
-            spanned = data if non_negative else replace(data, source=compressed)
-            is_copied = data.is_sparse or data.source.n_stored <= tuning.PROJECTION_ENTRIES
-            halved = data.source if is_copied else compressed
-        halves = np.full(len(tasks), math.nan)
-        if split_half is not None:
-            halves = split_half_scores(halved, split_half, tasks, options, advance)
-    fits = [sorted(restarts, key=lambda fit: fit.error) for restarts in fits]
-    held_out = np.array([[fit.holdout_error for fit in restarts] for restarts in fits])
-    best = {task.rank: (task, found[0].model) for task, found in zip(tasks, fits, strict=True)}
+        request = _Request(tasks, holdout, split_half, options, advance)
+        return _by_loss(data, request, loss) if loss else _by_least_squares(data, request)
+
+
+class _Request(NamedTuple):
+    tasks: Sequence[CPTask]
+    holdout: float | None
+    split_half: int | None
+    options: Options
+    progress: Progress
+
+    def split_half_scores(self, source: Source, fit: Callable[[Any], list[list[Fit]]]) -> Tensor:
+        """NaN, unless the halves are asked for."""
+        ranks = [task.rank for task in self.tasks]
+        if self.split_half is None:
+            return np.full(len(ranks), math.nan)
+        return split_half_scores(source, self.split_half, ranks, fit, self.options.seed)
+
+
+def _by_least_squares(data: Data, request: _Request) -> RankSweep:
+    tasks, holdout, split_half, options, progress = request
+
+    def fits_of_half(half: Source) -> list[list[Fit]]:
+        if isinstance(half, ObservedCells):
+            return fits_of_cells(half, None, tasks, options, progress)
+        return fits_on_a_core(Data.of(half, half.context.dtype), tasks, options, progress)[0]
+
+    data = data.surveyed() if holdout is None else data
+    if data.masked or data.is_cell_list:
+        data = spanned = Data.of(data.cells(), data.results.dtype)
+        fits, halved = fits_of_cells(data.source, holdout, tasks, options, progress), data.source
+    else:
+        ranks = dict.fromkeys(tasks[0].blocks, max(task.rank for task in tasks))
+        is_free = tasks[0].is_unconstrained
+        data = data.prepared(ranks, needs_entries=not is_free or split_half is not None)
+        fits, compressed = fits_on_a_core(data, tasks, options, progress)
+        # Unconstrained factors lie within the compression, which so gives their exact cores.
+        spanned = replace(data, source=compressed) if is_free else data
+        is_copied = data.is_sparse or data.source.n_stored <= tuning.PROJECTION_ENTRIES
+        halved = data.source if is_copied else compressed
+    fits, halves = _best_first(fits), request.split_half_scores(halved, fits_of_half)
     # The core consistency depends on how a component's size is shared between its factors.
-    balanced = [replace(model, factors=t.balanced(model.factors)) for t, model in best.values()]
-    cores = core_fits(spanned, balanced)
-    passes = map(partial(is_interpretable, data), fits, cores, halves)
+    best = zip(tasks, (restarts[0].model for restarts in fits), strict=True)
+    cores = core_fits(spanned, [replace(m, factors=task.balanced(m.factors)) for task, m in best])
+    sweep, passes = _as_sweep(data, request, fits, halves), partial(is_interpretable, data)
+    return replace(
+        sweep,
+        core_consistency=np.array([core.consistency for core in cores]),
+        suggested_rank=max(
+            itertools.compress(sweep.ranks, map(passes, fits, cores, halves)), default=None
+        ),
+    )
+
+
+def _by_loss(data: Data, request: _Request, name: str) -> RankSweep:
+    loss, seed, share = check_loss(name), request.options.seed, float(request.holdout or 0.1)
+    listed = listed_cells(data, loss, name)
+    fit = partial(
+        fits_by_loss, tasks=request.tasks, loss=loss, seed=seed, progress=request.progress
+    )
+
+    def fits_of_half(half: ObservedCells) -> list[list[Fit]]:
+        return fit(*[listed._replace(cells=half)] * 2)
+
+    fits = _best_first(fit(*listed.split(loss, share, np.random.default_rng([seed, 1]))))
+    halves = request.split_half_scores(listed.cells, fits_of_half)
+    sweep = _as_sweep(data, request._replace(holdout=share), fits, halves)
+    is_best = predicts_best(np.array([restarts[0].holdout_error for restarts in fits]), halves)
+    return replace(
+        sweep, suggested_rank=min(itertools.compress(sweep.ranks, is_best), default=None)
+    )
+
+
+def _best_first(fits: Sequence[Sequence[Fit]]) -> list[list[Fit]]:
+    return [sorted(restarts, key=lambda fit: fit.error) for restarts in fits]
+
+
+def _as_sweep(data: Data, request: _Request, fits: list[list[Fit]], halves: Tensor) -> RankSweep:
+    held_out = np.array([[fit.holdout_error for fit in restarts] for restarts in fits])
+    pairs = zip(request.tasks, fits, strict=True)
     return RankSweep(
-        tried,
+        tuple(task.rank for task in request.tasks),
         np.array([[fit.error for fit in restarts] for restarts in fits]),
         np.array(list(map(_agreement, fits))),
-        {rank: as_cp_tensor(data, task, model) for rank, (task, model) in best.items()},
-        None if holdout is None else held_out,
-        np.array([core.consistency for core in cores]),
-        None if split_half is None else halves,
-        max(itertools.compress(tried, passes), default=None),
+        {task.rank: as_cp_tensor(data, task, restarts[0].model) for task, restarts in pairs},
+        None if request.holdout is None else held_out,
+        split_half=None if request.split_half is None else halves,
     )
 
 
@@ -151,7 +222,7 @@ def _with_every_cell_observed(data: Data, tensor: Any) -> Data:
 
 
 @contextmanager
-def _progress(n_fits: int, verbose: bool) -> Iterator[Callable[[int], object]]:
+def _progress(n_fits: int, verbose: bool) -> Iterator[Progress]:
     if not verbose:
         yield lambda count: None
         return

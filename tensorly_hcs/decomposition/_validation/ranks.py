@@ -1,7 +1,8 @@
 """Which of a sweep's ranks can be interpreted."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,17 +17,19 @@ from ...sources.resampling import resampled
 from .. import _tuning as tuning
 from .._convergence import ConvergenceTest, cp_parameters
 from .._cp.factors import cancellation, importances, match_score
-from .._cp.task import CPTask
 from .._data import Data
-from .._iterate import Options
-from .._restarts import Fit, Progress, fits_of_cells, fits_on_a_core
+from .._restarts import Fit
 from .residuals import CoreFit
 
 
 def split_half_scores(
-    source: Source, mode: int, tasks: Sequence[CPTask], options: Options, progress: Progress
+    source: Source,
+    mode: int,
+    ranks: Sequence[int],
+    fit: Callable[[Any], list[list[Fit]]],
+    seed: int,
 ) -> Tensor:
-    """For each task, the median match of the other modes between two halves' best models.
+    """For each rank, the median match of the other modes between two halves' best models.
 
     It is NaN where a half has fewer samples than components, and so need not determine them.
     """
@@ -34,24 +37,19 @@ def split_half_scores(
     if isinstance(source, ObservedCells):
         samples = samples[source.survey.is_seen[mode]]
     if len(source.shape) == 2 or len(samples) < 2:  # A matrix has no unique components.
-        progress(2 * tuning.SPLITS * sum(task.n_init or 1 for task in tasks))
-        return np.full(len(tasks), math.nan)
+        return np.full(len(ranks), math.nan)
     if not (source.is_sparse or source.is_resident):
         source = DenseSource(source.to_tensor())
 
     def loadings(indices: Indices) -> list[list[Tensor]]:
-        half = resampled(source, mode, np.sort(indices))
-        if isinstance(half, ObservedCells):
-            fits = fits_of_cells(half, None, tasks, options, progress)
-        else:
-            fits, _ = fits_on_a_core(Data.of(half, half.context.dtype), tasks, options, progress)
+        fits = fit(resampled(source, mode, np.sort(indices)))
         models = (min(restarts, key=lambda fit: fit.error).model for restarts in fits)
         return [[f for k, f in enumerate(model.factors) if k != mode] for model in models]
 
-    generator = np.random.default_rng([options.seed, 2])
+    generator = np.random.default_rng([seed, 2])
     splits = (np.array_split(generator.permutation(samples), 2) for _ in range(tuning.SPLITS))
     scores = np.median([list(map(match_score, *map(loadings, pair))) for pair in splits], axis=0)
-    return np.where([2 * task.rank <= len(samples) for task in tasks], scores, math.nan)
+    return np.where(2 * np.array(ranks) <= len(samples), scores, math.nan)
 
 
 def is_interpretable(data: Data, fits: Sequence[Fit], core: CoreFit, split_half: float) -> bool:
@@ -75,3 +73,9 @@ def is_interpretable(data: Data, fits: Sequence[Fit], core: CoreFit, split_half:
     is_core_noise = core.gain * (1 - loss) <= 2 * rank ** len(shape) * test.variance(loss)
     is_consistent = is_core_noise or not core.consistency < 100 * tuning.ALIKE
     return bool(is_signal and is_unique and is_consistent)
+
+
+def predicts_best(held_out: Tensor, split_half: Tensor) -> Tensor:
+    """Whether each held-out error is as good as the least, of the ranks whose halves agree."""
+    errors = np.where(split_half < tuning.ALIKE, np.inf, held_out)
+    return np.isfinite(errors) & (errors <= (1 + tuning.PASS_GAIN) * errors.min())
