@@ -15,9 +15,12 @@ tensor.subs = np.ascontiguousarray(tensor.subs, np.uint64)  # Its converter take
 converted, n_epochs, seconds = pygenten.make_gt_sptensor(tensor), 1, 0.0
 # It has no limit on the time, so its epochs are doubled until they fill what is allowed.
 while seconds < allowed and n_epochs < 1000:
-    options = {"rank": rank, "maxiters": n_epochs, "epoch_iters": 100, "printitn": 0, "seed": 1}
+    options = {"rank": rank, "maxiters": n_epochs, "epoch_iters": 200, "printitn": 0, "seed": 1}
+    # The best of several settings on the flights. Its default samples take far longer.
+    options |= {"num_samples_nonzeros_grad": 2000, "num_samples_zeros_grad": 2000, "rate": 3e-3}
+    options["sampling_type"] = pygenten.SemiStratified
     started = time.perf_counter()
-    model = pygenten.gcp_sgd(converted, loss_function_type="poisson", rate=1e-2, **options)[0]
+    model = pygenten.gcp_sgd(converted, loss_function_type="poisson", **options)[0]
     seconds, n_epochs = time.perf_counter() - started, 2 * n_epochs
 found = pygenten.make_ttb_ktensor(model)
 np.savez(sys.argv[1], seconds, found.weights, *found.factor_matrices)

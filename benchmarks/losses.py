@@ -82,9 +82,8 @@ def poisson():
             partial(seeded, 0, pyttb.cp_apr, theirs, rank, maxiters=30, printitn=0)
         )
         target = poisson_loss(counts, model.weights, model.factor_matrices)
-        print(
-            f"\nPoisson CP of {name}, rank {rank}\npyttb, 30 iterations: {seconds:.1f} s, {target:.0f}"
-        )
+        print(f"\nPoisson CP of {name}, rank {rank}")
+        print(f"pyttb, 30 iterations: {seconds:.1f} s, {target:.0f}")
         ours.generalized_parafac(counts, rank, n_iter_max=0)
         for seed in range(3):
             times, losses = our_course(counts, rank, seed).T

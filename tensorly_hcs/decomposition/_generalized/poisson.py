@@ -76,7 +76,7 @@ class PoissonDescent(LossDescent):
         """With positive entries, and with equal sums in each component's columns."""
         parts = [np.maximum(part, np.finfo(float).tiny ** 0.5, order="C") for part in parts]
         logs = np.log([part.sum(0) for part in parts])
-        level = np.maximum(logs.sum(0), math.log(self._least)) / len(parts)
+        level = np.maximum(logs.sum(0), math.log(self._least * max(self.cells.shape))) / len(parts)
         parts = [part * np.exp(level - own) for part, own in zip(parts, logs, strict=True)]
         floors = self._least / len(level) * np.exp((1 - len(parts)) * level)
         return [np.maximum(part, floors, out=part) for part in parts]
