@@ -7,7 +7,8 @@ TENSORLY_TESTS := tensorly.tenalg.tests tensorly.tests.test_cp_tensor \
 PATCHED_TESTS := tensorly.decomposition.tests.test_cp tensorly.decomposition.tests.test_tucker \
 	tensorly.decomposition.tests.test_tt_decomposition \
 	tensorly.decomposition.tests.test_constrained_parafac \
-	tensorly.decomposition.tests.test_robust_decomposition
+	tensorly.decomposition.tests.test_robust_decomposition \
+	tensorly.decomposition.tests.test_parafac2 tensorly.decomposition.tests.test_tr_svd
 TLTORCH_TESTS := tltorch.factorized_layers tltorch.factorized_tensors
 THEIR_PYTEST := $(BIN)/python -m pytest -q -n 2 -c /dev/null -p no:cacheprovider --pyargs
 # What also runs without the compiled kernels. Conversions of the input do not depend on them.

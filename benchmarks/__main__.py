@@ -16,6 +16,7 @@ from . import (
     scale,
     shapes,
     signal_error,
+    slices,
     sparse_data,
     streaming,
     tables,
@@ -35,6 +36,7 @@ BENCHMARKS = (
     | everyday.BENCHMARKS
     | publishing.BENCHMARKS
     | losses.BENCHMARKS
+    | slices.BENCHMARKS
     | real_ranks.BENCHMARKS
     | trains.BENCHMARKS
     | resnet.BENCHMARKS

@@ -118,7 +118,7 @@ def kinship():
         return
     triples = np.loadtxt(path, str)
     indices = [np.unique(column, return_inverse=True)[1] for column in triples.T]
-    facts = sparse.COO(indices, 1.0).todense()
+    facts = sparse.COO(indices, 1.0, tuple(np.max(indices, 1) + 1)).todense()
     mask = np.random.default_rng(0).random(facts.shape) > 0.1
 
     def by_pyttb(seed):

@@ -1,5 +1,6 @@
 """Our solvers under TensorLy's own names, for libraries that import TensorLy themselves."""
 
+import copy
 import inspect
 import sys
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from .decomposition._warnings import without_fit_warnings
 from .sources.gradients import is_recorded
 
 _is_patched = False
+_THEIR_FIT_SLICES = tensorly.decomposition.Parafac2.fit_transform
 
 
 def patch_tensorly() -> ExitStack:
@@ -57,10 +59,20 @@ def _switch(is_patched: bool) -> None:
     global _is_patched
     _is_patched = is_patched
     # TensorLy's classes look their functions up where those are defined, and so follow. Its
-    # other solvers, such as parafac2, imported theirs long before.
+    # other solvers imported theirs long before.
     for name, stand_in in _STAND_INS.items():
         for module in tensorly.decomposition, sys.modules[stand_in.__module__]:
             setattr(module, name, stand_in if is_patched else ORIGINALS[name])
+    tensorly.decomposition.Parafac2.fit_transform = _fit_slices if is_patched else _THEIR_FIT_SLICES
+
+
+def _fit_slices(self: Any, tensor: Any) -> Any:
+    """TensorLy's ``Parafac2`` unpacks a model and its errors, even if it asked for none."""
+    twin = copy.copy(self)
+    twin.return_errors = True
+    _THEIR_FIT_SLICES(twin, tensor)
+    self.decomposition_, self.errors_ = twin.decomposition_, twin.errors_
+    return self.decomposition_
 
 
 def _stand_in(name: str) -> Callable[..., Any]:
@@ -75,7 +87,9 @@ def _stand_in(name: str) -> Callable[..., Any]:
         arguments = signature.bind(*args, **kwargs).arguments
         callback = _Callback(arguments.get("callback"))
         # What TensorLy cannot take, such as data on disk, has no other meaning there.
-        is_theirs_too = tl.is_tensor(next(iter(arguments.values())))
+        data = next(iter(arguments.values()))
+        is_list = name == "parafac2" and isinstance(data, list | tuple)
+        is_theirs_too = all(map(tl.is_tensor, data if is_list else [data]))
         try:
             if not (reason := is_theirs_too and _other_meaning(name, arguments)):
                 with without_fit_warnings():
@@ -147,17 +161,19 @@ class _Callback:
 def _with_tensorlys_meaning(
     name: str, arguments: dict[str, Any], callback: _Callback
 ) -> dict[str, Any]:
-    # TensorLy's classes pass linesearch=False unasked. Ours only ever takes steps that pay.
-    ours = {key: value for key, value in arguments.items() if key != "linesearch"}
+    ours, defaults = dict(arguments), inspect.signature(ORIGINALS[name]).parameters
     if name == "robust_pca":  # It draws nothing, and has TensorLy's defaults.
         return ours
-    init = ours.get("init", "svd")
+    if name == "parafac":  # Its class passes False unasked. Ours only ever takes steps that pay.
+        ours.pop("linesearch", None)
+    init = ours.get("init", "random" if name == "parafac2" else "svd")
     if ours.get("random_state") is None and not (isinstance(init, str) and init == "random"):
         ours["random_state"] = 0  # From such a start, TensorLy's result is always the same.
     tol = "tol_outer" if name == "constrained_parafac" else "tol"
-    if tol not in ours and not (isinstance(init, str) and init == "svd"):
+    is_searched = isinstance(init, str) and (init == "svd" or name == "parafac2")
+    if tol not in ours and not is_searched:
         # From their own starts, callers count on sweeps that outlast a plateau.
-        ours[tol] = inspect.signature(ORIGINALS[name]).parameters[tol].default
+        ours[tol] = defaults[tol].default
     if not ours.get("l2_reg"):  # TensorLy's class passes 0 unasked.
         ours.pop("l2_reg", None)
     if callback.function is not None:

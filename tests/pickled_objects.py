@@ -6,6 +6,8 @@ import tensorly_hcs as hcs
 from tensorly_hcs.decomposition import (
     CP,
     ConstrainedCP,
+    Parafac2,
+    TensorRing,
     TensorTrain,
     Tucker,
     bootstrap,
@@ -15,7 +17,7 @@ from tensorly_hcs.decomposition import (
 
 from .saved_objects import OBJECTS, STREAM_DATA
 
-TENSORLYS = "tucker", "cp", "tt", "tt_matrix"
+TENSORLYS = "tucker", "cp", "tt", "tt_matrix", "tr", "parafac2"
 PICKLED = {name: make for name, make in OBJECTS.items() if name not in TENSORLYS} | {
     "fitted_train": lambda: TensorTrain(max_error=1e-6).fit(STREAM_DATA),
     "fitted_cp": lambda: CP(2, random_state=3, n_iter_max=50).fit(STREAM_DATA),
@@ -25,6 +27,8 @@ PICKLED = {name: make for name, make in OBJECTS.items() if name not in TENSORLYS
     "fitted_constrained": lambda: ConstrainedCP(2, normalize={1: True}, random_state=3).fit(
         STREAM_DATA
     ),
+    "fitted_parafac2": lambda: Parafac2(2, random_state=3).fit(STREAM_DATA),
+    "fitted_ring": lambda: TensorRing([2, 1, 4, 2]).fit(STREAM_DATA),
     "diagnosis": lambda: diagnose(STREAM_DATA, CP(1, random_state=3).fit_transform(STREAM_DATA)),
     "bootstrap": lambda: bootstrap(CP(1), STREAM_DATA, n_resamples=4, random_state=3),
 }

@@ -2,6 +2,8 @@
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
+from tensorly.parafac2_tensor import Parafac2Tensor
+from tensorly.tr_tensor import TRTensor
 from tensorly.tt_matrix import TTMatrix
 from tensorly.tt_tensor import TTTensor
 from tensorly.tucker_tensor import TuckerTensor
@@ -28,6 +30,11 @@ def cp_model():
     return CPTensor((native(wave(2) + 1j), [native(wave(5, 2) + 0j), native(wave(4, 2) * 1j)]))
 
 
+def parafac2_model():
+    projections = [native(np.eye(length, 2)[::-1].copy()) for length in (4, 2, 5)]
+    return Parafac2Tensor((native(wave(2)), [native(wave(n, 2)) for n in (3, 2, 6)], projections))
+
+
 def half_stream():
     stream = hcs.StreamingSketch((None, 30, 28), 2, max_bytes=40_000, random_state=11)
     stream.update(STREAM_DATA[:13])
@@ -49,5 +56,7 @@ OBJECTS = {
     "cp": cp_model,
     "tt": lambda: TTTensor([native(wave(*shape)) for shape in [(1, 4, 2), (2, 5, 3), (3, 6, 1)]]),
     "tt_matrix": lambda: TTMatrix([native(wave(1, 2, 3, 2) * 1j), native(wave(2, 4, 5, 1) + 0j)]),
+    "tr": lambda: TRTensor([native(wave(*shape)) for shape in [(2, 4, 3), (3, 5, 1), (1, 6, 2)]]),
+    "parafac2": parafac2_model,
     "stream": half_stream,
 }

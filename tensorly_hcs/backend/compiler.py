@@ -1,5 +1,6 @@
 """Keep ``torch.compile`` out of the code that works in NumPy. Only the compiler loads PyTorch."""
 
+import inspect
 import sys
 from collections.abc import Callable
 from functools import wraps
@@ -32,6 +33,8 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
             disabled.append(sys.modules["torch"].compiler.disable(function))
         return disabled[0](*args, **kwargs)
 
+    # Unlike ``inspect.signature``, ``getfullargspec`` does not follow ``__wrapped__``.
+    vars(call)["__signature__"] = inspect.signature(function)
     return call
 
 

@@ -5,21 +5,17 @@ from typing import Any
 import tensorly.decomposition
 from tensorly.decomposition import (
     CPPower,
-    Parafac2,
     RandomizedCP,
     SymmetricCP,
-    TensorRing,
     TensorRingALS,
     TensorRingALSSampled,
     coupled_matrix_tensor_3d_factorization,
-    parafac2,
     parafac_power_iteration,
     power_iteration,
     randomised_parafac,
     sample_khatri_rao,
     symmetric_parafac_power_iteration,
     symmetric_power_iteration,
-    tensor_ring,
     tensor_ring_als,
     tensor_ring_als_sampled,
 )
@@ -31,8 +27,10 @@ from ._api.diagnose import diagnose
 from ._api.generalized_cp import generalized_parafac
 from ._api.non_negative_cp import non_negative_parafac, non_negative_parafac_hals
 from ._api.non_negative_tucker import non_negative_tucker, non_negative_tucker_hals
+from ._api.parafac2 import parafac2
 from ._api.rank_sweep import rank_sweep
 from ._api.robust_pca import robust_pca
+from ._api.tensor_ring import tensor_ring
 from ._api.tensor_train import tensor_train, tensor_train_matrix
 from ._api.tucker import partial_tucker, tucker
 from ._bootstrap import Bootstrap
@@ -42,6 +40,8 @@ from ._estimators import (
     CP_NN,
     CP_NN_HALS,
     ConstrainedCP,
+    Parafac2,
+    TensorRing,
     TensorTrain,
     TensorTrainMatrix,
     Tucker,

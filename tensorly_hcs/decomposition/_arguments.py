@@ -200,6 +200,22 @@ def train_ranks(rank: Any, sizes: Sequence[int]) -> list[int]:
     return ranks
 
 
+def ring_ranks(rank: Any, shape: Sequence[int]) -> list[int]:
+    """The rank before each core of a ring, and the first again."""
+    if (ratio := _size_ratio(rank)) is not None:
+        rank = max(1, round(math.sqrt(ratio * math.prod(shape) / sum(shape))))
+    if is_integer(rank):
+        return [check_count(rank, "rank")] * (len(shape) + 1)
+    given = as_list(rank, "rank", "an integer, a list with equal ends, a float or 'same'")
+    ranks = [check_count(value, "An entry of rank") for value in given]
+    if len(ranks) != len(shape) + 1 or ranks[0] != ranks[-1]:
+        raise ValueError(
+            f"rank is {ranks}; expected {len(shape) + 1} entries for {len(shape)} cores, with the "
+            "same at both ends. Pass such a list, or one integer for all."
+        )
+    return ranks
+
+
 def cp_rank(rank: Any, data: Data, init: Any, *, non_negative: bool = False) -> int:
     """The number of components, which must leave room for the work from this start."""
     count, start = _component_count(rank, data.shape), init if isinstance(init, str) else None

@@ -1,4 +1,4 @@
-"""What the estimators of Tucker and CP models share."""
+"""What the estimators of Tucker, CP and PARAFAC2 models share."""
 
 import inspect
 from collections.abc import Callable
@@ -43,7 +43,7 @@ class Estimator:
 
         Parameters
         ----------
-        model : CPTensor or TuckerTensor
+        model : CPTensor, TuckerTensor or Parafac2Tensor
             Of this class's kind. Its rank becomes the estimator's.
         **options
             Arguments of the constructor, such as `mask`.
@@ -88,6 +88,24 @@ class Estimator:
     def _own_mask(self) -> Any:
         return self._options()["mask"] if self._mask_of_fit is None else self._mask_of_fit
 
+    def _fitted(self) -> Any:
+        if not hasattr(self, "decomposition_"):
+            raise ValueError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self.decomposition_
+
+    def __repr__(self) -> str:
+        defaults = self._defaults()
+        changed = [
+            f", {name}={value!r}"
+            for name, value in self._options().items()
+            if isinstance(value, str | int | float) and value != defaults[name]
+        ]
+        return f"{type(self).__name__}(rank={self.rank!r}{''.join(changed)})"
+
+
+class FactorEstimator(Estimator):
+    """An estimator whose model has a factor for each mode, so that samples may lie along any."""
+
     def transform(self, tensor: Any, mode: int = 0, *, mask: Any = None) -> Any:
         """Map new samples onto the fitted model, by least squares.
 
@@ -129,22 +147,8 @@ class Estimator:
     def _is_non_negative(self, mode: int) -> bool:
         return False
 
-    def _fitted(self) -> Any:
-        if not hasattr(self, "decomposition_"):
-            raise ValueError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        return self.decomposition_
 
-    def __repr__(self) -> str:
-        defaults = self._defaults()
-        changed = [
-            f", {name}={value!r}"
-            for name, value in self._options().items()
-            if isinstance(value, str | int | float) and value != defaults[name]
-        ]
-        return f"{type(self).__name__}(rank={self.rank!r}{''.join(changed)})"
-
-
-class CPEstimator(Estimator):
+class CPEstimator(FactorEstimator):
     """An estimator whose components are unique, so that a bootstrap can match them."""
 
     @staticmethod

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import tensorly.decomposition
+from tensorly.parafac2_tensor import Parafac2Tensor
 from tensorly.tucker_tensor import TuckerTensor
 
 from .._checks import RandomState, check_mode
@@ -13,12 +14,14 @@ from ._api.constrained_cp import constrained_parafac
 from ._api.constraint_keywords import constraint_blocks
 from ._api.cp import parafac
 from ._api.non_negative_cp import constrained_modes, non_negative_parafac, non_negative_parafac_hals
+from ._api.parafac2 import parafac2, scores_of_slices
+from ._api.tensor_ring import tensor_ring
 from ._api.tensor_train import tensor_train, tensor_train_matrix
 from ._api.tucker import tucker
-from ._estimator_base import CPEstimator, Estimator
+from ._estimator_base import CPEstimator, Estimator, FactorEstimator
 
 
-class Tucker(Estimator):
+class Tucker(FactorEstimator):
     """Tucker decomposition, in place of :class:`tensorly.decomposition.Tucker`.
 
     It takes the arguments of :func:`tucker`, and keeps each as an attribute.
@@ -232,6 +235,80 @@ class ConstrainedCP(CPEstimator, tensorly.decomposition.ConstrainedCP):  # type:
     def _is_non_negative(self, mode: int) -> bool:
         order = len(self._fitted().factors)
         return constraint_blocks(self._options(), order)[check_mode(mode, order)].is_non_negative
+
+
+class Parafac2(Estimator, tensorly.decomposition.Parafac2):  # type: ignore[misc]
+    """PARAFAC2, in place of :class:`tensorly.decomposition.Parafac2`.
+
+    It takes the arguments of :func:`parafac2`, and has the attributes of :class:`CP`.
+    """
+
+    _function = parafac2
+
+    def __init__(
+        self,
+        rank: int,
+        n_iter_max: int | None = None,
+        init: Any = "random",
+        svd: str = "truncated_svd",
+        normalize_factors: bool = False,
+        tol: float | str | None = "auto",
+        nn_modes: str | Collection[int] | None = None,
+        random_state: RandomState = None,
+        verbose: bool | int = False,
+        return_errors: bool = False,
+        n_iter_parafac: int = 5,
+        linesearch: bool = True,
+        mask: Any = None,
+        *,
+        n_init: int | None = None,
+    ) -> None:
+        self._keep(locals())
+
+    @staticmethod
+    def _checked_model(model: Any) -> tuple[Any, Any]:
+        if not isinstance(model, Parafac2Tensor | tuple | list) or len(model) != 3:
+            raise TypeError(
+                f"model is a {type(model).__name__}; expected a Parafac2Tensor. "
+                "Pass the result of parafac2, or use the estimator of the model's kind."
+            )
+        model = Parafac2Tensor(model)
+        return model, model.rank
+
+    def fit_transform(self, tensor: Any, *, mask: Any = None) -> Any:
+        """Decompose the slices and return the model. As in TensorLy, no errors come with it."""
+        return self.fit(tensor, mask=mask).decomposition_
+
+    def transform(self, tensor: Any, *, mask: Any = None) -> Any:
+        """Score new slices on the fitted model, each with profiles of its own.
+
+        Parameters
+        ----------
+        tensor : list of matrices, or tensor of order three
+            Slices of any lengths, with the fitted number of columns.
+        mask : list of matrices, or tensor, optional
+            1 where a cell of these slices is observed, and 0 where it is missing.
+
+        Returns
+        -------
+        tensor of shape (n_slices, rank)
+            New rows of the first factor. They are non-negative if `nn_modes` holds 0.
+        """
+        return scores_of_slices(
+            self._fitted(), tensor, mask, 0 in constrained_modes(self.nn_modes, 3)
+        )
+
+
+class TensorRing(tensorly.decomposition.TensorRing):  # type: ignore[misc]
+    """A tensor ring, in place of :class:`tensorly.decomposition.TensorRing`.
+
+    It takes the arguments of :func:`tensor_ring`, and is used as :class:`TensorTrain` is.
+    """
+
+    def fit_transform(self, tensor: Any) -> Any:
+        """Decompose `tensor`, set ``decomposition_``, and return it."""
+        self.decomposition_ = tensor_ring(tensor, self.rank, self.mode, self.svd, self.verbose)
+        return self.decomposition_
 
 
 class _TrainEstimator:

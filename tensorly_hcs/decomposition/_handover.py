@@ -54,8 +54,6 @@ def or_tensorlys(function: Callable[Arguments, Any]) -> Callable[Arguments, Any]
             except Exception as failure:  # TensorLy checks little, so any error can come.
                 raise refusal from failure
 
-    # Unlike ``inspect.signature``, ``getfullargspec`` does not follow ``__wrapped__``.
-    vars(solver)["__signature__"] = signature
     return solver
 
 

@@ -41,6 +41,11 @@ class Options:
     #: What the caller can do if that is too few.
     remedy: str = "Raise n_iter_max, or lower the rank."
 
+    @property
+    def limit(self) -> int:
+        """The most sweeps."""
+        return self.default_limit if self.n_iter_max is None else self.n_iter_max
+
     def with_default_limit(self, n_sweeps: int) -> "Options":
         """With a limit of the solver's own, unless the caller has set ``n_iter_max`` or ``tol``."""
         return replace(self, default_limit=n_sweeps) if self.is_auto else self
@@ -110,7 +115,6 @@ def run(
 
     `estimate_error` takes a result, where the source only approximates the data.
     """
-    limit = options.default_limit if options.n_iter_max is None else options.n_iter_max
     errors: list[float] = []
     losses, history, previous = [], History(), None
 
@@ -126,11 +130,11 @@ def run(
         is_stopped = options.callback and _asks_to_stop(options.callback, result(), errors[-1])
         if not state.squared_norm or _is_done(previous, state, options):
             break
-        if is_stopped or len(errors) > limit:
+        if is_stopped or len(errors) > options.limit:
             history.has_converged = state.has_converged and not math.isfinite(options.tol)
             history.was_cut_short = bool(is_stopped) or options.n_iter_max is not None
             if not (history.was_cut_short or state.has_converged):
-                _warn_if_improving(losses, options.remedy)
+                warn_if_improving(losses, options.remedy)
             break
         previous = state
     sweeps.close()
@@ -138,7 +142,7 @@ def run(
     return result(), history
 
 
-def _warn_if_improving(losses: Sequence[float], remedy: str) -> None:
+def warn_if_improving(losses: Sequence[float], remedy: str) -> None:
     """Extrapolated sweeps gain unevenly, so the last few relative `losses` are judged together."""
     count = math.ceil(tuning.MARGIN * (len(losses) - 1))
     before, fall = losses[-1 - count], (losses[-1 - count] - losses[-1]) / count

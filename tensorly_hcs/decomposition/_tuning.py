@@ -142,6 +142,15 @@ ALIKE = 0.95
 #: The samples are halved so many times, since one split may leave a rare component in one half.
 SPLITS = 3
 
+# PARAFAC2
+
+#: The starts that race by default.
+SLICE_STARTS = 8
+#: The gain of an iteration on the small squares.
+SLICE_GAIN = 1e-6
+#: Sweeps of ALS between two updates of the projections.
+INNER_SWEEPS = 3
+
 # Other losses
 
 #: Huber's threshold over the median absolute residual. It is 1.345 standard deviations of Gaussian

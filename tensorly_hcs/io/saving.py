@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tensorly.cp_tensor import CPTensor
+from tensorly.parafac2_tensor import Parafac2Tensor
+from tensorly.tr_tensor import TRTensor
 from tensorly.tt_matrix import TTMatrix
 from tensorly.tt_tensor import TTTensor
 from tensorly.tucker_tensor import TuckerTensor
@@ -24,7 +27,7 @@ from . import archive
 Header = dict[str, Any]
 
 _MODELS: dict[str, Any] = {"tucker": TuckerTensor, "cp": CPTensor}
-_TRAINS: dict[str, Any] = {"tt": TTTensor, "tt_matrix": TTMatrix}
+_TRAINS: dict[str, Any] = {"tt": TTTensor, "tt_matrix": TTMatrix, "tr": TRTensor}
 _FACTORISED: dict[str, Any] = {"tucker_sketch": SketchedTuckerTensor, "cp_sketch": SketchedCPTensor}
 
 
@@ -38,7 +41,8 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     path : str or path
         No suffix is added; ``.hcs`` is the usual one.
     obj : HigherOrderCountSketch, SketchedTensor, StreamingSketch or model
-        A model is a ``TuckerTensor``, ``CPTensor``, ``TTTensor`` or ``TTMatrix``.
+        A model is a ``TuckerTensor``, ``CPTensor``, ``TTTensor``, ``TTMatrix``, ``TRTensor`` or
+        ``Parafac2Tensor``.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}. Call save(path, obj), the path first.")
@@ -89,9 +93,13 @@ def _describe(obj: Any) -> tuple[Header, dict[str, Tensor]]:
     for kind, train_class in _TRAINS.items():
         if isinstance(obj, train_class):
             return {"kind": kind}, _numbered("core", obj.factors)
+    if isinstance(obj, Parafac2Tensor):
+        projections = list(map(backend.to_host, obj.projections))
+        tensors = _named_parts(obj[0], obj[1]) | {"projections": np.concatenate(projections)}
+        return {"kind": "parafac2", "lengths": list(map(len, projections))}, tensors
     raise TypeError(
         f"A {type(obj).__name__} cannot be saved. Pass an operator, a sketch, a StreamingSketch, "
-        "a TuckerTensor, CPTensor, TTTensor or TTMatrix; for a plain array, use numpy.save."
+        "or a Tucker, CP, train, ring or PARAFAC2 model; for a plain array, use numpy.save."
     )
 
 
@@ -143,6 +151,17 @@ def _rebuild(header: Header, arrays: archive.Arrays) -> Any:
     if kind in _TRAINS:
         cores = [_tensor(arrays[f"core_{index}"]) for index in range(len(arrays))]
         return _TRAINS[kind](list(map(backend.to_user, cores)))
+    if kind == "parafac2":
+        *ends, total = np.cumsum(header["lengths"])
+        if total != len(arrays["projections"]):
+            raise ValueError("the lengths do not match the projections")
+        parts = [
+            arrays["centre"],
+            *(arrays[f"factor_{mode}"] for mode in range(3)),
+            *np.split(arrays["projections"], ends),
+        ]
+        weights, *matrices = (backend.to_user(_tensor(part)) for part in parts)
+        return Parafac2Tensor((weights, matrices[:3], matrices[3:]))
     operator = _rebuild_operator(header["operator"])
     if kind == "operator":
         return operator

@@ -43,8 +43,8 @@ def as_array(value: Any, name: str = "The tensor") -> Any:
         except ValueError as error:
             raise TypeError(
                 f"{name} is a sequence of unequal parts; expected an array. Give the parts one "
-                "shape, or if it is a model, form the full tensor with tl.tucker_to_tensor, "
-                "tl.cp_to_tensor or tl.tt_to_tensor."
+                "shape, or for slices of unequal length, use parafac2. If it is a model, form the "
+                "full tensor with tl.tucker_to_tensor, tl.cp_to_tensor or tl.tt_to_tensor."
             ) from error
     if isinstance(value, Summary):
         raise TypeError(f"{name} is {value._refusal}")

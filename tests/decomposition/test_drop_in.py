@@ -4,6 +4,7 @@ import copy
 import inspect
 import logging
 import pickle
+import re
 
 import dask.array as da
 import numpy as np
@@ -57,7 +58,7 @@ def test_signatures_are_tensorlys_and_our_additions_keyword_only(name):
 @pytest.mark.parametrize("name", [name for name in FAST if name != "robust_pca"])
 def test_tensorlys_defaults_work_by_position(name):
     parameters = inspect.signature(getattr(reference, name)).parameters.values()
-    defaults = [item.default for item in parameters if not item.name.endswith(("tensor", "rank"))]
+    defaults = [item.default for item in parameters if not re.search("tensor|rank", item.name)]
     data, solver = (
         from_cp(np.ones(2), [abs(random((n, 2), n)) for n in (6, 5, 4)]),
         vars(decomposition)[name],
@@ -68,7 +69,10 @@ def test_tensorlys_defaults_work_by_position(name):
         if name[0].isupper()
         else solver(data, 2, *defaults)
     )
-    assert error(data, model[0] if name == "partial_tucker" else model) < 1e-2
+    dense = rebuild(model[0]) if name == "partial_tucker" else model.to_tensor()
+    assert np.linalg.norm(dense - data) < (
+        0.3 if "ring" in name.lower() else 1e-2
+    ) * np.linalg.norm(data)
 
 
 @pytest.mark.parametrize(

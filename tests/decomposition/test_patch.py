@@ -124,8 +124,8 @@ def test_gradients_flow(torch_backend, patched, name, rank):
 def test_other_solvers_keep_their_results():
     def results():
         return (
-            theirs.parafac2(DATA, 2, n_iter_max=5, random_state=0).factors[0],
-            theirs.parafac2(abs(DATA), 2, n_iter_max=5, nn_modes=[0], random_state=0).factors[0],
+            theirs.randomised_parafac(DATA, 2, 20, n_iter_max=5, random_state=0).factors[0],
+            theirs.tensor_ring_als(DATA, 2, n_iter_max=3, random_state=0).factors[0],
         )
 
     with hcs.patch_tensorly():

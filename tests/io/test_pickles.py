@@ -46,6 +46,12 @@ def test_a_fitted_train(unpickled):
     assert fitted.fit_transform(2 * STREAM_DATA).rank == (1, 2, 2, 1)
 
 
+def test_a_fitted_parafac2_and_ring(unpickled):
+    fitted = unpickled("fitted_parafac2")
+    assert_close(fitted.transform(STREAM_DATA), fitted.decomposition_.factors[0], 1e-3)
+    assert_close(unpickled("fitted_ring").decomposition_.to_tensor(), STREAM_DATA, 1e-6)
+
+
 def test_an_unfitted_estimator(unpickled):
     model = unpickled("unfitted_cp").fit_transform(STREAM_DATA)
     assert error(STREAM_DATA, model) < 1e-6

@@ -33,6 +33,11 @@ def assert_same(found, expected):
         model = tucker(found, 2)
         assert error(STREAM_DATA, model) < 1e-10
         assert hcs.estimate_error(found, model) < 1e-10
+    elif isinstance(found, tl.tr_tensor.TRTensor | tl.parafac2_tensor.Parafac2Tensor):
+        pairs = [[*m.factors, *getattr(m, "projections", ()), m[0]] for m in (found, expected)]
+        for part, twin in zip(*pairs, strict=True):
+            assert tl.is_tensor(part)
+            assert_close(part, twin)
     else:
         assert tl.is_tensor(found[0])
         assert_close(rebuild(found), rebuild(expected))

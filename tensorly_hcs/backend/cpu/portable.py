@@ -26,6 +26,8 @@ ROW_SWEEPS = 10
 POISSON_PASSES = 2
 #: A Newton step leaves at least this share of an entry, since it overshoots on the way down.
 LEAST_STEP = 0.2
+#: An eigenvalue below this share of the trace is rounding.
+EMPTY_DIRECTION = 1e-14
 # Entries in the dense temporaries of one block of fibres, which then stay in the cache.
 _BLOCK_ENTRIES = 1 << 17
 
@@ -195,6 +197,16 @@ def fit_rows(
         else:
             damped = grams + (DAMPING * diagonals + 1e-250)[:, None] * np.eye(rank)
             rows += np.linalg.solve(damped, sides[..., None] - grams @ rows[..., None])[..., 0]
+
+
+def project_slices(
+    grams: Any, scores: Any, mixing: Any, shared: Any, out: Any, first: int, last: int
+) -> None:
+    targets = (mixing * scores[first:last, None]) @ shared.T
+    products = targets @ grams[first:last]
+    values, vectors = np.linalg.eigh(products @ targets.swapaxes(1, 2))
+    values[values <= EMPTY_DIRECTION * values.sum(1, keepdims=True)] = np.inf
+    out[first:last] = (vectors / np.sqrt(values[:, None])) @ vectors.swapaxes(1, 2) @ products
 
 
 def robust_step(

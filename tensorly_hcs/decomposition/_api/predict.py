@@ -5,6 +5,7 @@ from itertools import combinations, islice
 from typing import Any
 
 from tensorly.cp_tensor import CPTensor
+from tensorly.parafac2_tensor import Parafac2Tensor
 from tensorly.tr_tensor import TRTensor
 
 from ... import backend
@@ -14,6 +15,7 @@ from ...backend.compiler import uncompiled
 from ...backend.cpu.false_alarms import without_false_alarms
 from ...multilinear.entries import entries_at
 from ...multilinear.models import Model, TuckerModel, as_model, is_model
+from ...multilinear.parafac2 import Parafac2Model
 from ...multilinear.trains import TrainModel, is_train
 from ...sketching.sketched import check_indices
 from ...sources.gradients import warn_of_cut_gradients
@@ -26,10 +28,11 @@ def predict(model: Any, indices: Any, *, modes: Sequence[int] | None = None) -> 
 
     Parameters
     ----------
-    model : CPTensor, TuckerTensor, TTTensor, TTMatrix, TRTensor or (core, factors)
+    model : CPTensor, TuckerTensor, TTTensor, TTMatrix, TRTensor, Parafac2Tensor or (core, factors)
     indices : array of int, of shape (n_cells, order)
         One row per cell, as ``numpy.argwhere`` gives them, or ``coords.T`` of a ``sparse.COO``.
         Negative indices count from the end. For a ``TTMatrix``, those of its rows come first.
+        For PARAFAC2 they are the slice, its row and the column; past a slice's end, values are 0.
     modes : sequence of int, optional
         For the pair that ``partial_tucker`` returns, the `modes` that it was given. They are needed
         if they were not in rising order, or if the shapes leave them open.
@@ -46,6 +49,11 @@ def predict(model: Any, indices: Any, *, modes: Sequence[int] | None = None) -> 
     >>> hcs.predict(model, [[0, 1, 2], [19_999, 5, 7]]).shape
     (2,)
     """
+    if isinstance(model, Parafac2Tensor):
+        warn_of_cut_gradients(model=model.factors)
+        slices, context = Parafac2Model.of(model), backend.result_context(model.factors[0])
+        values = slices.entries_at(check_indices(indices, slices.shape).T)
+        return backend.to_user(backend.move(values, context))
     given: Model | TrainModel
     if is_train(model) or isinstance(model, TRTensor):
         warn_of_cut_gradients(model=model.factors)

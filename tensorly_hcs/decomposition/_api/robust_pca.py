@@ -1,6 +1,5 @@
 """``robust_pca``."""
 
-import inspect
 import math
 from contextlib import nullcontext
 from itertools import islice
@@ -109,10 +108,6 @@ def robust_pca(
                 break
     parts = [backend.to_user(backend.move(part, results)) for part in (low_rank, sparse)]
     return (*parts, errors) if return_errors else tuple(parts)
-
-
-# Unlike ``inspect.signature``, ``getfullargspec`` does not look through decorators.
-vars(robust_pca)["__signature__"] = inspect.signature(robust_pca)
 
 
 def _check_positive(value: Any, name: str) -> float:

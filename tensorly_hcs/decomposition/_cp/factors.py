@@ -41,13 +41,12 @@ def normalise(factors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
     return reduce(mul, norms), units
 
 
-def largest_first(factors: Sequence[Tensor]) -> list[Tensor]:
-    """The model with its components in the order of their sizes."""
+def largest_first_order(factors: Sequence[Tensor]) -> Tensor:
+    """The components in the order of their sizes."""
     norms = [column_norms(factor / (abs(factor).max() or 1)) for factor in factors]
     sizes = reduce(mul, (norm ** (1 / len(norms)) for norm in norms))
     # Components of one size keep their order, whatever the rounding.
-    order = np.argsort(-sizes.round(4), kind="stable")
-    return [factor[:, order] for factor in factors]
+    return np.argsort(-sizes.round(4), kind="stable")
 
 
 def with_signs_in(factors: Sequence[Tensor], mode: int, others: Iterable[int]) -> list[Tensor]:

@@ -26,7 +26,7 @@ from .._tucker.sweeps import compress, padded, tucker_sweeps
 from .._warnings import DegeneracyWarning, warn_of_fit
 from .als import Als, als_on
 from .cells import cell_needs, cell_sweeps
-from .factors import cancellation, largest_first, normalise, with_signs_in
+from .factors import cancellation, largest_first_order, normalise, with_signs_in
 from .projected import projected_sweeps
 from .search import reseeded, search_compression, search_core, unconstrained, within_constraints
 from .starts import random_start, single_start, start_generator
@@ -226,6 +226,7 @@ def as_cp_tensor(data: Data, task: CPTask, model: CPModel, normalize: bool = Fal
     if task.start is None:
         signed = [mode for mode, block in task.blocks.items() if block.has_free_sign]
         factors = with_signs_in(factors, signed[0], signed) if signed else factors
-        factors = largest_first(factors)
+        order = largest_first_order(factors)
+        factors = [factor[:, order] for factor in factors]
     weights, factors = normalise(factors) if normalize else (np.ones_like(model.weights), factors)
     return CPTensor(data.deliver(weights, dict(enumerate(factors))))
