@@ -1,5 +1,6 @@
 """Poisson, Bernoulli and Huber CP, and robust PCA."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -16,8 +17,8 @@ import scipy.io
 import scipy.sparse
 import sparse
 import tensorly.decomposition as reference
-from pyttb.gcp.handles import Objectives
 from pyttb.gcp.optimizers import LBFGSB
+from scipy.special import expit
 from sklearn.metrics import average_precision_score
 
 import tensorly_hcs as hcs
@@ -121,8 +122,12 @@ def kinship():
     facts = sparse.COO(indices, 1.0, tuple(np.max(indices, 1) + 1)).todense()
     mask = np.random.default_rng(0).random(facts.shape) > 0.1
 
+    # pyttb's own form of this loss overflows, which ends its runs early and lower.
+    logit_loss = lambda x, m: np.logaddexp(0, m) - x * m, lambda x, m: expit(m) - x, -np.inf
+
     def by_pyttb(seed):
-        arguments = pyttb.tensor(facts * mask), 20, Objectives.BERNOULLI_LOGIT, LBFGSB()
+        logging.disable(logging.WARNING)  # It logs a copy in every step.
+        arguments = pyttb.tensor(facts * mask), 20, logit_loss, LBFGSB()
         with one_threaded_blas():
             model = seeded(
                 seed, pyttb.gcp_opt, *arguments, mask=pyttb.tensor(mask * 1.0), printitn=0
@@ -136,7 +141,7 @@ def kinship():
 
     print("\nKinship, rank 20, 10% hidden: seconds and average precision")
     ours.generalized_parafac(facts[:9], 2, "bernoulli")
-    for name, fit, n_seeds in ("hcs", by_us, 3), ("pyttb", by_pyttb, 1):
+    for name, fit, n_seeds in ("hcs", by_us, 3), ("pyttb", by_pyttb, 2):
         for seconds, logits in (timed(partial(fit, seed)) for seed in range(n_seeds)):
             print(
                 f"{name:6}{seconds:7.1f}{average_precision_score(facts[~mask], logits[~mask]):7.3f}"

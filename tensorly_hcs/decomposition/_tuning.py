@@ -146,6 +146,8 @@ SPLITS = 3
 
 #: The starts that race by default.
 SLICE_STARTS = 8
+#: The slices for each component on which they race, if there are many more.
+RACED_SLICES = 20
 #: The gain of an iteration on the small squares.
 SLICE_GAIN = 1e-6
 #: Sweeps of ALS between two updates of the projections.

@@ -33,7 +33,7 @@ class Loss(ABC):
         """The loss of each cell."""
 
     def parabolas(self, values: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
-        """Weights and targets whose squared error touches the loss at `fitted`, and lies above."""
+        """Weights and targets whose squared error has the loss's slope at `fitted`."""
         raise NotImplementedError
 
     def scaled(self, scale: float) -> Self:
@@ -79,10 +79,11 @@ class Bernoulli(Loss):
         return 2 * np.log1p(np.exp(-sizes)) + sizes + (1 - 2 * values) * fitted
 
     def parabolas(self, values: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
-        """The bound of Jaakkola and Jordan (2000)."""
-        sizes = abs(fitted) + np.finfo(float).eps
-        weights = np.tanh(sizes / 2) / (2 * sizes)
-        return weights, (values - 0.5) / weights
+        """Newton's, but so narrow at a cell that is predicted wrongly that it moves by two."""
+        chances = (1 + np.tanh(fitted / 2)) / 2
+        misses = values - chances
+        weights = np.maximum(chances * (1 - chances), abs(misses) / 2) + np.finfo(float).eps
+        return weights, fitted + misses / weights
 
 
 @dataclass(frozen=True)

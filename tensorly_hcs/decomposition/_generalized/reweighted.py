@@ -1,7 +1,7 @@
 """Any smooth loss on a list of cells, by iteratively reweighted least squares.
 
-Before each factor is updated, the loss of every cell is replaced by a parabola that touches it
-from above. That leaves the weighted row equations of CP with gaps, and no update raises the loss.
+Before each factor is updated, the loss of every cell is replaced by a parabola with the same
+slope. That leaves the weighted row equations of CP with gaps.
 """
 
 import math
@@ -60,6 +60,16 @@ class Reweighted(LossDescent):
             parts[mode] = block.update(parts[mode], RowEquations(layout, stack, nothing, nothing))
         return self.measured(parts)
 
+    def step(self, run: Run, gain: float) -> Run:
+        """A parabola need not lie above the loss, so a step that raises it is halved."""
+        found = super().step(run, gain)
+        for _ in range(tuning.STAGE_SWEEPS):
+            if found.loss <= run.loss:
+                return found
+            half = self.measured([(a + b) / 2 for a, b in zip(run.parts, found.parts, strict=True)])
+            found = found._replace(parts=half.parts, error=half.error, loss=half.loss)
+        return run._replace(n_sweeps=found.n_sweeps, stalls=found.stalls, previous=())
+
     def _reweighted(self, layout: RowLayout, stack: Tensor) -> RowLayout:
         targets, roots = cp_values(layout.indices, stack), np.empty(len(layout.values))
 
@@ -79,12 +89,16 @@ class Reweighted(LossDescent):
 
     def _random_run(self, rank: int, generator: Generator) -> Run:
         """Its first sweeps have no penalty, under which zero is a local minimum of a component."""
-        cells, task = self.cells, replace(self.task.unpenalised(), rank=rank)
+        cells, task = self.cells, replace(self.task, rank=rank)
         sizes = abs(cells.values[cells.values != 0])
         norm = (float(np.median(sizes)) if len(sizes) else 1.0) ** 2 * math.prod(cells.shape)
         drawn = random_factors(cells.context, cells.shape, task, norm, generator)
         if task.blocks[0].is_non_negative:
             # Nearly flat columns grow into the bulk of the data. Rough ones seize on its outliers.
             drawn = [(factor + 4 * factor.mean()) / 5 for factor in drawn]
-        descent = Reweighted(cells, task, self.loss).adapted(Run(drawn))
-        return descent.advance(Run(drawn), tuning.STAGE_SWEEPS)
+        run = Run(drawn)
+        if task.is_penalised:
+            free = Reweighted(cells, task.unpenalised(), self.loss).adapted(run)
+            run = Run(free.advance(run, tuning.PLAIN_SWEEPS).parts)
+        descent = Reweighted(cells, task, self.loss).adapted(run)
+        return descent.advance(run, tuning.STAGE_SWEEPS)

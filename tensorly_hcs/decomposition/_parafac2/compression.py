@@ -80,12 +80,17 @@ def first_basis(slices: Slices, size: int, seed: int) -> Tensor:
 
 
 class Compressed(NamedTuple):
-    """The slices in a basis of the shared mode, their cross-products, and the squared norm."""
+    """The slices in a basis of the shared mode, their cross-products, and their squared norms."""
 
     basis: Tensor
     slices: list[Tensor]
     grams: Tensor
-    squared_norm: float
+    squared_norms: Tensor
+
+    @property
+    def squared_norm(self) -> float:
+        """The squared norm of all slices."""
+        return float(self.squared_norms.sum())
 
     def model(self, factors: Sequence[Tensor]) -> Parafac2Model:
         """These factors with their best projections, which are orthonormal whatever their rank."""
@@ -100,7 +105,7 @@ class Compressed(NamedTuple):
 def compress(slices: Slices, basis: Tensor, model: Parafac2Model | None) -> Compressed:
     """One pass, with any gaps `filled` from the model."""
     pairs = [(matrix @ basis, _squared_norm(matrix)) for matrix in filled(slices, model)]
-    small, squares = [pair[0] for pair in pairs], sum(pair[1] for pair in pairs)
+    small, squares = [pair[0] for pair in pairs], np.array([pair[1] for pair in pairs])
     return Compressed(basis, small, np.array([matrix.T @ matrix for matrix in small]), squares)
 
 

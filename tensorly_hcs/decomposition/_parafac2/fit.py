@@ -6,7 +6,7 @@ data, adds its directions to the basis, and takes another to compress the slices
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -16,8 +16,9 @@ from ...multilinear.parafac2 import Parafac2Model
 from ...sources.slices import Slices
 from .. import _tuning as tuning
 from .._convergence import ConvergenceTest, relative_error
-from .._cp.blocks import SharedEquations
+from .._cp.blocks import Block, SharedEquations
 from .._cp.factors import column_norms, gram, unit_columns
+from .._cp.starts import conformed
 from .._cp.task import CPTask
 from .._descent import Run
 from .._iterate import History, Options, meets_tol, warn_if_improving
@@ -92,6 +93,38 @@ def _race(descent: DirectFit, courses: list[Course]) -> Course:
     return courses[0]
 
 
+def _searched(
+    compressed: Compressed, descent: DirectFit, options: Options, show: Callable[[float], object]
+) -> Course:
+    """The winner of a race. Of many slices a sample is enough, since all share B and C."""
+    count, size = len(compressed.grams), tuning.RACED_SLICES * descent.task.rank
+    if count <= 2 * size:
+        starts = _starts(descent, options.seed)
+        if descent.task.blocks[2].is_non_negative and len(starts) > 1:
+            half = len(starts) // 2
+            starts[half:] = [_from_signed_model(compressed, descent, options, show)]
+        return _race(descent, [Course(run, options, show) for run in starts])
+    chosen = np.random.default_rng([options.seed, 2]).choice(count, size, replace=False)
+    sample = compressed._replace(
+        grams=compressed.grams[chosen], squared_norms=compressed.squared_norms[chosen]
+    )
+    on_sample = descent_on(sample, descent.task)
+    course = _searched(sample, on_sample, options, show)
+    course.advance(on_sample, tuning.MAX_SWEEPS)
+    scores, *others = course.run.parts
+    return Course(Run([np.tile(abs(scores).mean(0), (count, 1)), *others]), options, show)
+
+
+def _from_signed_model(
+    compressed: Compressed, descent: DirectFit, options: Options, show: Callable[[float], object]
+) -> Run:
+    """A start from the best model whose C is free. That search is cheaper, and seldom stuck."""
+    task = descent.task
+    free = descent_on(compressed, replace(task, blocks={**task.blocks, 2: Block()}))
+    factors = free.lifted(_searched(compressed, free, options, show).run.parts)
+    return Run(descent.lowered(conformed(task, factors)))
+
+
 def fit_parafac2(
     slices: Slices,
     task: CPTask,
@@ -115,8 +148,10 @@ def fit_parafac2(
         filler = filler or completion(slices, task.rank, options.seed)
         compressed = compress(slices, _spanning(filler.factors[2], compressed.basis), filler)
     descent = descent_on(compressed, task)
-    runs = [descent.measured(descent.lowered(factors))] if given else _starts(descent, options.seed)
-    winner = _race(descent, [Course(run, options, show) for run in runs])
+    if given:
+        winner = Course(descent.measured(descent.lowered(factors)), options, show)
+    else:
+        winner = _searched(compressed, descent, options, show)
     return _refined(slices, compressed, descent, winner, filler)
 
 

@@ -79,7 +79,8 @@ def _least_sizes(shape: tuple[int, ...], groups: Groups, ranks: list[int]) -> di
     }
 
 
-def _converged(passes: Passes) -> TrainFit:
+def converged_train(passes: Passes) -> TrainFit:
+    """The last fit of the plan's strategy."""
     return deque(itertools.islice(train_fits(passes), tuning.MAX_SWEEPS), maxlen=1)[0]
 
 
@@ -87,7 +88,11 @@ def _within(
     passes: Passes, bound: ErrorBound, missed_by: Callable[[TrainFit, ErrorBound], float]
 ) -> TrainFit:
     """Grow a generous train from the plan's ranks, and then fit the smallest within the bound."""
-    generous, limits, generator = _converged(passes), rank_limits(passes.source), passes.generator
+    generous, limits, generator = (
+        converged_train(passes),
+        rank_limits(passes.source),
+        passes.generator,
+    )
     groups, budget = generous.plan.groups, bound.budget(passes.squared_norm)
     while True:
         missed = missed_by(generous, bound)
@@ -101,7 +106,7 @@ def _within(
         if larger.ranks == generous.plan.ranks or entries > limits.dense_entries:
             break
         check_fits((entries,), 3 * passes.context.dtype.itemsize, "A train", "Raise max_error.")
-        generous = _converged(passes.replanned(larger))
+        generous = converged_train(passes.replanned(larger))
     if missed > budget:
         raise ValueError(
             f"max_error is {bound.error}, but at rank {tuple(generous.ranks)} the error may still "
@@ -110,7 +115,7 @@ def _within(
         )
     allowance = budget - missed
     while ranks != generous.ranks:
-        fit = _converged(passes.replanned(train_plan(passes.source, groups, ranks)))
+        fit = converged_train(passes.replanned(train_plan(passes.source, groups, ranks)))
         if (excess := missed_by(fit, bound) - budget) <= 0:
             return fit
         tried = ranks

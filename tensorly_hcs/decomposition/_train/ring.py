@@ -11,15 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from ... import backend
-from ...backend import HOST, Tensor
+from ...backend import Tensor
 from ...backend.cpu.false_alarms import without_false_alarms
-from ...multilinear.products import multiply_modes
-from ...multilinear.trains import core_groups
-from ...sources.dense import DenseSource
+from .. import _tuning as tuning
 from .._data import Data
-from .._iterate import Options
-from .._linalg import adjoint, eigenpairs, peak_phases
-from .fit import fit_train
+from .._iterate import Options, reading
+from .._linalg import peak_phases
+from .._plan import Strategy, feasible_train_ranks, train_plan
+from .fit import converged_train
+from .svd import whole_tt_svd
 
 
 @without_false_alarms
@@ -27,27 +27,26 @@ def fit_ring(
     data: Data, ranks: Sequence[int], modes: Sequence[int], options: Options
 ) -> list[Tensor]:
     """The cores of `modes`, which go once round the ring. `ranks` has the one before each."""
-    closing, opening = ranks[:2]
-    groups, on_host = [(modes[0],), tuple(modes[1:])], replace(data, results=data.context)
-    first, rest = fit_train(
-        "tensor_ring", on_host, groups, [1, closing * opening, 1], options, list
-    )
-    # The later ranks depend on each singular vector's place and sign, so both are TensorLy's.
-    unit = float(abs(rest[0]).max()) or 1.0
-    turn = eigenpairs(HOST.gram(rest / unit if not 1e-10 < unit < 1e10 else rest, 0))[1]
-    turn = turn / peak_phases(first[0] @ turn)
-    first = (first[0] @ turn).reshape(-1, closing, opening).transpose(1, 0, 2)
-    rest = multiply_modes(rest[..., 0], {0: adjoint(turn)}).reshape(closing, opening, -1)
-    sizes = [data.shape[mode] for mode in modes[1:]]
-    rest = np.ascontiguousarray(rest.transpose(1, 2, 0))
-    if len(sizes) == 1:
-        cores = [rest]
-    else:
-        chained = DenseSource(rest.reshape(opening * sizes[0], *sizes[1:-1], -1))
-        singles, wanted = core_groups(len(sizes), False), [1, *ranks[2:], 1]
-        cores = fit_train(
-            "tensor_ring", Data.of(chained, rest.dtype), singles, wanted, options, list
-        )
-        cores[0] = cores[0].reshape(opening, sizes[0], -1)
-        cores[-1] = cores[-1].reshape(-1, sizes[-1], closing)
-    return [backend.move(np.ascontiguousarray(core), data.results) for core in (first, *cores)]
+    if data.stream:
+        data = data.prepared(dict.fromkeys(modes, 1), needs_entries=True)
+    (closing, opening), (length, *sizes) = ranks[:2], (data.shape[mode] for mode in modes)
+    plan = train_plan(data.source, [(modes[0],), tuple(modes[1:])], [1, closing * opening, 1])
+    # The Gram matrix of a short mode costs less than the passes of a sketch.
+    if data.stream or (data.is_plain_array and length <= tuning.SHORT_MODE):
+        plan = replace(plan, strategy=Strategy.IN_MEMORY, cut=0)
+    with reading("tensor_ring", data.source, plan, options) as passes:
+        (basis,), rest = converged_train(passes).cores
+        # The later ranks depend on each singular vector's sign, so that is TensorLy's.
+        phases = peak_phases(basis).reshape(closing, opening)
+        first = (basis.reshape(length, closing, opening) / phases).transpose(1, 0, 2)
+        turned = np.empty((opening, rest.shape[1], closing), rest.dtype)
+        for index, rows in enumerate(rest.reshape(closing, opening, -1)):
+            np.multiply(rows, phases[index, :, None], out=turned[..., index])
+        merged = [opening * sizes[0], *sizes[1:]]
+        merged[-1] *= closing
+        wanted = feasible_train_ranks(merged, [1, *ranks[2:], 1])
+        cores = whole_tt_svd(turned, merged, wanted, passes)
+    cores[-1] = cores[-1] / passes.source.scale
+    shapes = zip([opening, *wanted[1:-1]], sizes, [*wanted[1:-1], closing], strict=True)
+    ring = [first, *(core.reshape(shape) for core, shape in zip(cores, shapes, strict=True))]
+    return [backend.move(np.ascontiguousarray(core), data.results) for core in ring]
