@@ -158,8 +158,14 @@ INNER_SWEEPS = 3
 #: Huber's threshold over the median absolute residual. It is 1.345 standard deviations of Gaussian
 #: noise, at which the fit keeps 95% of the precision of least squares.
 HUBER = 2.0
+#: Huber's starts see no value beyond this many times the upper quartile of the magnitudes.
+FAR_OUTLIER = 20
+#: The starts that race for Huber's loss, and for any loss if its cells are few.
+LOSS_STARTS = 4
 #: Every slice expects at least this share of an event, so that no cell has a rate of zero.
 LEAST_EVENTS = 0.01
+#: The share of the data on which a rank sweep scores a loss by default.
+HELD_OUT = 0.1
 #: A loss takes as long for one cell as a kernel for so many entries. Pieces then fit in the cache.
 ELEMENTWISE_COST = 16
 

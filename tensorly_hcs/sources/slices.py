@@ -7,16 +7,18 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 
 from .. import backend
+from .._checks import warn
 from ..backend import Tensor
-from . import as_array, as_source
+from . import as_array
 from .chunked import chunk_shape
+from .labelled import matched_mask
 from .masked import broadcast_mask, host_weights
 from .requests import whole
 from .sparse.coo import CooTensor, is_sparse
 
 
 def _parts(value: Any, name: str) -> tuple[list[Any], list[tuple[int, ...]]]:
-    """The matrices of a list or the slabs of an array of order three, and each slice's shape."""
+    """The matrices of a list or a whole array as the one part, and each slice's shape."""
     if not hasattr(value, "shape") or getattr(value, "dtype", None) == np.dtype(object):
         if not hasattr(value, "__iter__") or isinstance(value, str | dict):
             raise TypeError(
@@ -31,7 +33,7 @@ def _parts(value: Any, name: str) -> tuple[list[Any], list[tuple[int, ...]]]:
 
 def _loaded(parts: Sequence[Any], is_whole: bool) -> Iterator[Any]:
     """Each slice on the host: an array, a masked array or a CSR matrix."""
-    for part in parts:
+    for part in map(with_gaps_hidden, parts):
         if is_sparse(part):
             entries = CooTensor.of(part, np.dtype(float))
             *_, length, width = entries.shape
@@ -46,13 +48,20 @@ def _loaded(parts: Sequence[Any], is_whole: bool) -> Iterator[Any]:
             step, (count, *_) = (chunk_shape(part) or [1])[0], part.shape
             for start in range(0, count, step):
                 span = slice(start, min(start + step, count))
-                yield from np.asanyarray(_computed(part[(span, *whole(part.shape[1:]))]))
+                yield from _loaded([_computed(part[(span, *whole(part.shape[1:]))])], True)
         else:
-            yield np.asanyarray(_computed(part[whole(part.shape)]))
+            yield from _loaded([_computed(part[whole(part.shape)])], False)
 
 
 def _computed(block: Any) -> Any:
-    return block.compute() if hasattr(block, "compute") else block
+    block = block.compute() if hasattr(block, "compute") else block
+    return block if is_sparse(block) else np.asanyarray(block)
+
+
+def with_gaps_hidden(array: Any) -> Any:
+    """A sparse array whose fill value is NaN, as a dense masked one. Any other stays as it is."""
+    has_gaps = is_sparse(array) and np.isnan(getattr(array, "fill_value", 0))
+    return np.ma.masked_invalid(array.todense()) if has_gaps else array
 
 
 class Slices:
@@ -65,7 +74,8 @@ class Slices:
         self.lengths, self.width = [shape[0] for shape in shapes], shapes[0][1]
         kinds = {(type(part), str(part.dtype)): part for part in self._parts}
         contexts = [
-            as_source(np.ma.getdata(p) if np.ma.isMA(p) else p).results for p in kinds.values()
+            backend.result_context(p) if backend.is_tensor(p) else backend.host_context(p.dtype)
+            for p in kinds.values()
         ]
         #: Where the user expects results.
         self.results = contexts[0].with_dtype(np.result_type(*(item.dtype for item in contexts)))
@@ -73,12 +83,11 @@ class Slices:
             raise TypeError(
                 "The slices are complex, but parafac2 needs real data. Pass abs of each."
             )
-        if all(is_sparse(part) or backend.is_tensor(part) for part in self._parts):
-            self._parts, self._is_whole = list(_loaded(self._parts, self._is_whole)), False
-            self._is_loaded = True
-        else:
-            self._is_loaded = False
-        self._masks = None if mask is None else _checked_masks(mask, shapes)
+        self._parts = list(map(with_gaps_hidden, self._parts))
+        self._is_loaded = all(is_sparse(part) or backend.is_tensor(part) for part in self._parts)
+        if self._is_loaded:
+            self._parts = list(_loaded(self._parts, self._is_whole))
+        self._masks = None if mask is None else _checked_masks(matched_mask(mask, tensor), shapes)
         #: Whether a cell is missing. The first pass may find that a masked array hides some.
         self.has_gaps = False
         #: What every entry is multiplied by as it is read.
@@ -99,6 +108,21 @@ class Slices:
                 weights = None
             matrix = matrix if issparse(matrix) else np.asarray(matrix, float)
             yield matrix if self.scale == 1 else matrix * self.scale, weights
+
+
+def check_gaps(slices: Slices) -> None:
+    """One pass, which refuses data without any observed cell, and warns of slices without one."""
+    is_empty = [weights is not None and not weights.any() for _, weights in slices]
+    if all(is_empty):
+        raise ValueError(
+            "Every cell is masked; expected some observed ones. "
+            "Pass a mask that is 1 where the slices are observed."
+        )
+    if any(is_empty):
+        warn(
+            f"Some slices have no observed cell: {sum(is_empty)}, the first at index "
+            f"{is_empty.index(True)}. Drop them, or ignore their scores."
+        )
 
 
 def _check_shapes(shapes: Sequence[tuple[int, ...]]) -> None:

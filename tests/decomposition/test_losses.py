@@ -200,6 +200,21 @@ def test_outliers_that_ruin_least_squares_are_ignored():
         assert error(clean, generalized_parafac(data, 3, "huber", random_state=seed)) < 0.03
 
 
+@pytest.mark.parametrize("sentinel", [100, 9999, -1e9])
+@pytest.mark.parametrize("threshold", [None, 0.015])
+def test_sentinels_neither_capture_a_component_nor_end_the_fit(sentinel, threshold):
+    clean = from_cp(np.ones(2), [np.random.default_rng(n).random((n, 2)) for n in (15, 16, 17)])
+    data = np.where(random(clean.shape, 1) > 2, sentinel, clean + 0.01 * random(clean.shape))
+    model = generalized_parafac(data, 2, "huber", threshold=threshold, random_state=0)
+    assert error(clean, model) < 0.008
+
+
+@pytest.mark.parametrize("loss", ["poisson", "huber"])
+def test_a_sweep_of_zeros(loss):
+    sweep = rank_sweep(np.zeros((6, 7, 8)), [1, 2], loss=loss, random_state=0)
+    assert abs(sweep.models[2].to_tensor()).max() < 1e-2
+
+
 def test_a_ridge_of_scatter_captures_no_non_negative_component():
     bands = np.arange(40)[:, None]
     peaks = [np.exp(-(((bands - centres) / 6) ** 2)) for centres in ([8, 18, 30], [25, 10, 18])]

@@ -1,10 +1,12 @@
 """``parafac2`` finds the true factors and TensorLy's error, from any kind of slices."""
 
+import dask.array
 import numpy as np
 import pytest
 import scipy.sparse
 import sparse
 import tensorly.decomposition as theirs
+import xarray
 from matcouply.data import get_bike_data
 from tensorly.metrics import congruence_coefficient
 from tensorly.parafac2_tensor import Parafac2Tensor
@@ -118,6 +120,25 @@ def test_gaps_are_left_out_and_predicted(width, form):
     assert np.isnan(slices[0][~masks[0]]).all()
 
 
+def test_masks_are_matched_by_name_and_gaps_may_be_unstored():
+    data = np.array(ragged(0.1, count=20, width=20, spread=1)[0])
+    mask, dims = random(data.shape) < 1, ["slice", "row", "column"]
+    expected = parafac2(data, 3, 5, mask=mask, random_state=0).factors[2]
+    turned = xarray.DataArray(mask, dims=dims).transpose()
+    unstored = sparse.COO.from_numpy(np.where(mask, data, np.nan), fill_value=np.nan)
+    for given, shown in (xarray.DataArray(data, dims=dims), turned), (unstored, None):
+        assert_close(parafac2(given, 3, 5, mask=shown, random_state=0).factors[2], expected, 1e-6)
+    mask[3] = False
+    with pytest.warns(UserWarning, match="the first at index 3"):
+        parafac2(data, 3, 5, mask=mask)
+
+
+def test_dask_with_sparse_chunks():
+    data = np.array(ragged(spread=1)[0])
+    chunked = dask.array.from_array(sparse.COO(data), chunks=10, asarray=False)
+    assert error(data, parafac2(chunked, 3, random_state=0)) < 1e-4
+
+
 def test_one_mask_serves_all_slices():
     slices = ragged(0.1)[0]
     shown = np.arange(25) != 3
@@ -203,6 +224,8 @@ SLICES = ragged(count=3)[0]
         ([1j * matrix for matrix in SLICES], {}, "complex"),
         (SLICES, {"mask": [SLICES[0] > 0]}, "mask has 1 slices"),
         (SLICES, {"mask": [np.ones((3, 3))] * 3}, "shape"),
+        (SLICES, {"mask": np.zeros(25)}, "Every cell is masked"),
+        (SLICES, {"init": [np.ones((3, 3))] * 3}, "is no model"),
         (SLICES, {"init": "nndsvd"}, "Pass one of"),
         (SLICES, {"init": (None, [np.ones((3, 2))] * 3)}, "The factors of init have shapes"),
         (SLICES, {"nn_modes": [3]}, "has 3 modes"),

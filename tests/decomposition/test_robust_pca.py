@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sparse
 import tensorly as tl
 import tensorly.decomposition as theirs
 import torch
@@ -81,6 +82,15 @@ def test_missing_cells_may_hold_nan():
     assert np.isnan(holed[~mask]).all()
 
 
+def test_other_forms_of_the_mask_and_of_gaps(torch_backend):
+    mask = random(DATA.shape, 3) < 1
+    expected = robust_pca(DATA * mask, mask, **FAST)[0]
+    unstored = sparse.COO.from_numpy(np.where(mask, DATA, np.nan), fill_value=np.nan)
+    assert_close(robust_pca(unstored, **FAST)[0], expected)
+    assert_close(robust_pca(DATA * mask, torch.tensor(mask).to_sparse(), **FAST)[0], expected)
+    assert not robust_pca(DATA, 1, reg_E=np.inf)[1].any()
+
+
 def test_a_cut_gradient_is_reported(torch_backend):
     with pytest.warns(UserWarning, match="No gradient flows back to X"):
         robust_pca(torch.tensor(DATA, requires_grad=True), n_iter_max=2)
@@ -98,6 +108,7 @@ def test_the_patch():
         ({"X": np.where(DATA > 3, np.nan, DATA)}, "holds NaN.*Pass a mask"),
         ({"mask": np.ones((3, 3))}, "shape"),
         ({"mask": -np.ones(DATA.shape)}, "negative"),
+        ({"X": 1e160 * DATA}, "Scale it down"),
         ({"mu_init": 0}, "expected a positive number"),
         ({"reg_J": -1}, "at least 0"),
         ({"tol": None}, "expected a number"),

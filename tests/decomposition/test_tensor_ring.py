@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sparse
 import tensorly as tl
 import tensorly.decomposition as theirs
 import torch
@@ -91,3 +92,8 @@ def test_a_gradient_still_flows(torch_backend):
 def test_bad_input_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         tensor_ring(random((9, 8, 7)), **options)
+
+
+def test_a_rest_that_cannot_be_dense_is_refused():
+    with pytest.raises(MemoryError, match="use tensor_train"):
+        tensor_ring(sparse.COO([[0], [1], [2]], 1.0, (10**6,) * 3), 2)

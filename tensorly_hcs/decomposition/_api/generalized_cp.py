@@ -70,7 +70,7 @@ def generalized_parafac(
         The start. Both names stand for a random one, since a fit by least squares would mislead.
     n_init : int, optional
         The number of starts, of which the best after a few sweeps goes on. By default it is four
-        for "huber", and otherwise one.
+        for "huber" and for small data, and otherwise as few as one.
     tol : float, "auto" or None
         Stop when a sweep changes the relative error by less than this, as in :func:`parafac`.
     normalize_factors : bool

@@ -152,10 +152,11 @@ def _given_model(init: Any, slices: Slices, rank: int) -> Parafac2Model | None:
     if isinstance(init, str):
         check_choice(init, "init", ("random", "svd"))
         return None
-    if not isinstance(init, Parafac2Tensor | CPTensor | tuple | list) or len(init) not in (2, 3):
+    is_sized = isinstance(init, Parafac2Tensor | CPTensor | tuple | list) and len(init) in (2, 3)
+    if not (is_sized and all(isinstance(part, tuple | list) for part in list(init)[1:])):
         raise TypeError(
             f"init is a {type(init).__name__} that is no model. "
-            "Pass 'random', 'svd', a Parafac2Tensor or a CPTensor."
+            "Pass 'random', 'svd', a Parafac2Tensor, a CPTensor, or the tuple of either's parts."
         )
     model = Parafac2Model.of(init)
     found = [factor.shape for factor in model.factors]
@@ -165,11 +166,8 @@ def _given_model(init: Any, slices: Slices, rank: int) -> Parafac2Model | None:
             "Pass a model of these slices, and its rank."
         )
     # Projections only fill the first gaps. Those of a CP model need not suit ragged slices.
-    return (
-        model
-        if list(map(len, model.projections)) == slices.lengths
-        else model._replace(projections=())
-    )
+    do_suit = [part.shape for part in model.projections] == [(n, rank) for n in slices.lengths]
+    return model if do_suit else model._replace(projections=())
 
 
 @contextmanager

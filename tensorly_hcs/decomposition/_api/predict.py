@@ -32,7 +32,7 @@ def predict(model: Any, indices: Any, *, modes: Sequence[int] | None = None) -> 
     indices : array of int, of shape (n_cells, order)
         One row per cell, as ``numpy.argwhere`` gives them, or ``coords.T`` of a ``sparse.COO``.
         Negative indices count from the end. For a ``TTMatrix``, those of its rows come first.
-        For PARAFAC2 they are the slice, its row and the column; past a slice's end, values are 0.
+        For PARAFAC2 they index its ``to_tensor()``, which pads shorter slices with zeros.
     modes : sequence of int, optional
         For the pair that ``partial_tucker`` returns, the `modes` that it was given. They are needed
         if they were not in rising order, or if the shapes leave them open.

@@ -18,6 +18,8 @@ from ...sources.dense import DenseSource
 from ...sources.gradients import is_recorded, warn_of_cut_gradients
 from ...sources.labelled import matched_mask
 from ...sources.masked import broadcast_mask, loaded
+from ...sources.slices import with_gaps_hidden
+from ...sources.sparse.coo import is_sparse
 from .. import _tuning as tuning
 from .._arguments import check_weight
 from .._handover import ORIGINALS, log_handover
@@ -88,6 +90,7 @@ def robust_pca(
         log_handover("robust_pca", "It needs a gradient, complex numbers or an array as reg_E.")
         return ORIGINALS["robust_pca"](**arguments)
     warn_of_cut_gradients(X=X, mask=mask)
+    reg_E = 1e300 if reg_E == math.inf else reg_E  # No outliers: only the gaps are filled.
     weights = check_weight(reg_E, "reg_E"), check_weight(reg_J, "reg_J")
     names = "mu_init", "mu_max", "learning_rate"
     task = RobustTask(*weights, *(_check_positive(arguments[name], name) for name in names))
@@ -118,7 +121,8 @@ def _check_positive(value: Any, name: str) -> float:
 
 def _loaded(tensor: Any, mask: Any) -> tuple[Tensor, Tensor, Context]:
     """The checked data and its mask or None, both packed; and where the results belong."""
-    array, mask = as_array(tensor), matched_mask(mask, tensor)
+    array, mask = with_gaps_hidden(as_array(tensor)), matched_mask(mask, tensor)
+    mask = np.asarray(mask) if is_real(mask) else mask
     hidden = None
     if isinstance(array, np.ma.MaskedArray):
         array, hidden = array.data, np.ma.getmaskarray(array)
@@ -131,8 +135,9 @@ def _loaded(tensor: Any, mask: Any) -> tuple[Tensor, Tensor, Context]:
     data = context.backend.pack(source.to_tensor(), context.dtype)
     weights = None if hidden is None else ~hidden
     if mask is not None:
-        mask = broadcast_mask(mask, array)
-        given = backend.to_host(loaded(mask.todense() if hasattr(mask, "todense") else mask))
+        if is_sparse(mask):
+            mask = mask.to_dense() if backend.is_tensor(mask) else mask.todense()
+        given = backend.to_host(loaded(broadcast_mask(mask, array)))
         if not (given.dtype.kind != "c" and given.min() >= 0 and given.max() < math.inf):
             raise ValueError(
                 "mask holds NaN, inf or negative values; expected 1 for an observed cell, 0 for a "
@@ -144,5 +149,10 @@ def _loaded(tensor: Any, mask: Any) -> tuple[Tensor, Tensor, Context]:
         if not context.backend.is_finite(data):
             is_lost = (weights == 0) & ~(abs(data) < math.inf)
             data = context.backend.tl.where(is_lost, weights, data)
-    DenseSource(data).advised("Pass a mask that is 0 at those cells.").check_finite()
+    largest = DenseSource(data).advised("Pass a mask that is 0 at those cells.").largest_magnitude()
+    if largest > (limit := np.finfo(float).max ** 0.45):
+        raise ValueError(
+            f"The tensor holds {largest:.3g}; expected at most {limit:.0e}, whose squares add up "
+            "without overflow. Scale it down."
+        )
     return data, weights, source.results

@@ -41,11 +41,8 @@ class Listed(NamedTuple):
         """
         cells = self.cells
         counts = cells.values / cells.scale
-        if (
-            isinstance(loss, Poisson)
-            and np.array_equal(counts, counts.round())
-            and counts.max() < 2**62
-        ):
+        are_whole = np.array_equal(counts, counts.round()) and counts.max(initial=0) < 2**62
+        if isinstance(loss, Poisson) and are_whole:
             held = generator.binomial(counts.astype(np.int64), share) * cells.scale
             parts = (cells.values - held) / (1 - share), held / share
             fitted, scored = (
@@ -54,7 +51,7 @@ class Listed(NamedTuple):
         elif self.has_zeros:
             raise ValueError(
                 "The tensor holds fractions; expected whole counts, whose events can be held out "
-                "one by one. Round it, or pass a mask, so that whole cells are held out."
+                "one by one. Round it, or pass loss='huber'."
             )
         else:
             ((fitted, scored),) = cells.splits(share, 1, generator)
@@ -84,11 +81,9 @@ def listed_cells(data: Data, loss: Loss, name: str) -> Listed:
     else:
         cells = ObservedCells(data.source.nonzeros().merged(), None, data.results)
         listed = Listed(cells, has_zeros=True)
-    cells = (
-        listed.cells
-        if data.survey or data.is_cell_list
-        else listed.cells.advised(data.source.remedy)
-    )
+    cells = listed.cells
+    if not (data.survey or data.is_cell_list):  # There is no mask to correct.
+        cells = cells.advised(data.source.remedy)
     largest = cells.largest_magnitude()
     if not (is_allowed := loss.is_allowed(cells.values)).all():
         first = int(is_allowed.argmin())

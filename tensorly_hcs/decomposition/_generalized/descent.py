@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from .._cp.task import CPTask
 from .._descent import Descent, Run
 from .._linalg import Generator
 from .losses import Loss
+
+Adapted = TypeVar("Adapted", bound="LossDescent")
 
 
 class LossDescent(Descent):
@@ -58,6 +60,10 @@ class LossDescent(Descent):
         # A generator for each, so that the threads' timing changes no result.
         return run_each(start, np.random.default_rng([seed, rank]).spawn(count))
 
+    def tamed(self) -> Self:
+        """The descent on which starts are made and compared."""
+        return self
+
     def adapted(self, run: Run) -> Self:
         """This descent, with any parameter that its loss takes from the residuals of `run`."""
         return self
@@ -73,13 +79,13 @@ class LossDescent(Descent):
             latest = descent.adapted(run)
         return latest, run if latest is descent else latest.measured(run.parts)
 
-    def winner(self, starts: Sequence[Run]) -> tuple[Self, Run]:
+    def winner(self, starts: Sequence[Run]) -> Run:
         """The best of the settled `starts`, all judged by the strictest of their losses."""
         descents, runs = zip(*run_each(self.settled, starts), strict=True)
-        judge = strictest(descents)
-        return judge, judge.best_of([judge.measured(run.parts) for run in runs])
+        judge: LossDescent = strictest(descents)
+        return judge.best_of([judge.measured(run.parts) for run in runs])
 
 
-def strictest(descents: Sequence[Any]) -> Any:
+def strictest(descents: Sequence[Adapted]) -> Adapted:
     """Of descents with adapted losses, the one whose run has left the smallest residuals."""
     return min(descents, key=lambda descent: descent.test.squared_norm)

@@ -41,25 +41,25 @@ def _sweeps(listed: Listed, descent: LossDescent, options: Options) -> Sweeps:
         zeros = [np.zeros((size, task.rank)) for size in cells.shape]
         yield from finished(CPModel.of_factors(descent.allowed(zeros)), 0.0, 0.0)
         return
-    if task.start is not None:
-        start = Run(descent.allowed([f * cells.scale ** (1 / len(task.start)) for f in task.start]))
-        descent = descent.adapted(start)
-        starts = [descent.measured(start.parts)]
+    if task.start is None:
+        best = _searched(descent, options.seed)
     else:
-        starts = descent.starts(task.n_init or descent.loss.n_init, options.seed)
-    best, is_kept = starts[0], task.start is not None and options.n_iter_max == 0
-    if (len(starts) > 1 or descent.loss.is_adaptive) and not is_kept:
-        descent, best = descent.winner(starts)
+        best = Run(descent.allowed([f * cells.scale ** (1 / len(task.start)) for f in task.start]))
+    if descent.loss.is_adaptive and (task.start is None or options.n_iter_max != 0):
+        descent, best = descent.settled(best)
+    descent = descent.adapted(best)
+    best = descent.measured(best.parts)
     # Strong momentum can carry a run over a rise, on top of which a few sweeps gain nothing.
-    as_model = partial(model_of, listed)
-    yield from descent_sweeps(
-        descent,
-        best,
-        as_model,
-        lambda passes: descent,
-        tuning.SWEEP_GAIN,
-        patience=tuning.PROBE_SWEEPS,
-    )
+    as_model, gain, patience = partial(model_of, listed), tuning.SWEEP_GAIN, tuning.PROBE_SWEEPS
+    yield from descent_sweeps(descent, best, as_model, lambda _: descent, gain, patience=patience)
+
+
+def _searched(descent: LossDescent, seed: int) -> Run:
+    """The best of the task's starts. By default there are as many as the cells make cheap."""
+    affordable = min(tuning.LOSS_STARTS, tuning.SMALL_ENTRIES // (descent.cells.n_stored or 1))
+    count, tamed = descent.task.n_init or max(descent.loss.n_init, affordable), descent.tamed()
+    starts = tamed.starts(count, seed)
+    return tamed.winner(starts) if count > 1 else starts[0]
 
 
 def model_of(listed: Listed, parts: Sequence[Tensor]) -> CPModel:

@@ -45,6 +45,15 @@ class Loss(ABC):
         return self
 
     @property
+    def telling_deviance(self) -> float:
+        """How much of a cell's deviance says how good the fit is. An outlier's rest is constant."""
+        return np.inf
+
+    def tamed(self, values: Tensor) -> Tensor:
+        """The values to which starts are fitted."""
+        return values
+
+    @property
     def is_adaptive(self) -> bool:
         """Whether `adapted` changes anything."""
         return False
@@ -94,7 +103,7 @@ class Huber(Loss):
     #: Whether the threshold is the caller's, and so not `adapted`.
     is_given: bool = False
     # Outliers that line up, as scattered light does, can capture a component.
-    n_init = 4
+    n_init = tuning.LOSS_STARTS
 
     def deviances(self, values: Tensor, fitted: Tensor) -> Tensor:
         sizes = abs(values - fitted)
@@ -108,12 +117,22 @@ class Huber(Loss):
         return replace(self, threshold=self.threshold * scale)
 
     def adapted(self, values: Tensor, fitted: Tensor) -> Self:
-        if self.is_given:
+        if self.is_given or not values.any():
             return self
         # Zeros are often no measurements, and a majority of them would leave no threshold.
         sizes = abs(values - fitted)[values != 0]
         rounding = np.finfo(float).eps ** 0.5 * float(np.median(abs(values[values != 0])))
         return replace(self, threshold=max(tuning.HUBER * float(np.median(sizes)), rounding))
+
+    @property
+    def telling_deviance(self) -> float:
+        return self.threshold**2
+
+    def tamed(self, values: Tensor) -> Tensor:
+        """Far outliers are clipped, since a component would gain more on one than on the data."""
+        sizes = abs(values[values != 0])
+        limit = tuning.FAR_OUTLIER * np.quantile(sizes, 3 / 4) if len(sizes) else np.inf
+        return values.clip(-limit, limit) if sizes.max(initial=0) > limit else values
 
     @property
     def is_adaptive(self) -> bool:

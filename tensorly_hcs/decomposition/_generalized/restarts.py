@@ -32,26 +32,19 @@ def fits_by_loss(
     def fits(task: CPTask) -> list[Fit]:
         nonlocal shared
         descent = fitted.descent(task, loss)
-        descents, runs = zip(
-            *run_each(descent.settled, descent.starts(task.n_init or 1, seed)), strict=True
-        )
+        starts = descent.tamed().starts(task.n_init or 1, seed)
+        descents, runs = zip(*run_each(descent.settled, starts), strict=True)
         shared = shared or strictest(descents).loss.scaled(1 / scale)
-        judge, scorer = (
-            fitted.descent(task, shared) if loss.is_adaptive else descent,
-            scored.descent(task, shared),
-        )
+        judge = fitted.descent(task, shared) if loss.is_adaptive else descent
+        scorer = scored.descent(task, shared)
 
         def finish(run: Run) -> Fit:
-            run = judge.advance(
-                judge.measured(run.parts), tuning.RACE_SWEEPS, patience=tuning.PROBE_SWEEPS
-            )
+            run = judge.measured(run.parts)
+            run = judge.advance(run, tuning.RACE_SWEEPS, patience=tuning.PROBE_SWEEPS)
             model = model_of(fitted, run.parts)
+            errors = _error(judge, run), _error(scorer, scorer.measured(model.factors))
             progress(1)
-            return Fit(
-                unscaled(model, scale),
-                _error(judge, run),
-                _error(scorer, scorer.measured(model.factors)),
-            )
+            return Fit(unscaled(model, scale), *errors)
 
         return run_each(finish, runs)
 

@@ -60,6 +60,17 @@ class Reweighted(LossDescent):
             parts[mode] = block.update(parts[mode], RowEquations(layout, stack, nothing, nothing))
         return self.measured(parts)
 
+    def has_gained(self, before: Run, after: Run, gain: float) -> bool:
+        telling = min(after.loss, self.cells.n_stored * self.loss.telling_deviance)
+        return before.loss - after.loss > 2 * gain * telling + self.test.resolution
+
+    def tamed(self) -> Self:
+        cells, values = self.cells, self.loss.tamed(self.cells.values)
+        if values is cells.values:
+            return self
+        cells = cells.like(replace(cells.nonzeros(), values=values), cells.weights)
+        return type(self)(cells, self.task, self.loss)
+
     def step(self, run: Run, gain: float) -> Run:
         """A parabola need not lie above the loss, so a step that raises it is halved."""
         found = super().step(run, gain)

@@ -47,13 +47,13 @@ def completion(slices: Slices, rank: int, seed: int) -> Parafac2Model:
         [np.ones(m.shape, bool) if weights is None else weights for m, weights in pairs]
     )
     rows, columns = np.zeros((len(tall), rank)), np.zeros((slices.width, rank))
-    if (is_seen := mask.any(1)).any():
-        seen = np.ix_(is_seen, mask.any(0))
-        task = CPTask(rank, dict.fromkeys(range(2), Block()), is_regularised=True)
-        data = as_data(tall[seen], mask[seen])
-        options = Options(tuning.MAX_SWEEPS, math.inf, True, None, False, seed)
-        data = replace(data, results=data.context)
-        rows[is_seen], columns[mask.any(0)] = fit_cp("parafac2's gaps", data, task, options)[0][1]
+    is_seen = mask.any(1)
+    seen = np.ix_(is_seen, mask.any(0))
+    task = CPTask(rank, dict.fromkeys(range(2), Block()), is_regularised=True)
+    data = as_data(tall[seen], mask[seen])
+    options = Options(tuning.MAX_SWEEPS, math.inf, True, None, False, seed)
+    data = replace(data, results=data.context)
+    rows[is_seen], columns[mask.any(0)] = fit_cp("parafac2's gaps", data, task, options)[0][1]
     factors = [np.ones((len(pairs), rank)), np.eye(rank), columns]
     return Parafac2Model(factors, np.split(rows, np.cumsum(slices.lengths)[:-1]))
 

@@ -6,19 +6,17 @@ data, adds its directions to the basis, and takes another to compress the slices
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from ...backend import Tensor
 from ...multilinear.parafac2 import Parafac2Model
-from ...sources.slices import Slices
+from ...sources.slices import Slices, check_gaps
 from .. import _tuning as tuning
-from .._convergence import ConvergenceTest, relative_error
-from .._cp.blocks import Block, SharedEquations
+from .._convergence import relative_error
+from .._cp.blocks import SharedEquations
 from .._cp.factors import column_norms, gram, unit_columns
-from .._cp.starts import conformed
 from .._cp.task import CPTask
 from .._descent import Run
 from .._iterate import History, Options, meets_tol, warn_if_improving
@@ -32,97 +30,7 @@ from .compression import (
     shared_product,
 )
 from .descent import DirectFit
-
-
-@dataclass
-class Course:
-    """One start's run, and its relative error after each iteration."""
-
-    run: Run
-    options: Options
-    #: Is told each error.
-    show: Callable[[float], object]
-    errors: list[float] = field(default_factory=list)
-    has_converged: bool = False
-
-    def advance(self, descent: DirectFit, count: float) -> None:
-        """At most `count` further iterations, within the caller's limit and `tol`."""
-        options, norm = self.options, descent.test.squared_norm
-        last = min(len(self.errors) + count, options.limit)
-        while len(self.errors) < last and not self.has_converged:
-            before, self.run = self.run, descent.step(self.run, tuning.SLICE_GAIN)
-            self.errors.append(relative_error(self.run.error, norm))
-            self.show(self.errors[-1])
-            is_sure = not options.is_auto or self.run.stalls >= tuning.PROBE_SWEEPS
-            self.has_converged = is_sure and meets_tol(
-                before.loss, self.run.loss, norm, options.tol
-            )
-
-
-def descent_on(compressed: Compressed, task: CPTask) -> DirectFit:
-    """The solver on these small squares."""
-    test = ConvergenceTest(compressed.squared_norm, tuning.ROUNDING * 2.0**-52)
-    return DirectFit(compressed.grams, compressed.basis, test, task)
-
-
-def _starts(descent: DirectFit, seed: int) -> list[Run]:
-    """Equal scores and unmixed profiles, with singular vectors or random ones as C.
-
-    Scores of mixed signs would be local minima, since a score cannot pass through zero.
-    """
-    task, grams = descent.task, descent.grams
-    generator, rank = np.random.default_rng([seed, 1]), task.rank
-    values, vectors = np.linalg.eigh(grams.mean(0))
-    leading = descent.basis @ (vectors * np.sqrt(abs(values)))[:, : -rank - 1 : -1]
-    leading *= np.where(leading.sum(0) < 0, -1, 1)
-    turns = [] if task.is_start_random and task.n_init == 1 else [np.eye(rank)]
-    while len(turns) < (task.n_init or tuning.SLICE_STARTS):
-        turns.append(np.linalg.qr(generator.standard_normal((rank, rank)))[0])
-    starts = ([np.ones((len(grams), rank)), np.eye(rank), leading @ turn] for turn in turns)
-    return [Run(descent.lowered(task.allowed(factors))) for factors in starts]
-
-
-def _race(descent: DirectFit, courses: list[Course]) -> Course:
-    """After each heat, the better half goes on."""
-    heat = tuning.STAGE_SWEEPS
-    while len(courses) > 1:
-        for course in courses:
-            course.advance(descent, heat)
-        courses.sort(key=lambda course: course.run.loss)
-        courses, heat = courses[: -(-len(courses) // 2)], 2 * heat
-    return courses[0]
-
-
-def _searched(
-    compressed: Compressed, descent: DirectFit, options: Options, show: Callable[[float], object]
-) -> Course:
-    """The winner of a race. Of many slices a sample is enough, since all share B and C."""
-    count, size = len(compressed.grams), tuning.RACED_SLICES * descent.task.rank
-    if count <= 2 * size:
-        starts = _starts(descent, options.seed)
-        if descent.task.blocks[2].is_non_negative and len(starts) > 1:
-            half = len(starts) // 2
-            starts[half:] = [_from_signed_model(compressed, descent, options, show)]
-        return _race(descent, [Course(run, options, show) for run in starts])
-    chosen = np.random.default_rng([options.seed, 2]).choice(count, size, replace=False)
-    sample = compressed._replace(
-        grams=compressed.grams[chosen], squared_norms=compressed.squared_norms[chosen]
-    )
-    on_sample = descent_on(sample, descent.task)
-    course = _searched(sample, on_sample, options, show)
-    course.advance(on_sample, tuning.MAX_SWEEPS)
-    scores, *others = course.run.parts
-    return Course(Run([np.tile(abs(scores).mean(0), (count, 1)), *others]), options, show)
-
-
-def _from_signed_model(
-    compressed: Compressed, descent: DirectFit, options: Options, show: Callable[[float], object]
-) -> Run:
-    """A start from the best model whose C is free. That search is cheaper, and seldom stuck."""
-    task = descent.task
-    free = descent_on(compressed, replace(task, blocks={**task.blocks, 2: Block()}))
-    factors = free.lifted(_searched(compressed, free, options, show).run.parts)
-    return Run(descent.lowered(conformed(task, factors)))
+from .search import Course, descent_on, search
 
 
 def fit_parafac2(
@@ -145,13 +53,14 @@ def fit_parafac2(
         factors = task.allowed([factor * slices.scale ** (1 / 3) for factor in given.factors])
         filler = given._replace(factors=factors) if given.projections else None
     if slices.has_gaps:
+        check_gaps(slices)
         filler = filler or completion(slices, task.rank, options.seed)
         compressed = compress(slices, _spanning(filler.factors[2], compressed.basis), filler)
     descent = descent_on(compressed, task)
     if given:
         winner = Course(descent.measured(descent.lowered(factors)), options, show)
     else:
-        winner = _searched(compressed, descent, options, show)
+        winner = search(compressed, descent, options, show)
     return _refined(slices, compressed, descent, winner, filler)
 
 
@@ -221,6 +130,8 @@ def scores_of(slices: Slices, task: CPTask, factors: Sequence[Tensor], options: 
     sizes = column_norms(mixing) * column_norms(shared)
     fixed = [unit_columns(mixing), unit_columns(shared)]
     compressed = scaled_compression(slices, partial(compress, slices, _spanning(shared), None))
+    if slices.has_gaps:
+        check_gaps(slices)
     typical = (abs(known) * sizes).mean(0)
     patterns, counts = np.unique(np.where(known < 0, -1, 1), axis=0, return_counts=True)
     found, explained = [], []
