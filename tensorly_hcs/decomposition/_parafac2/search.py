@@ -85,8 +85,9 @@ def search(
     if count <= 2 * size:
         starts = _starts(descent, options.seed)
         if descent.task.blocks[2].is_non_negative and len(starts) > 1:
-            half = len(starts) // 2
-            starts[half:] = [_from_signed_model(compressed, descent, options, show)]
+            starts[len(starts) // 4 or 1 :] = [
+                _from_signed_model(compressed, descent, options, show)
+            ]
         return _race(descent, [Course(run, options, show) for run in starts])
     chosen = np.random.default_rng([options.seed, 2]).choice(count, size, replace=False)
     sample = compressed._replace(
