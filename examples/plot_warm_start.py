@@ -2,8 +2,8 @@
 A warm start for a TensorLy solver
 ==================================
 
-TensorLy has options that this package lacks, such as a ridge penalty. The results here are
-TensorLy's own classes, so one of them can start such a solver close to its end.
+The results here are TensorLy's own classes, so one of them can start a solver of TensorLy's close
+to its end. The start is non-negative, since free components of this image would cancel each other.
 """
 
 import time
@@ -12,12 +12,12 @@ import matplotlib.pyplot as plt
 import tensorly.decomposition
 from tensorly.datasets import load_indian_pines
 
-import tensorly_hcs.decomposition
+from tensorly_hcs.decomposition import non_negative_parafac
 
 image = load_indian_pines().tensor.astype(float)
 image /= image.max()
 RANK = 15
-tensorly_hcs.decomposition.parafac(image, RANK, random_state=0)  # Loads the kernels.
+non_negative_parafac(image, RANK, random_state=0)  # Loads the kernels.
 
 
 def run(make_start, n_sweeps):
@@ -39,7 +39,7 @@ def run(make_start, n_sweeps):
 figure, axis = plt.subplots(figsize=(6.5, 3.8), layout="constrained")
 axis.plot(*run(lambda: "random", 60), ".-", label="random start")
 axis.plot(
-    *run(lambda: tensorly_hcs.decomposition.parafac(image, RANK, random_state=0), 10),
+    *run(lambda: non_negative_parafac(image, RANK, random_state=0), 10),
     ".-",
     label="start from tensorly_hcs",
 )
