@@ -139,8 +139,10 @@ def test_any_scale(name, unit):
 
 
 @each_constraint
-def test_a_tensor_of_zeros_gets_factors_that_meet_the_constraint(name):
-    model = constrained_parafac(np.zeros((8, 9, 10)), 3, **{name: CONSTRAINTS[name][0]})
+@pytest.mark.parametrize("seed", [0, 73, 98])  # From the last two, the curvature is subnormal.
+def test_a_tensor_of_zeros_gets_factors_that_meet_the_constraint(name, seed):
+    options = {name: CONSTRAINTS[name][0], "random_state": seed}
+    model = constrained_parafac(np.zeros((8, 9, 10)), 3, **options)
     assert all(map(CONSTRAINTS[name][2], model.factors))
 
 

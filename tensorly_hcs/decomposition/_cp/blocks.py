@@ -186,10 +186,11 @@ class Proximal(Block, ABC):
             return float(np.vdot(rows, times(rows, gram) - 2 * product) + penalty)
 
         curvature = np.atleast_2d(gram.diagonal(axis1=-2, axis2=-1))
-        if not (most := curvature.max()):
-            return self._step(factor, np.full((1, 1), np.finfo(factor.dtype).tiny ** 0.5))
-        # Dead components and rows without cells have none.
-        curvature = np.maximum(curvature, most * np.finfo(factor.dtype).eps)
+        # Dead components and rows without cells have none, so they get a floor.
+        precision = np.finfo(factor.dtype)
+        if (floor := curvature.max() * precision.eps) < precision.tiny:  # Too small to invert.
+            return self._step(factor, np.full((1, 1), precision.tiny**0.5))
+        curvature = np.maximum(curvature, floor)
         slope, roots = times(factor, gram) - product, np.sqrt(curvature)
         # ADMM need not descend. A step under Gershgorin's bound does, and so competes with it.
         bound = np.maximum(times(1 / roots, abs(gram)) * roots, curvature)
