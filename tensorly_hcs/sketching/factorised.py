@@ -125,7 +125,7 @@ class _Factorised(SketchedTensor, ABC):
 
     @abstractmethod
     def _as_tucker(self) -> "SketchedTuckerTensor":
-        """The same sketch in Tucker form."""
+        """This sketch as a sketched Tucker tensor."""
 
     @abstractmethod
     def _join_centres(self, other: Self) -> Tensor:

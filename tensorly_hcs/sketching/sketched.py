@@ -233,7 +233,7 @@ class SketchedTensor:
         return unit * (squares / self._operator.n_repeats) ** 0.5
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "SketchedTensor":
-        """The same kind of sketch, with `function` applied to each stored tensor."""
+        """A sketch of this class, with `function` applied to each stored tensor."""
         return self._with_buckets(function(self._values))
 
     def _inner(self, other: "SketchedTensor") -> Tensor:

@@ -82,13 +82,13 @@ class Source(ABC):
             yield mode, self.scan([Mttkrp(factors, mode)])[0]
 
     def scaled(self, factor: float) -> Self:
-        """The same data, multiplied by `factor` as it is read."""
+        """A copy of this source that multiplies the data by `factor` as it reads."""
         source = copy.copy(self)
         source.scale = self.scale * factor
         return source
 
     def advised(self, remedy: str) -> Self:
-        """The same data, with other advice on its NaN and inf."""
+        """A copy of this source whose errors on NaN and inf advise `remedy`."""
         source = copy.copy(self)
         source.remedy = remedy
         return source

@@ -69,7 +69,7 @@ class MergedProjection:
         return slice(None), *(span for mode, span in enumerate(window) if mode not in self.modes)
 
     def at(self, window: Window) -> Self:
-        """The same request, for the block at `window` as a tensor of its own."""
+        """This request, restricted to the block at `window` as a tensor of its own."""
         spans = [window[mode] for mode in self.modes]
         if backend.is_tensor(self.map):
             return replace(self, map=self.map[(slice(None), *spans)])
@@ -150,7 +150,7 @@ Request = TensorRequest | SquaredNorm | SquaredDistance | LargestMagnitude
 
 
 def moved(request: Request, context: Context) -> Request:
-    """The same request, with its matrices in `context`."""
+    """`request`, with its matrices in `context`."""
 
     def move(items: Sequence[Any]) -> list[Any]:
         return [backend.move(item, context) if backend.is_tensor(item) else item for item in items]
@@ -174,7 +174,7 @@ def uncut_modes(requests: Sequence[Request]) -> list[int]:
 
 
 def restrict(requests: Sequence[Request], window: Window) -> list[Request]:
-    """The same requests, for the block at `window` as a tensor of its own."""
+    """`requests`, restricted to the block at `window` as a tensor of its own."""
     # A map that requests share stays one object, so that its work can be shared too.
     known: dict[tuple[int, int], Any] = {}
 

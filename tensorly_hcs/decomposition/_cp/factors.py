@@ -28,6 +28,11 @@ def unit_columns(factor: Tensor) -> Tensor:
     return factor / (norms + (norms == 0))
 
 
+def unit_peak(factor: Tensor) -> Tensor:
+    """`factor` over its largest magnitude, so that its squares neither overflow nor vanish."""
+    return factor / (abs(factor).max() or 1)
+
+
 def random_directions(factors: Sequence[Tensor], count: int, generator: Generator) -> list[Tensor]:
     """So many random unit columns for each factor."""
     draws = (generator.standard_normal((len(f), count)).astype(f.dtype) for f in factors)
@@ -43,7 +48,7 @@ def normalise(factors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
 
 def largest_first_order(factors: Sequence[Tensor]) -> Tensor:
     """The components in the order of their sizes."""
-    norms = [column_norms(factor / (abs(factor).max() or 1)) for factor in factors]
+    norms = [column_norms(unit_peak(factor)) for factor in factors]
     sizes = reduce(mul, (norm ** (1 / len(norms)) for norm in norms))
     # Components of one size keep their order, whatever the rounding.
     return np.argsort(-sizes.round(4), kind="stable")
@@ -63,7 +68,7 @@ def congruences(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
 
 
 def _directions(factor: Tensor) -> Tensor:
-    return unit_columns(factor / (abs(factor).max() or 1))  # The squares must not overflow.
+    return unit_columns(unit_peak(factor))
 
 
 def matching(first: Sequence[Tensor], second: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -86,7 +91,7 @@ def cancellation(factors: Sequence[Tensor]) -> float:
     It is the share of their squared norms that is lost in their sum, for all together or for the
     worst pair at equal sizes. Dead components are left out.
     """
-    grams = _grams_in_double([factor / (abs(factor).max() or 1) for factor in factors]).prod(0).real
+    grams = _grams_in_double([unit_peak(factor) for factor in factors]).prod(0).real
     squares = grams.diagonal()
     if not (is_alive := squares > tuning.PASS_GAIN**2 * abs(grams.sum())).any():
         return 0.0

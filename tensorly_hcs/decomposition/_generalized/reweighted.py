@@ -99,7 +99,7 @@ class Reweighted(LossDescent):
         return type(self)(self.cells, self.task, loss)
 
     def _random_run(self, rank: int, generator: Generator) -> Run:
-        """Its first sweeps have no penalty, under which zero is a local minimum of a component."""
+        """A random start, at first unpenalised: a penalty makes zero a local minimum."""
         cells, task = self.cells, replace(self.task, rank=rank)
         sizes = abs(cells.values[cells.values != 0])
         norm = (float(np.median(sizes)) if len(sizes) else 1.0) ** 2 * math.prod(cells.shape)

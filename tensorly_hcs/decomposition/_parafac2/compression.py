@@ -74,7 +74,7 @@ def first_basis(slices: Slices, size: int, seed: int) -> Tensor:
     """
     basis = EvenHash(derive_key(seed, 0), size).lookup(np.arange(slices.width)).matrix(float).T
     for _ in range(2):
-        product = sum(matrix.T @ (matrix @ basis) for matrix in filled(slices, None))
+        product = sum(matrix.T @ (matrix @ basis) for matrix, _ in slices)
         basis = np.linalg.qr(product)[0]
     return basis
 

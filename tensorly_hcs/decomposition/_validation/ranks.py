@@ -16,7 +16,7 @@ from ...sources.observed import ObservedCells
 from ...sources.resampling import resampled
 from .. import _tuning as tuning
 from .._convergence import ConvergenceTest, cp_parameters
-from .._cp.factors import cancellation, importances, match_score
+from .._cp.factors import cancellation, importances, match_score, unit_peak
 from .._data import Data
 from .._restarts import Fit
 from .residuals import CoreFit
@@ -55,7 +55,7 @@ def split_half_scores(
 def is_interpretable(data: Data, fits: Sequence[Fit], core: CoreFit, split_half: float) -> bool:
     """Whether the first and best of one rank's fits passes every check. NaN fails none."""
     (best, *others), shape = fits, data.source.shape if data.is_sparse else data.shape
-    factors = [factor / (abs(factor).max() or 1) for factor in best.model.factors]
+    factors = [unit_peak(factor) for factor in best.model.factors]
     rank, squared_norm = len(best.model.weights), squared_norm_of(CPModel.of_factors(factors))
     if len(shape) == 2 or not squared_norm or cancellation(factors) > tuning.DEGENERACY:
         return False

@@ -19,7 +19,7 @@ from ...sources.sparse.coo import CooTensor
 from ...sources.sparse.source import SparseSource
 from ...sources.sparse_gaps import SparseWithGaps
 from .. import _tuning as tuning
-from .._cp.factors import gram
+from .._cp.factors import gram, unit_peak
 from .._data import Data
 
 
@@ -94,7 +94,7 @@ def _of_listed_cells(
 class CoreFit(NamedTuple):
     """What the best Tucker core :math:`G` for a CP model's factors shows; NaN if it is huge."""
 
-    #: :math:`100 (1 - \\|G - I\\|^2 / R)`, for the superdiagonal core :math:`I` of CP.
+    #: :math:`100 (1 - \|G - I\|^2 / R)`, for the superdiagonal core :math:`I` of CP.
     consistency: float = math.nan
     #: What :math:`G` takes off the squared error, as a share of the model's squared norm.
     gain: float = math.nan
@@ -124,7 +124,7 @@ def core_fits(data: Data, models: Sequence[CPModel]) -> list[CoreFit]:
     for index, core in zip(inverses, cores, strict=True):
         excess = np.array(to_host(core), np.result_type(data.context.dtype, float))
         excess[np.diag_indices(len(excess), order)] -= 1
-        units = [factor / (abs(factor).max() or 1) for factor in factors[index]]
+        units = [unit_peak(factor) for factor in factors[index]]
         model = CPModel.of_factors(units)
         gain = squared_norm_of(TuckerModel(excess, units, model.context))
         consistency = 100 * (1 - float(np.vdot(excess, excess).real) / len(excess))

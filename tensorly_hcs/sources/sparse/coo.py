@@ -56,7 +56,7 @@ class CooTensor:
 
     @classmethod
     def stored(cls, tensor: Any, dtype: np.dtype[Any]) -> "CooTensor":
-        """The same for the stored entries alone, whatever the others stand for."""
+        """The stored entries of a sparse array in COO format, whatever its fill value."""
         if is_instance(tensor, "torch", "Tensor"):
             coords, values = _from_torch(tensor)
         else:
