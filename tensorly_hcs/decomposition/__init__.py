@@ -3,22 +3,6 @@
 from typing import Any
 
 import tensorly.decomposition
-from tensorly.decomposition import (
-    CPPower,
-    RandomizedCP,
-    SymmetricCP,
-    TensorRingALS,
-    TensorRingALSSampled,
-    coupled_matrix_tensor_3d_factorization,
-    parafac_power_iteration,
-    power_iteration,
-    randomised_parafac,
-    sample_khatri_rao,
-    symmetric_parafac_power_iteration,
-    symmetric_power_iteration,
-    tensor_ring_als,
-    tensor_ring_als_sampled,
-)
 
 from ._api.bootstrap import bootstrap
 from ._api.constrained_cp import constrained_parafac
@@ -54,24 +38,18 @@ __all__ = [
     "CP_NN",
     "CP_NN_HALS",
     "Bootstrap",
-    "CPPower",
     "ConstrainedCP",
     "ConvergenceWarning",
     "DegeneracyWarning",
     "Diagnosis",
     "Parafac2",
-    "RandomizedCP",
     "RankSweep",
-    "SymmetricCP",
     "TensorRing",
-    "TensorRingALS",
-    "TensorRingALSSampled",
     "TensorTrain",
     "TensorTrainMatrix",
     "Tucker",
     "bootstrap",
     "constrained_parafac",
-    "coupled_matrix_tensor_3d_factorization",
     "diagnose",
     "generalized_parafac",
     "non_negative_parafac",
@@ -80,23 +58,15 @@ __all__ = [
     "non_negative_tucker_hals",
     "parafac",
     "parafac2",
-    "parafac_power_iteration",
     "partial_tucker",
-    "power_iteration",
-    "randomised_parafac",
     "rank_sweep",
     "robust_pca",
-    "sample_khatri_rao",
-    "symmetric_parafac_power_iteration",
-    "symmetric_power_iteration",
     "tensor_ring",
-    "tensor_ring_als",
-    "tensor_ring_als_sampled",
     "tensor_train",
     "tensor_train_matrix",
     "tucker",
 ]
-# What a later TensorLy adds comes through too.
+# All else is TensorLy's, including what a later release of it adds.
 __all__ += [
     name
     for name, value in vars(tensorly.decomposition).items()
@@ -108,3 +78,7 @@ def __getattr__(name: str) -> Any:
     if name.startswith("_") or not hasattr(tensorly.decomposition, name):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(tensorly.decomposition, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
