@@ -3,7 +3,8 @@
 import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, ClassVar, Self
+from functools import wraps
+from typing import Any, ClassVar, Concatenate, ParamSpec, Self
 
 from tensorly.cp_tensor import CPTensor
 
@@ -15,6 +16,36 @@ from ._cp.task import CPTask
 from ._iterate import History
 from ._warnings import without_fit_warnings
 
+Arguments = ParamSpec("Arguments")
+
+
+def with_arguments_of(
+    function: Callable[Concatenate[Any, Arguments], Any], by_keyword: str | None = None
+) -> Callable[[Callable[..., None]], Callable[Concatenate[Any, Arguments], None]]:
+    """Give a constructor the parameters and defaults that `function` has after the tensor.
+
+    One that TensorLy's class lacks goes `by_keyword` only, so that the others keep their places.
+    """
+    tensor, *options = inspect.signature(function).parameters.values()
+    options = [o.replace(kind=o.KEYWORD_ONLY) if o.name == by_keyword else o for o in options]
+    parameters = [inspect.Parameter("self", tensor.kind), *sorted(options, key=lambda o: o.kind)]
+    signature = inspect.Signature(parameters, return_annotation=None)
+
+    def decorate(constructor: Callable[..., None]) -> Callable[..., None]:
+        @wraps(constructor)
+        def with_defaults(*args: Any, **kwargs: Any) -> None:
+            try:
+                bound = signature.bind(*args, **kwargs)
+            except TypeError as error:
+                raise TypeError(f"{constructor.__qualname__}() {error}") from None
+            bound.apply_defaults()
+            constructor(**bound.arguments)
+
+        vars(with_defaults)["__signature__"] = signature
+        return with_defaults
+
+    return decorate
+
 
 class Estimator:
     """Keeps the options of a decomposition function as attributes, and its last result."""
@@ -25,7 +56,7 @@ class Estimator:
     rank: Any
 
     def _keep(self, arguments: dict[str, Any]) -> None:
-        """Store the ``locals()`` of a constructor."""
+        """Store the arguments of a constructor, such as its ``locals()``."""
         vars(self).update({name: value for name, value in arguments.items() if name != "self"})
 
     @classmethod

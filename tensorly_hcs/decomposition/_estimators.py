@@ -18,7 +18,7 @@ from ._api.parafac2 import parafac2, scores_of_slices
 from ._api.tensor_ring import tensor_ring
 from ._api.tensor_train import tensor_train, tensor_train_matrix
 from ._api.tucker import tucker
-from ._estimator_base import CPEstimator, Estimator, FactorEstimator
+from ._estimator_base import CPEstimator, Estimator, FactorEstimator, with_arguments_of
 
 
 class Tucker(FactorEstimator):
@@ -89,30 +89,9 @@ class CP(CPEstimator):
 
     _function = parafac
 
-    def __init__(
-        self,
-        rank: Any,
-        n_iter_max: int | None = None,
-        init: Any = "svd",
-        svd: str = "truncated_svd",
-        normalize_factors: bool = False,
-        orthogonalise: bool | int = False,
-        tol: float | str | None = "auto",
-        random_state: RandomState = None,
-        verbose: bool | int = False,
-        sparsity: float | None = None,
-        l2_reg: float | None = None,
-        mask: Any = None,
-        cvg_criterion: str = "abs_rec_error",
-        fixed_modes: Sequence[int] | None = None,
-        svd_mask_repeats: int = 5,
-        linesearch: bool = True,
-        callback: Callable[[Any, float], Any] | None = None,
-        *,
-        return_errors: bool = False,
-        n_init: int | None = None,
-    ) -> None:
-        self._keep(locals())
+    @with_arguments_of(parafac, by_keyword="return_errors")
+    def __init__(self, **arguments: Any) -> None:
+        self._keep(arguments)
 
 
 class CP_NN(CPEstimator):
@@ -123,29 +102,12 @@ class CP_NN(CPEstimator):
 
     _function = non_negative_parafac
 
+    @with_arguments_of(non_negative_parafac, by_keyword="return_errors")
+    def __init__(self, **arguments: Any) -> None:
+        self._keep(arguments)
+
     def _is_non_negative(self, mode: int) -> bool:
         return True
-
-    def __init__(
-        self,
-        rank: Any,
-        n_iter_max: int | None = None,
-        init: Any = "svd",
-        svd: str = "truncated_svd",
-        tol: float | str | None = "auto",
-        random_state: RandomState = None,
-        verbose: bool | int = False,
-        normalize_factors: bool = False,
-        mask: Any = None,
-        cvg_criterion: str = "abs_rec_error",
-        fixed_modes: Sequence[int] | None = None,
-        *,
-        l2_reg: float | None = None,
-        return_errors: bool = False,
-        callback: Callable[[Any, float], Any] | None = None,
-        n_init: int | None = None,
-    ) -> None:
-        self._keep(locals())
 
 
 class CP_NN_HALS(CPEstimator):
@@ -194,39 +156,9 @@ class ConstrainedCP(CPEstimator, tensorly.decomposition.ConstrainedCP):  # type:
 
     _function = constrained_parafac
 
-    def __init__(
-        self,
-        rank: Any,
-        n_iter_max: int | None = None,
-        n_iter_max_inner: int = 10,
-        init: Any = "svd",
-        svd: str = "truncated_svd",
-        tol_outer: float | str | None = "auto",
-        tol_inner: float = 1e-6,
-        random_state: RandomState = None,
-        verbose: bool | int = False,
-        return_errors: bool = False,
-        cvg_criterion: str = "abs_rec_error",
-        fixed_modes: Sequence[int] | None = None,
-        non_negative: Any = None,
-        l1_reg: Any = None,
-        group_lasso: Any = None,
-        l2_reg: Any = None,
-        l2_square_reg: Any = None,
-        unimodality: Any = None,
-        normalize: Any = None,
-        simplex: Any = None,
-        normalized_sparsity: Any = None,
-        soft_sparsity: Any = None,
-        smoothness: Any = None,
-        monotonicity: Any = None,
-        hard_sparsity: Any = None,
-        *,
-        mask: Any = None,
-        callback: Callable[[Any, float], Any] | None = None,
-        n_init: int | None = None,
-    ) -> None:
-        self._keep(locals())
+    @with_arguments_of(constrained_parafac)
+    def __init__(self, **arguments: Any) -> None:
+        self._keep(arguments)
 
     def fit_transform(self, tensor: Any, *, mask: Any = None) -> Any:
         """Decompose `tensor` and return the model. As in TensorLy, no errors come with it."""
@@ -245,25 +177,9 @@ class Parafac2(Estimator, tensorly.decomposition.Parafac2):  # type: ignore[misc
 
     _function = parafac2
 
-    def __init__(
-        self,
-        rank: int,
-        n_iter_max: int | None = None,
-        init: Any = "random",
-        svd: str = "truncated_svd",
-        normalize_factors: bool = False,
-        tol: float | str | None = "auto",
-        nn_modes: str | Collection[int] | None = None,
-        random_state: RandomState = None,
-        verbose: bool | int = False,
-        return_errors: bool = False,
-        n_iter_parafac: int = 5,
-        linesearch: bool = True,
-        mask: Any = None,
-        *,
-        n_init: int | None = None,
-    ) -> None:
-        self._keep(locals())
+    @with_arguments_of(parafac2)
+    def __init__(self, **arguments: Any) -> None:
+        self._keep(arguments)
 
     @staticmethod
     def _checked_model(model: Any) -> tuple[Any, Any]:
