@@ -27,6 +27,8 @@ from .._checks import (
 from ..backend import Context, Tensor
 from ..multilinear.models import CPModel, TuckerModel, as_model
 from . import _tuning as tuning
+from ._cp.blocks import Block
+from ._cp.task import CPTask
 from ._data import Data
 from ._iterate import Options
 from ._tucker.bounded import ErrorBound
@@ -100,15 +102,6 @@ def check_n_init(n_init: Any, init: Any) -> int | None:
             "Drop n_init, or pass init='svd' or 'random'."
         )
     return count
-
-
-def refuse_sparsity(sparsity: Any) -> None:
-    """A sparse part beside the CP model takes the whole residual in every sweep."""
-    if sparsity:
-        raise NoFastPath(
-            f"sparsity={sparsity!r} needs TensorLy's solver; expected a number, and a dense "
-            "tensor in memory. Load the tensor, or drop sparsity."
-        )
 
 
 def check_max_error(max_error: Any, data: Data) -> ErrorBound:
@@ -381,6 +374,15 @@ def given_cp(
         weights = given_tensor(weights, "The weight vector of init", (rank,), context)
         factors[free[-1]] = factors[free[-1]] * weights
     return factors
+
+
+def cp_task(
+    data: Data, rank: int, blocks: Mapping[int, Block], init: Any, n_init: Any, **traits: Any
+) -> CPTask:
+    """The task that starts as ``init`` and ``n_init`` say. `traits` are its further fields."""
+    start = given_cp(init, data.shape, rank, list(blocks), data.context)
+    is_random = start is None and init == "random"
+    return CPTask(rank, blocks, start, is_random, check_n_init(n_init, init), **traits)
 
 
 def cp_model_of(model: Any, shape: Sequence[int] | None = None) -> CPModel:

@@ -6,9 +6,8 @@ from typing import Any
 from tensorly.cp_tensor import CPTensor
 
 from ..._checks import RandomState, check_choice
-from .._arguments import Limits, check_n_init, check_options, cp_rank, free_cp_modes, given_cp
+from .._arguments import Limits, check_options, cp_rank, cp_task, free_cp_modes
 from .._cp.fit import fit_cp
-from .._cp.task import CPTask
 from .._data import as_real_data
 from .._handover import or_tensorlys
 from .constraint_keywords import constraint_blocks
@@ -144,13 +143,8 @@ def constrained_parafac(
     if len(fixed) == order:
         blocks, n_iter_max = constraint_blocks(dict.fromkeys(keywords), order), 0
     options = check_options(n_iter_max, tol_outer, callback, verbose, random_state, _LIMITS)
-    task = CPTask(
-        rank,
-        {mode: blocks[mode] for mode in free},
-        start=given_cp(init, data.shape, rank, free, data.context),
-        is_start_random=isinstance(init, str) and init == "random",
-        n_init=check_n_init(n_init, init),
-        is_regularised=not any(blocks[mode].weight for mode in free),
-    )
+    blocks = {mode: blocks[mode] for mode in free}
+    is_penalised = any(block.weight for block in blocks.values())
+    task = cp_task(data, rank, blocks, init, n_init, is_regularised=not is_penalised)
     model, errors = fit_cp("constrained_parafac", data, task, options)
     return (model, errors) if return_errors else model

@@ -8,17 +8,15 @@ from tensorly.cp_tensor import CPTensor
 from ..._checks import RandomState, check_choice
 from .._arguments import (
     Limits,
-    check_n_init,
+    NoFastPath,
     check_options,
     check_weight,
     cp_rank,
+    cp_task,
     free_cp_modes,
-    given_cp,
-    refuse_sparsity,
 )
 from .._cp.blocks import Block
 from .._cp.fit import fit_cp
-from .._cp.task import CPTask
 from .._data import as_data
 from .._handover import or_tensorlys
 
@@ -129,19 +127,23 @@ def parafac(
     >>> bool(tl.norm(data - model.to_tensor()) < 1e-6 * tl.norm(data))
     True
     """
-    refuse_sparsity(sparsity)
+    if sparsity:  # A sparse part beside the model takes the whole residual in every sweep.
+        raise NoFastPath(
+            f"sparsity={sparsity!r} needs TensorLy's solver; expected a number, and a dense "
+            "tensor in memory. Load the tensor, or drop sparsity."
+        )
     check_choice(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
     data = as_data(tensor, mask, init)
     rank, order = cp_rank(rank, data, init), len(data.shape)
     fixed, free = free_cp_modes(fixed_modes, order, init)
     n_iter_max = n_iter_max if len(fixed) < order else 0
     options = check_options(n_iter_max, tol, callback, verbose, random_state, _LIMITS)
-    task = CPTask(
+    task = cp_task(
+        data,
         rank,
         dict.fromkeys(free, Block(check_weight(l2_reg, "l2_reg"))),
-        start=given_cp(init, data.shape, rank, free, data.context),
-        is_start_random=isinstance(init, str) and init == "random",
-        n_init=check_n_init(n_init, init),
+        init,
+        n_init,
         is_regularised=l2_reg is None,
         extrapolates=bool(linesearch),
         orthogonal_sweeps=_orthogonal_sweeps(orthogonalise, options.n_iter_max),

@@ -9,12 +9,11 @@ from tensorly.cp_tensor import CPTensor
 from ..._checks import RandomState, check_choice, warn
 from .._arguments import (
     Limits,
-    check_n_init,
     check_options,
     check_weight,
     cp_rank,
+    cp_task,
     free_cp_modes,
-    given_cp,
     mode_set,
     sparsity_weights,
 )
@@ -23,6 +22,7 @@ from .._cp.fit import fit_cp
 from .._cp.task import CPTask
 from .._data import Data, as_real_data
 from .._handover import or_tensorlys
+from .._iterate import Options
 
 _LIMITS, _HALS_LIMITS = Limits(n_iter_max=100, tol=1e-6), Limits(n_iter_max=100, tol=1e-7)
 
@@ -117,8 +117,7 @@ def non_negative_parafac(
     check_choice(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
     options = check_options(n_iter_max, tol, callback, verbose, random_state, _LIMITS)
     data = as_real_data(tensor, mask, init, "non_negative_parafac")
-    task, has_free_mode = _task(data, rank, init, n_init, fixed_modes, l2_reg)
-    options = options if has_free_mode else replace(options, n_iter_max=0)
+    task, options = _task(data, options, rank, init, n_init, fixed_modes, l2_reg)
     model, errors = fit_cp("non_negative_parafac", data, task, options, normalize_factors)
     return (model, errors) if return_errors else model
 
@@ -207,10 +206,9 @@ def non_negative_parafac_hals(
     check_choice(cvg_criterion, "cvg_criterion", ("abs_rec_error", "rec_error"))
     options = check_options(n_iter_max, tol, callback, verbose, random_state, _HALS_LIMITS)
     data = as_real_data(tensor, mask, init, "non_negative_parafac_hals")
-    task, has_free_mode = _task(
-        data, rank, init, n_init, fixed_modes, l2_reg, nn_modes, sparsity_coefficients
+    task, options = _task(
+        data, options, rank, init, n_init, fixed_modes, l2_reg, nn_modes, sparsity_coefficients
     )
-    options = options if has_free_mode else replace(options, n_iter_max=0)
     model, errors = fit_cp("non_negative_parafac", data, task, options, normalize_factors)
     return (model, errors) if return_errors else model
 
@@ -223,6 +221,7 @@ def constrained_modes(nn_modes: Any, order: int) -> list[int]:
 
 def _task(
     data: Data,
+    options: Options,
     rank: Any,
     init: Any,
     n_init: Any,
@@ -230,11 +229,10 @@ def _task(
     l2_reg: Any,
     nn_modes: Any = "all",
     sparsity_coefficients: Any = None,
-) -> tuple[CPTask, bool]:
-    """The task, and whether any of its modes is free."""
+) -> tuple[CPTask, Options]:
+    """The task, and `options` that allow no sweep if all modes are fixed."""
     rank, order = cp_rank(rank, data, init, non_negative=True), len(data.shape)
     fixed, free = free_cp_modes(fixed_modes, order, init)
-    start = given_cp(init, data.shape, rank, free, data.context)
     constrained = set(constrained_modes(nn_modes, order)) - set(fixed)
     weights = sparsity_weights(sparsity_coefficients, order, set(free) - set(fixed))
     if ignored := [mode for mode, weight in weights.items() if weight and mode not in constrained]:
@@ -247,6 +245,6 @@ def _task(
     blocks = dict.fromkeys(free, Block(ridge))
     for mode in constrained:
         blocks[mode] = NonNegative(weights[mode], power=1) if is_sparse else NonNegative(ridge)
-    is_random, is_regularised = start is None and init == "random", l2_reg is None and not is_sparse
-    task = CPTask(rank, blocks, start, is_random, check_n_init(n_init, init), is_regularised)
-    return task, len(fixed) < order
+    is_regularised = l2_reg is None and not is_sparse
+    task = cp_task(data, rank, blocks, init, n_init, is_regularised=is_regularised)
+    return task, options if len(fixed) < order else replace(options, n_iter_max=0)
