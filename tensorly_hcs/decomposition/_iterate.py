@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -206,18 +206,21 @@ def with_second_start(passes: Passes, solver: Callable[[Passes], Sweeps]) -> Swe
 def reading(name: str, source: Source, plan: Plan, options: Options) -> Iterator[Passes]:
     """The passes of one run, with its log entry, its hold on BLAS and its progress bar."""
     _logger.info("%s: %s", name, plan)
-    with ExitStack() as stack:
-        if rests_blas(source, plan):
-            stack.enter_context(blas_at_rest())
-        progress = None
-        if options.verbose:
-            from tqdm.auto import tqdm
+    layout = "{desc}: {percentage:3.0f}%|{bar}| pass {total:.0f} [{elapsed}{postfix}]"
+    with (
+        blas_at_rest() if rests_blas(source, plan) else nullcontext(),
+        progress_bar(name, options.verbose, total=1, bar_format=layout) as bar,
+    ):
+        yield Passes(source, plan, options.seed, None if bar is None else _ProgressBar(bar))
 
-            layout = "{desc}: {percentage:3.0f}%|{bar}| pass {total:.0f} [{elapsed}{postfix}]"
-            progress = _ProgressBar(
-                stack.enter_context(tqdm(desc=name, total=1, bar_format=layout))
-            )
-        yield Passes(source, plan, options.seed, progress)
+
+def progress_bar(name: str, verbose: bool | int, **settings: Any) -> AbstractContextManager[Any]:
+    """A tqdm bar with these `settings` if the call is `verbose`, and otherwise None."""
+    if not verbose:
+        return nullcontext()
+    from tqdm.auto import tqdm
+
+    return tqdm(desc=name, **settings)  # type: ignore[no-any-return]
 
 
 class _ProgressBar:

@@ -1,7 +1,6 @@
 """``parafac2``."""
 
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +21,7 @@ from .._arguments import Limits, check_n_init, check_options
 from .._cp.blocks import Block, NonNegative
 from .._cp.factors import column_norms, largest_first_order, unit_columns
 from .._cp.task import CPTask
+from .._iterate import progress_bar
 from .._linalg import peak_phases
 from .._parafac2.fit import fit_parafac2, scores_of
 from .non_negative_cp import constrained_modes
@@ -128,7 +128,13 @@ def parafac2(
         n_init=check_n_init(n_init, init),
         extrapolates=bool(linesearch),
     )
-    with blas_at_rest(), _progress(verbose) as show:
+
+    def show(error: float) -> None:
+        if verbose:
+            bar.set_postfix_str(f"error {error:.4g}", refresh=False)
+            bar.update()
+
+    with blas_at_rest(), progress_bar("parafac2", verbose) as bar:
         model, errors = fit_parafac2(slices, task, given, options, show)
     result = _as_result(model if given else _in_order(model, task), slices, normalize_factors)
     return (result, errors) if return_errors else result
@@ -168,17 +174,6 @@ def _given_model(init: Any, slices: Slices, rank: int) -> Parafac2Model | None:
     # Projections only fill the first gaps. Those of a CP model need not suit ragged slices.
     do_suit = [part.shape for part in model.projections] == [(n, rank) for n in slices.lengths]
     return model if do_suit else model._replace(projections=())
-
-
-@contextmanager
-def _progress(verbose: bool | int) -> Iterator[Callable[[float], object]]:
-    if not verbose:
-        yield lambda error: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(desc="parafac2") as bar:
-        yield lambda error: (bar.set_postfix_str(f"error {error:.4g}", refresh=False), bar.update())
 
 
 def _in_order(model: Parafac2Model, task: CPTask) -> Parafac2Model:

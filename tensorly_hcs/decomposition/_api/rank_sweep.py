@@ -1,8 +1,7 @@
 """``rank_sweep``."""
 
 import itertools
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any
 
 from ..._checks import RandomState, check_count, is_integer, is_real
@@ -13,8 +12,8 @@ from .._arguments import Limits, check_cp_fits, check_options
 from .._cp.blocks import Block, NonNegative
 from .._cp.task import CPTask
 from .._data import Data, as_data, as_real_data, with_mask_of_ones
+from .._iterate import progress_bar
 from .._rank_sweep import RankSweep
-from .._restarts import Progress
 from .._sweeping import SweepRequest, sweep_by_least_squares, sweep_by_loss
 from .bootstrap import check_sample_mode
 from .generalized_cp import check_loss, data_for_loss, loss_block
@@ -83,7 +82,10 @@ def rank_sweep(
     3
     """
     tried, n_restarts = _check_ranks(ranks), check_count(n_restarts, "n_restarts")
-    _check_holdout(holdout)
+    if holdout is not None and not (is_real(holdout) and 0 < holdout < 1):
+        raise ValueError(
+            f"holdout is {holdout!r}; expected a share above 0 and below 1. Pass 0.1, or None."
+        )
     options = check_options(None, "auto", None, False, random_state, Limits(0, 0))
     if loss is not None:
         block = loss_block(check_loss(loss), bool(non_negative) or None, None)
@@ -100,7 +102,9 @@ def rank_sweep(
     if holdout is not None and not (data.masked or data.is_cell_list or loss):
         data = _with_every_cell_observed(data, tensor)
     n_sweeps = 1 if split_half is None else 1 + 2 * tuning.SPLITS
-    with _progress(n_sweeps * len(tasks) * n_restarts, verbose) as advance:
+    n_fits = n_sweeps * len(tasks) * n_restarts
+    with progress_bar("rank_sweep", verbose, total=n_fits, unit="fit") as bar:
+        advance = bar.update if verbose else lambda count: None
         request = SweepRequest(tasks, holdout, split_half, options, advance)
         if loss:
             return sweep_by_loss(data, request, loss)
@@ -114,24 +118,6 @@ def _with_every_cell_observed(data: Data, tensor: Any) -> Data:
             "whose zeros count too. Drop it; or if unstored cells are missing, set fill_value=nan."
         )
     return with_mask_of_ones(data, tensor)
-
-
-@contextmanager
-def _progress(n_fits: int, verbose: bool) -> Iterator[Progress]:
-    if not verbose:
-        yield lambda count: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(desc="rank_sweep", total=n_fits, unit="fit") as bar:
-        yield bar.update
-
-
-def _check_holdout(holdout: Any) -> None:
-    if holdout is not None and not (is_real(holdout) and 0 < holdout < 1):
-        raise ValueError(
-            f"holdout is {holdout!r}; expected a share above 0 and below 1. Pass 0.1, or None."
-        )
 
 
 def _check_ranks(ranks: Any) -> tuple[int, ...]:
