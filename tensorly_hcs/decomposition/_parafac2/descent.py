@@ -23,6 +23,7 @@ from .._convergence import ConvergenceTest
 from .._cp.als import Als, als_on
 from .._cp.task import CPTask
 from .._descent import Descent, Run
+from .compression import Compressed
 
 
 class _InBasis(DenseSource):
@@ -47,10 +48,11 @@ class DirectFit(Descent):
     A change of basis would break a constraint on C, which then stays at full size.
     """
 
-    def __init__(self, grams: Tensor, basis: Tensor, test: ConvergenceTest, task: CPTask) -> None:
-        """`grams` are the slices' cross-products in the orthonormal `basis` of the shared mode."""
+    def __init__(self, compressed: Compressed, task: CPTask) -> None:
+        test = ConvergenceTest(compressed.squared_norm, tuning.ROUNDING * 2.0**-52)
         super().__init__(test, task.extrapolates)
-        self.grams, self.basis, self.task = grams, basis, task
+        grams, basis = compressed.grams, compressed.basis
+        self.compressed, self.grams, self.basis, self.task = compressed, grams, basis, task
         self.projected = np.zeros((len(grams), task.rank, basis.shape[1]))
         is_constrained = 2 in task.blocks and task.blocks[2].is_non_negative
         self._is_lowered = not is_constrained or len(basis) == basis.shape[1]  # The identity.

@@ -30,7 +30,7 @@ from .compression import (
     shared_product,
 )
 from .descent import DirectFit
-from .search import Course, descent_on, search
+from .search import Course, search
 
 
 def fit_parafac2(
@@ -56,12 +56,12 @@ def fit_parafac2(
         check_gaps(slices)
         filler = filler or completion(slices, task.rank, options.seed)
         compressed = compress(slices, _spanning(filler.factors[2], compressed.basis), filler)
-    descent = descent_on(compressed, task)
+    descent = DirectFit(compressed, task)
     if given:
         winner = Course(descent.measured(descent.lowered(factors)), options, show)
     else:
-        winner = search(compressed, descent, options, show)
-    return _refined(slices, compressed, descent, winner, filler)
+        winner = search(descent, options, show)
+    return _refined(slices, descent, winner, filler)
 
 
 def _spanning(*blocks: Tensor) -> Tensor:
@@ -71,14 +71,11 @@ def _spanning(*blocks: Tensor) -> Tensor:
 
 
 def _refined(
-    slices: Slices,
-    compressed: Compressed,
-    descent: DirectFit,
-    course: Course,
-    filler: Parafac2Model | None,
+    slices: Slices, descent: DirectFit, course: Course, filler: Parafac2Model | None
 ) -> tuple[Parafac2Model, History]:
     """Go on with a course in rounds, each with a better basis, and with any gaps filled anew."""
-    task, options, sketched, error = descent.task, course.options, compressed.basis, math.inf
+    compressed, task, options = descent.compressed, descent.task, course.options
+    sketched, error = compressed.basis, math.inf
     norm = observed_error(slices, None) if slices.has_gaps else compressed.squared_norm
     is_confined = 2 in task.blocks and slices.width > sketched.shape[1] and options.limit > 0
     while True:
@@ -102,7 +99,7 @@ def _refined(
             break
         basis = _spanning(model.factors[2], product, sketched) if is_confined else compressed.basis
         compressed, filler = compress(slices, basis, model), model
-        descent = descent_on(compressed, task)
+        descent = DirectFit(compressed, task)
         course.run, course.has_converged = descent.measured(descent.lowered(model.factors)), False
     history = History(map(np.float64, course.errors))
     history.n_sweeps = min(len(history), options.limit)
@@ -137,9 +134,9 @@ def scores_of(slices: Slices, task: CPTask, factors: Sequence[Tensor], options: 
     found, explained = [], []
     for signs in patterns[np.argsort(-counts)[: tuning.SLICE_STARTS]]:
         start = np.tile(signs * typical / (typical.max() or 1), (len(slices.lengths), 1))
-        descent = descent_on(compressed, task)
+        descent = DirectFit(compressed, task)
         course = Course(Run(descent.lowered(task.allowed([start, *fixed]))), options, float)
-        scores = _refined(slices, compressed, descent, course, None)[0].factors[0]
+        scores = _refined(slices, descent, course, None)[0].factors[0]
         found.append(scores)
         # At its least error, a slice has lost as much of its squared norm as its model has.
         explained.append((scores @ (gram(fixed[0]) * gram(fixed[1])) * scores).sum(1))

@@ -6,15 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .. import _tuning as tuning
-from .._convergence import ConvergenceTest, relative_error
+from .._convergence import relative_error
 from .._cp.blocks import Block
 from .._cp.starts import conformed
-from .._cp.task import CPTask
 from .._descent import Run
 from .._iterate import Options, meets_tol
-from .compression import (
-    Compressed,
-)
 from .descent import DirectFit
 
 
@@ -41,12 +37,6 @@ class Course:
             self.has_converged = is_sure and meets_tol(
                 before.loss, self.run.loss, norm, options.tol
             )
-
-
-def descent_on(compressed: Compressed, task: CPTask) -> DirectFit:
-    """The solver on these small squares."""
-    test = ConvergenceTest(compressed.squared_norm, tuning.ROUNDING * 2.0**-52)
-    return DirectFit(compressed.grams, compressed.basis, test, task)
 
 
 def _starts(descent: DirectFit, seed: int) -> list[Run]:
@@ -77,24 +67,21 @@ def _race(descent: DirectFit, courses: list[Course]) -> Course:
     return courses[0]
 
 
-def search(
-    compressed: Compressed, descent: DirectFit, options: Options, show: Callable[[float], object]
-) -> Course:
+def search(descent: DirectFit, options: Options, show: Callable[[float], object]) -> Course:
     """The winner of a race. Of many slices a sample is enough, since all share B and C."""
+    compressed = descent.compressed
     count, size = len(compressed.grams), tuning.RACED_SLICES * descent.task.rank
     if count <= 2 * size:
         starts = _starts(descent, options.seed)
         if descent.task.blocks[2].is_non_negative and len(starts) > 1:
-            starts[len(starts) // 4 or 1 :] = [
-                _from_signed_model(compressed, descent, options, show)
-            ]
+            starts[len(starts) // 4 or 1 :] = [_from_signed_model(descent, options, show)]
         return _race(descent, [Course(run, options, show) for run in starts])
     chosen = np.random.default_rng([options.seed, 2]).choice(count, size, replace=False)
     sample = compressed._replace(
         grams=compressed.grams[chosen], squared_norms=compressed.squared_norms[chosen]
     )
-    on_sample = descent_on(sample, descent.task)
-    course = search(sample, on_sample, options, show)
+    on_sample = DirectFit(sample, descent.task)
+    course = search(on_sample, options, show)
     course.advance(on_sample, tuning.MAX_SWEEPS)
     scores, *others = course.run.parts
     # Each slice may have flipped all its signs, so they are those of the one that is surest.
@@ -103,10 +90,10 @@ def search(
 
 
 def _from_signed_model(
-    compressed: Compressed, descent: DirectFit, options: Options, show: Callable[[float], object]
+    descent: DirectFit, options: Options, show: Callable[[float], object]
 ) -> Run:
     """A start from the best model whose C is free. That search is cheaper, and seldom stuck."""
     task = descent.task
-    free = descent_on(compressed, replace(task, blocks={**task.blocks, 2: Block()}))
-    factors = free.lifted(search(compressed, free, options, show).run.parts)
+    free = DirectFit(descent.compressed, replace(task, blocks={**task.blocks, 2: Block()}))
+    factors = free.lifted(search(free, options, show).run.parts)
     return Run(descent.lowered(conformed(task, factors)))
