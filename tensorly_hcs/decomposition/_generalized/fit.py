@@ -47,8 +47,9 @@ def _sweeps(listed: Listed, descent: LossDescent, options: Options) -> Sweeps:
         best = Run(descent.allowed([f * cells.scale ** (1 / len(task.start)) for f in task.start]))
     if descent.loss.is_adaptive and (task.start is None or options.n_iter_max != 0):
         descent, best = descent.settled(best)
-    descent = descent.adapted(best)
-    best = descent.measured(best.parts)
+    else:
+        descent = descent.adapted(best)
+        best = descent.measured(best.parts)
     # Strong momentum can carry a run over a rise, on top of which a few sweeps gain nothing.
     as_model, gain, patience = partial(model_of, listed), tuning.SWEEP_GAIN, tuning.PROBE_SWEEPS
     yield from descent_sweeps(descent, best, as_model, lambda _: descent, gain, patience=patience)
