@@ -86,10 +86,7 @@ class Descent(ABC):
 
     def advance_each(self, runs: Sequence[Run], n_sweeps: float, gain: float) -> list[Run]:
         """`advance` for several runs."""
-
-        def advance(run: Run) -> Run:
-            return self.advance(run, n_sweeps, gain)
-
+        advance = partial(self.advance, n_sweeps=n_sweeps, gain=gain)
         return run_each(advance, runs) if self.runs_side_by_side else list(map(advance, runs))
 
     def best_of(self, runs: Sequence[Run]) -> Run:

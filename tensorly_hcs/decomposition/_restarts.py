@@ -21,7 +21,7 @@ from ._cp.cells import as_cp_model, cell_als, cell_needs, cells_of, path_runs
 from ._cp.factors import gram
 from ._cp.fit import as_cp_tensor
 from ._cp.search import in_double_precision, search
-from ._cp.starts import algebraic_starts, random_factors
+from ._cp.starts import algebraic_starts, random_start
 from ._cp.task import CPTask
 from ._data import Data, as_data
 from ._descent import Run
@@ -76,20 +76,18 @@ def _unconstrained_runs(passes: Passes, compressed: CompressedSource, task: CPTa
         leading_corner(compressed.core, _padded_ranks(compressed.core.shape, [task]))
     )
     als = als_on(core, passes.test().for_core(core.data), replace(task, n_init=2))
-
-    def random_start() -> Run:
-        return Run(random_factors(core.context, core.shape, task, passes.squared_norm, generator))
+    draw = partial(random_start, als, generator)
 
     def algebraic() -> list[Run]:
         return list(map(Run, algebraic_starts(core.data, task.rank, passes.plan.shape, generator)))
 
     # Random starts can all spend their components on the largest parts of the data.
-    starts = [*algebraic(), *(random_start() for _ in range(count))][:count]
+    starts = [*algebraic(), *(draw() for _ in range(count))][:count]
     runs = als.advance_each(starts, tuning.RACE_SWEEPS, tuning.FINAL_GAIN)
     # A run that is far behind is stuck, which says nothing about the rank. It gets another try.
     stuck = (1 + 2 * tuning.MARGIN) * min(run.loss for run in runs) + passes.test().resolution
     runs = [
-        search(als, [run, *algebraic()], random_start, generator) if run.loss > stuck else run
+        search(als, [run, *algebraic()], draw, generator) if run.loss > stuck else run
         for run in runs
     ]
     bases = [basis[:, :size] for basis, size in zip(compressed.bases, core.shape, strict=True)]
@@ -97,10 +95,8 @@ def _unconstrained_runs(passes: Passes, compressed: CompressedSource, task: CPTa
 
 
 def _constrained_runs(passes: Passes, compressed: CompressedSource, task: CPTask) -> list[Run]:
-    context, norm = passes.context, passes.squared_norm
-    draw = partial(random_factors, context, compressed.shape, task, norm, passes.generator)
-    starts = [Run(draw()) for _ in range(task.n_init or 1)]
-    als = als_on(compressed, passes.test(), task)
+    als, norm = als_on(compressed, passes.test(), task), passes.squared_norm
+    starts = [random_start(als, passes.generator) for _ in range(task.n_init or 1)]
     runs = als.advance_each(starts, tuning.RACE_SWEEPS, tuning.FINAL_GAIN)
     # The factors have left the span of the compression, so it takes a pass to know their errors.
     products = passes.scan([Mttkrp(run.parts, 0) for run in runs])
@@ -157,9 +153,8 @@ def _regularised_models(passes: Passes, task: CPTask, progress: Progress) -> lis
     cells, count = cells_of(passes, task.rank), task.n_init or 1
     if not cells.squared_norm:
         progress(count)
-        return [
-            CPModel.of_factors([cells.context.zeros((n, task.rank)) for n in cells.shape])
-        ] * count
+        zeros = [cells.context.zeros((size, task.rank)) for size in cells.shape]
+        return [CPModel.of_factors(zeros)] * count
     strength, runs = path_runs(cells, task, count, passes.seed)
     als = cell_als(cells, task, strength)
 

@@ -14,6 +14,7 @@ from ...sources.observed import ObservedCells
 from .. import _tuning as tuning
 from .._linalg import Generator, adjoint, eigenpairs
 from .._plan import oversampled_rank
+from .factors import unit_columns
 
 
 def cell_bases(cells: ObservedCells, rank: int, generator: Generator) -> list[Tensor]:
@@ -62,10 +63,7 @@ def _iterated_basis(
 
 def random_columns(basis: Tensor, count: int, generator: Generator) -> Tensor:
     """Unit columns: each half positive, since most data has a mean, and half from `basis`."""
-
-    def unit(columns: Tensor) -> Tensor:
-        return columns / np.linalg.norm(columns, axis=0)
-
-    spanned = unit(basis @ generator.standard_normal((basis.shape[1], count)))
+    spanned = unit_columns(basis @ generator.standard_normal((basis.shape[1], count)))
+    positive = unit_columns(generator.random((len(basis), count)))
     # The factor below one keeps the two from cancelling in a mode of one index.
-    return unit(unit(generator.random((len(basis), count))) + (1 - tuning.MARGIN) * spanned)
+    return unit_columns(positive + (1 - tuning.MARGIN) * spanned)

@@ -133,9 +133,9 @@ def converged(als: Als, run: Run, n_sweeps: float) -> Run:
 
     A single sweep says little where convergence is slow: hundreds like it may follow.
     """
-    test, gain = als.test, 0.0
+    test = als.test
     while run.n_sweeps < n_sweeps and run.loss > test.resolution:
-        before, run = run, als.advance(run, min(run.n_sweeps / 2, n_sweeps - run.n_sweeps), gain)
+        before, run = run, als.advance(run, min(run.n_sweeps / 2, n_sweeps - run.n_sweeps), 0.0)
         enough = tuning.SHORTFALL / 2 * test.squared_signal_error(run.loss) + test.resolution
         if before.loss - run.loss <= enough:
             break
@@ -180,30 +180,22 @@ def search_core(
     corner = leading_corner(core, dict.fromkeys(bases, rank))
     floor = test.squared_norm - squared_norm(corner)  # No CP model beats this Tucker model by much.
     als = als_on(source, test.with_misfit_beside(floor, core), task)
-
-    def draw() -> list[Tensor]:
-        return random_factors(context, source.shape, task, test.squared_norm, generator)
-
+    draw = partial(random_start, als, generator)
     informed = []
     if not task.is_start_random:
         # The algebraic start is as good as it is because its columns are not orthogonal.
         as_it_is = Als(source, test, replace(task, orthogonal_sweeps=0))
         informed = [begun(as_it_is, f) for f in algebraic_starts(core, rank, shape, generator)]
+        drawn = random_factors(context, source.shape, task, test.squared_norm, generator)
         # The core's axes are singular vectors, so this is TensorLy's SVD start.
-        singular = [np.hstack([context.eye(len(f), min(f.shape)), f[:, len(f) :]]) for f in draw()]
+        singular = [np.hstack([context.eye(len(f), min(f.shape)), f[:, len(f) :]]) for f in drawn]
         informed.append(begun(als, singular))
     # A Tucker core's further parameters lower the loss even on noise alone.
     further = tucker_parameters(shape, corner.shape) - test.n_parameters
     floor += min(tuning.SHORTFALL * floor, 2 * max(0, further) * test.variance(floor))
     budget = _budget(passes, task, source, source.n_stored)
-    best = search(
-        als,
-        informed or [begun(als, draw())],
-        lambda: begun(als, draw()),
-        generator,
-        floor if is_final else math.inf,
-        budget,
-    )
+    floor = floor if is_final else math.inf
+    best = search(als, informed or [draw()], draw, generator, floor, budget)
     if is_final:
         als = als_on(source, test.with_misfit_beside(best.loss, core), task)
         affordable = max(budget, tuning.CHEAP_WORK / _sweep_cost(source, source.n_stored, task))

@@ -31,7 +31,7 @@ class SliceSums(NamedTuple):
     weights: Tensor
 
 
-def slice_sums(data: Data, model: CPModel, scale: float = 1.0) -> list[SliceSums]:
+def slice_sums(data: Data, model: CPModel, scale: float) -> list[SliceSums]:
     """One pass, for the residual times `scale`. Dense `data` must have a mask, if only of ones."""
     if isinstance(data.masked, SparseWithGaps):
         return _of_listed_cells(model, scale, data.masked.entries, data.masked.weights, True)
