@@ -74,10 +74,8 @@ class Diagnosis:
         -------
         matplotlib.figure.Figure
         """
-        pyplot, order = (
-            require("matplotlib.pyplot", "examples", "Diagnosis.plot"),
-            len(self.outliers),
-        )
+        pyplot = require("matplotlib.pyplot", "examples", "Diagnosis.plot")
+        order = len(self.outliers)
         figure, axes = pyplot.subplots(1, order, figsize=(3.2 * order, 3), layout="constrained")
         for mode, axis in enumerate(axes):
             points = np.array([self.leverage[mode], self.residuals[mode]])

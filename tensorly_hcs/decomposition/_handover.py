@@ -64,10 +64,8 @@ def _in_tensorlys_terms(name: str, given: dict[str, Any]) -> dict[str, Any] | No
     tensor, mask = given["tensor"], matched_mask(given.get("mask"), given["tensor"])
     if isinstance(tensor, np.ma.MaskedArray) and "mask" in keywords:
         shown = ~np.ma.getmaskarray(tensor)
-        tensor, mask = (
-            tensor.data,
-            shown if mask is None else shown * backend.to_host(as_array(mask)),
-        )
+        mask = shown if mask is None else shown * backend.to_host(as_array(mask))
+        tensor = tensor.data
     data = as_data(tensor)
     if not (arguments.keys() <= keywords and data.is_plain_array):
         return None

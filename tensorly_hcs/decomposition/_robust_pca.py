@@ -91,10 +91,8 @@ def robust_steps(
     block = _BLOCK if library is HOST else size
 
     def update_blocks(first: int, last: int) -> Tensor:
-        squares, terms = (
-            np.zeros(1 + len(modes)),
-            (task.sparse_weight / penalty, penalty / following),
-        )
+        squares = np.zeros(1 + len(modes))
+        terms = task.sparse_weight / penalty, penalty / following
         for start in range(first * block, last * block, block):
             span = slice(start, start + block)
             stack = library.tl.stack([tensor[span] for tensor in shrunk])

@@ -78,11 +78,8 @@ def sweep_by_least_squares(data: Data, request: SweepRequest) -> RankSweep:
 
 def sweep_by_loss(data: Data, request: SweepRequest, name: str) -> RankSweep:
     """Fit under the loss of this name, and suggest the rank that predicts best."""
-    loss, seed, share = (
-        LOSSES[name],
-        request.options.seed,
-        float(request.holdout or tuning.HELD_OUT),
-    )
+    loss, seed = LOSSES[name], request.options.seed
+    share = float(request.holdout or tuning.HELD_OUT)
     listed = listed_cells(data, loss, name)
     fit = partial(
         fits_by_loss, tasks=request.tasks, loss=loss, seed=seed, progress=request.progress

@@ -88,11 +88,8 @@ def _within(
     passes: Passes, bound: ErrorBound, missed_by: Callable[[TrainFit, ErrorBound], float]
 ) -> TrainFit:
     """Grow a generous train from the plan's ranks, and then fit the smallest within the bound."""
-    generous, limits, generator = (
-        converged_train(passes),
-        rank_limits(passes.source),
-        passes.generator,
-    )
+    generous = converged_train(passes)
+    limits, generator = rank_limits(passes.source), passes.generator
     groups, budget = generous.plan.groups, bound.budget(passes.squared_norm)
     while True:
         missed = missed_by(generous, bound)

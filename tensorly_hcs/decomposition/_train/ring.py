@@ -30,10 +30,8 @@ def fit_ring(
     if data.stream:
         data = data.prepared(dict.fromkeys(modes, 1), needs_entries=True)
     (closing, opening), (length, *sizes) = ranks[:2], (data.shape[mode] for mode in modes)
-    what, remedy = (
-        "What the first core leaves, a dense tensor",
-        "Lower its ranks, or use tensor_train.",
-    )
+    what = "What the first core leaves, a dense tensor"
+    remedy = "Lower its ranks, or use tensor_train."
     data.context.check_fits((2, closing * opening, *sizes), what, remedy)
     plan = train_plan(data.source, [(modes[0],), tuple(modes[1:])], [1, closing * opening, 1])
     # The Gram matrix of a short mode costs less than the passes of a sketch.

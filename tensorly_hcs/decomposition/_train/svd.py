@@ -44,10 +44,8 @@ def truncated(matrix: Any, rank: int, passes: Passes) -> tuple[Tensor, Tensor]:
     ):
         basis = leading_vectors(matrix, rank, generator, gram_size=min(matrix.shape))
         return basis, projected(basis)
-    basis, loss = (
-        orthonormalise(passes.context.normal(generator, (matrix.shape[0], count))),
-        math.inf,
-    )
+    basis = orthonormalise(passes.context.normal(generator, (matrix.shape[0], count)))
+    loss = math.inf
     for _ in range(tuning.MAX_SWEEPS):
         if issparse(matrix):
             right = orthonormalise((matrix.T @ basis.conj()).conj())
