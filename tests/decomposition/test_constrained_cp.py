@@ -98,7 +98,8 @@ def test_data_that_breaks_a_constraint_gets_factors_that_meet_it(name, share):
         CONSTRAINTS[name],
     )
     keywords = {"non_negative": True} | {name: {0: value, 2: value}}
-    model, errors = constrained_parafac(data, 3, 8, mask=mask, return_errors=True, **keywords)
+    options = {"mask": mask, "return_errors": True, "random_state": 0}
+    model, errors = constrained_parafac(data, 3, 8, **options, **keywords)
     assert all(is_met(factor) and factor.min() >= 0 for factor in model.factors[::2])
     found = np.linalg.norm((model.to_tensor() - data)[mask]) / np.linalg.norm(data[mask])
     assert errors[-1] == pytest.approx(found)
@@ -148,12 +149,14 @@ def test_a_tensor_of_zeros_gets_factors_that_meet_the_constraint(name, seed):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_an_overflow_is_an_error():
+    data = 1e-18 * noisy_peaks()[1].astype("f4")
     with pytest.raises(ValueError, match="overflowed float32"):
-        constrained_parafac(1e-18 * noisy_peaks()[1].astype("f4"), 2, smoothness={1: 0.01})
+        constrained_parafac(data, 2, smoothness={1: 0.01}, random_state=0)
 
 
 def test_tensorly_is_handed_only_the_modes_that_are_constrained():
-    model = constrained_parafac(random((6, 7, 8)), 2, non_negative=[0, 1, 0], fixed_modes=[0])
+    keywords = {"non_negative": [0, 1, 0], "fixed_modes": [0], "random_state": 0}
+    model = constrained_parafac(random((6, 7, 8)), 2, **keywords)
     assert [factor.min() >= 0 for factor in model.factors] == [False, True, False]
 
 
@@ -163,8 +166,9 @@ def test_a_given_start_moves_its_sizes_and_signs_to_where_they_are_allowed():
         from_cp(np.ones(3), factors),
         (None, [-factors[0], -5 * factors[1], factors[2] / 5]),
     )
-    assert error(data, constrained_parafac(data, 3, 0, init=start, simplex={1: 1})) < 1e-12
-    model = constrained_parafac(data, 3, init=start, fixed_modes=[1], simplex={1: 1, 2: 1})
+    options = {"init": start, "random_state": 0}
+    assert error(data, constrained_parafac(data, 3, 0, simplex={1: 1}, **options)) < 1e-12
+    model = constrained_parafac(data, 3, fixed_modes=[1], simplex={1: 1, 2: 1}, **options)
     np.testing.assert_array_equal(model.factors[1], start[1][1])
     assert error(data, model) < 1e-6
 
@@ -204,7 +208,8 @@ def test_scipy_cannot_lower_the_stated_objective(names, is_masked):
 
 def test_a_penalty_is_weighed_against_half_the_squared_error():
     start = None, [np.ones((1, 1)), np.ones((100, 1))]
-    model = constrained_parafac(np.ones((1, 100)), 1, init=start, fixed_modes=[1], l1_reg=0.5)
+    options = {"init": start, "fixed_modes": [1], "random_state": 0}
+    model = constrained_parafac(np.ones((1, 100)), 1, l1_reg=0.5, **options)
     assert model.factors[0].item() == pytest.approx(0.995)
 
 
@@ -274,7 +279,7 @@ def test_the_forms_of_a_keyword_agree():
 )
 def test_bad_keywords_are_refused(keywords, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        constrained_parafac(random((4, 5, 6)), 2, **keywords)
+        constrained_parafac(random((4, 5, 6)), 2, random_state=0, **keywords)
 
 
 def test_the_class_and_the_patch():
