@@ -140,7 +140,7 @@ def non_negative_tucker_hals(
         Each times the sum of its factor's entries is added to half the squared error, which
         sets small entries to zero. Reported errors leave that out.
     core_sparsity_coefficient : float, optional
-        The same for the core. Give every free part a coefficient: a part without takes over the
+        Such a coefficient for the core. Give every free part one: a part without takes over the
         model's size, and so weakens the penalty.
     fixed_modes : sequence of int, optional
         Modes whose factors stay as `init` gives them, unless `normalize_factors` scales them.
