@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy  # It loads its subpackages when they are first used.
 from numpy.typing import NDArray
 from tensorly.backend import numpy_backend
 
@@ -38,8 +39,6 @@ class NumpyBackend(Backend):
     def fourier(
         self, name: str, tensor: Tensor, sizes: Sequence[int], axes: Sequence[int]
     ) -> Tensor:
-        import scipy.fft
-
         workers = threads.thread_limit() if tensor.size > 1 << 16 else 1
         return getattr(scipy.fft, name)(tensor, sizes, axes, workers=workers)
 

@@ -32,6 +32,9 @@ class TorchBackend(Backend):
     name = "pytorch"
     fft = torch.fft
     plain_types = transforms.PLAIN_TYPES
+    needs_grad = staticmethod(transforms.is_recorded)
+    is_watched = staticmethod(transforms.is_watched)
+    has_values = staticmethod(transforms.has_values)
 
     def __init__(self) -> None:
         self.tl = pytorch_backend.PyTorchBackend()
@@ -89,12 +92,6 @@ class TorchBackend(Backend):
                 return None
             return np.asarray(plain.detach().numpy())
 
-    def needs_grad(self, tensor: Tensor) -> bool:
-        return transforms.is_recorded(tensor)
-
-    def is_watched(self, tensor: Tensor) -> bool:
-        return transforms.is_watched(tensor)
-
     def detach(self, tensor: Tensor) -> Tensor:
         return tensor.detach()
 
@@ -127,9 +124,6 @@ class TorchBackend(Backend):
         if not is_dense or transforms.is_autocast(value):
             return False
         return bool(value.dtype == _DTYPES[self.floating_dtype(value)])
-
-    def has_values(self, tensor: Tensor) -> bool:
-        return transforms.has_values(tensor)
 
 
 BACKEND = TorchBackend()

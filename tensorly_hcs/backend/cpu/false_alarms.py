@@ -15,14 +15,12 @@ BLAS raises no false alarm."
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
-from typing import Any, Literal, ParamSpec, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 
 from ..._checks import warn
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+from ..compiler import Arguments, Result
 
 
 class _Relay:

@@ -30,11 +30,10 @@ _PIECE_FIBRES = 512
 Multiply = Callable[[NDArray[Any], NDArray[Any], NDArray[Any]], None]
 
 
-def stacked_matmul(left: NDArray[Any], right: NDArray[Any], out: Any = None) -> Any:
+def stacked_matmul(left: NDArray[Any], right: NDArray[Any]) -> Any:
     """``left @ right``, with the threads sharing out the stack instead of each small product."""
     stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-    if out is None:
-        out = np.empty((*stack, left.shape[-2], right.shape[-1]), np.result_type(left, right))
+    out = np.empty((*stack, left.shape[-2], right.shape[-1]), np.result_type(left, right))
     work = out.size * left.shape[-1]
     if len(out) < 4 or work < _MIN_ENTRIES:
         return np.matmul(left, right, out=out)
@@ -63,7 +62,8 @@ def multiplier(array: NDArray[Any], rows: int, mode: int) -> Multiply | None:
     """What multiplies the pieces of this mode product; None if it is best left whole to BLAS."""
     _, size, after = around(array.shape, mode)
     is_large = array.size >= _MIN_ENTRIES and size > _SHORT_MODE and array.dtype.kind == "f"
-    if is_large and kernels.load("product_kernel", "add_products", array.dtype):
+    may_win = is_large and rows <= max(_MAX_ROWS) and after <= max(_MAX_TRAILING)
+    if may_win and kernels.load("product_kernel", "add_products", array.dtype):
         from .emitter import HAS_AVX512
 
         if rows <= _MAX_ROWS[HAS_AVX512] and after <= _MAX_TRAILING[HAS_AVX512]:

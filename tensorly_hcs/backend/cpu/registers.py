@@ -5,10 +5,9 @@ from typing import Any
 
 import numba
 
-from .emitter import I64, Emitter
 from .jit import intrinsic
 from .portable import ROW_UNIT
-from .simd_vectors import SimdVector, multiply_add
+from .simd_vectors import SimdVector, locate, multiply_add, zeros_of_size
 
 REGISTER_BYTES = 8 * ROW_UNIT
 
@@ -23,29 +22,8 @@ routine: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(
 #: For a large part with one caller. LLVM optimises all that a function calls once more with it,
 #: so each level of such parts would add seconds to the first call.
 inlined: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(inline="always")
-
-
-def _register(matrix: Any) -> SimdVector:
-    return SimdVector(matrix.dtype, REGISTER_BYTES)
-
-
-def _locate(context: Any, builder: Any, matrix_type: Any, values: Any) -> tuple[Emitter, Any]:
-    simd, (matrix, row, column) = _register(matrix_type), values[:3]
-    emit = Emitter(context, builder, simd, REGISTER_BYTES)
-    array = context.make_array(matrix_type)(context, builder, matrix)
-    position = emit.step(column, row, builder.extract_value(array.shape, 1))
-    itemsize = I64(emit.element_bytes * (1 + simd.is_complex))
-    return emit, emit.step(builder.ptrtoint(array.data, I64), position, itemsize)
-
-
-@intrinsic
-def empty_sum(typing_context: Any, like: Any) -> Any:
-    """A register of zeros, of the element type of the array `like`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return context.get_value_type(signature.return_type)(None)
-
-    return _register(like)(like), generate
+#: A register of zeros, of the element type of an array.
+empty_sum = zeros_of_size(REGISTER_BYTES)
 
 
 @intrinsic
@@ -53,10 +31,10 @@ def get(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
     """The register at ``matrix[row, column]`` of a C-contiguous matrix."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit, address = _locate(context, builder, matrix, values)
+        emit, address, _ = locate(context, builder, matrix, values, REGISTER_BYTES)
         return emit.load(address, 0, None)
 
-    return _register(matrix)(matrix, numba.int64, numba.int64), generate
+    return SimdVector(matrix.dtype, REGISTER_BYTES)(matrix, numba.int64, numba.int64), generate
 
 
 @intrinsic
@@ -64,7 +42,7 @@ def put(typing_context: Any, matrix: Any, row: Any, column: Any, register: Any) 
     """Write a register at ``matrix[row, column]``."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit, address = _locate(context, builder, matrix, values)
+        emit, address, _ = locate(context, builder, matrix, values, REGISTER_BYTES)
         emit.store(values[3], address, 0, None)
         return context.get_dummy_value()
 

@@ -3,6 +3,7 @@
 A factor's rows are as short as the rank, too short for LLVM's vectorised loops to be faster.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -39,28 +40,32 @@ class _SimdModel(models.PrimitiveModel):  # type: ignore[misc]
 register_model(SimdVector)(_SimdModel)
 
 
-def _locate(
-    context: Any, builder: Any, matrix_type: Any, values: Any, start: Any = None
+def locate(
+    context: Any, builder: Any, matrix_type: Any, values: Any, n_bytes: int, start: Any = None
 ) -> tuple[Emitter, Any, Any]:
-    """The address of ``matrix[row, column]``, and the mask of the lanes within that row."""
-    simd, (matrix, row, column) = SimdVector(matrix_type.dtype), values[:3]
-    emit = Emitter(context, builder, simd, SIMD_BYTES)
+    """The address of ``matrix[row, column]``, and the number of lanes left in that row."""
+    simd, (matrix, row, column) = SimdVector(matrix_type.dtype, n_bytes), values[:3]
+    emit = Emitter(context, builder, simd, n_bytes)
     array = context.make_array(matrix_type)(context, builder, matrix)
     width, lanes_each = builder.extract_value(array.shape, 1), 1 + simd.is_complex
     start, position = start or builder.ptrtoint(array.data, I64), emit.step(column, row, width)
     address = emit.step(start, position, I64(emit.element_bytes * lanes_each))
-    lanes_left = builder.mul(builder.sub(width, column), I64(lanes_each))
-    return emit, address, emit.lanes_below(lanes_left, 0)
+    return emit, address, builder.mul(builder.sub(width, column), I64(lanes_each))
 
 
-@intrinsic
-def zeros(typing_context: Any, like: Any) -> Any:
-    """A vector of zeros, of the element type of the array `like`."""
+def zeros_of_size(n_bytes: int) -> Callable[..., Any]:
+    """What gives so many bytes of zeros, of the element type of an array."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return context.get_value_type(signature.return_type)(None)
+    def zeros(typing_context: Any, like: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return context.get_value_type(signature.return_type)(None)
 
-    return SimdVector(like.dtype)(like), generate
+        return SimdVector(like.dtype, n_bytes)(like), generate
+
+    return intrinsic(zeros)
+
+
+zeros = zeros_of_size(SIMD_BYTES)
 
 
 @intrinsic
@@ -68,8 +73,8 @@ def load(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
     """The vector at ``matrix[row, column]`` of a C-contiguous matrix, with zeros past the row."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit, address, mask = _locate(context, builder, matrix, values)
-        return emit.load(address, 0, mask)
+        emit, address, n_lanes = locate(context, builder, matrix, values, SIMD_BYTES)
+        return emit.load(address, 0, emit.lanes_below(n_lanes, 0))
 
     return SimdVector(matrix.dtype)(matrix, numba.int64, numba.int64), generate
 
@@ -79,8 +84,8 @@ def load_at(typing_context: Any, like: Any, row: Any, column: Any, start: Any) -
     """`load` from the matrix at the address `start`, which is as wide as `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit, address, mask = _locate(context, builder, like, values, values[3])
-        return emit.load(address, 0, mask)
+        emit, address, n_lanes = locate(context, builder, like, values, SIMD_BYTES, values[3])
+        return emit.load(address, 0, emit.lanes_below(n_lanes, 0))
 
     return SimdVector(like.dtype)(like, numba.int64, numba.int64, numba.int64), generate
 
@@ -105,7 +110,8 @@ def store(typing_context: Any, matrix: Any, row: Any, column: Any, simd: Any) ->
     """Write a vector, up to the end of the row."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit, address, mask = _locate(context, builder, matrix, values)
+        emit, address, n_lanes = locate(context, builder, matrix, values, SIMD_BYTES)
+        mask = emit.lanes_below(n_lanes, 0)
         if HAS_AVX512:
             emit.store(values[3], address, 0, mask)
         else:
@@ -159,7 +165,7 @@ def prefetch_row(typing_context: Any, matrix: Any, row: Any) -> Any:
     """Prefetch the first vector of a row."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit, address, _ = _locate(context, builder, matrix, [*values, I64(0)])
+        emit, address, _ = locate(context, builder, matrix, [*values, I64(0)], SIMD_BYTES)
         for offset in (0, CACHE_LINE, SIMD_BYTES - 1):
             emit.prefetch(builder.add(address, I64(offset)))
         return context.get_dummy_value()

@@ -8,12 +8,12 @@ stacked into one matrix, and `shapes` lists their shapes.
 
 from typing import Any
 
-import numba
 import numpy as np
 
 from . import jit
 from .jit import IndexTable, Indices, Matrix, OutMatrix, Vector, kernel
 from .portable import SIGN_BITS
+from .registers import inlined
 from .simd_vectors import SIMD_BYTES, load, load_at, multiply_add, prefetch_row, store, zeros
 
 # The rows of long factors are far apart, so they are fetched this many fibres early.
@@ -97,7 +97,7 @@ def mttkrp(
                 store(out, row, column, multiply_add(out.dtype.type(1), line, total))
 
 
-@numba.njit(inline="always")  # type: ignore[untyped-decorator]
+@inlined
 def _kronecker_row(stacked: Any, shapes: Any, middles: Any, fibre: int, weights: Any) -> None:
     """The Kronecker product of a fibre's rows of the middle factors."""
     weights[0], length, offset = 1, 1, 0
