@@ -112,6 +112,11 @@ def result_context(tensor: Tensor, name: str = "The tensor") -> Context:
     )
 
 
+def results_of(array: Any) -> Context:
+    """`result_context`, also for sparse or stored arrays, which count as host data."""
+    return result_context(array) if is_tensor(array) else host_context(array.dtype)
+
+
 def to_host(tensor: Tensor) -> Tensor:
     """A tensor of any library in NumPy, as a view where that is possible."""
     return of(tensor).to_host(tensor)

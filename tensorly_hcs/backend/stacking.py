@@ -1,6 +1,6 @@
 """Nested lists of numbers and tensors as one array."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,14 @@ def _arrays_in(item: Any) -> Iterator[Tensor]:
             yield from _arrays_in(part)
 
 
+def check_one_device(devices: Iterable[Any], name: str) -> None:
+    """Refuse an argument whose parts are on several `devices`."""
+    if len(places := sorted(set(map(str, devices)))) > 1:
+        raise TypeError(
+            f"{name} has parts on {' and '.join(places)}; expected one device. Move them to it."
+        )
+
+
 def stacked(items: Any, name: str) -> Tensor:
     """One array that keeps the masks, the device and the gradients of its parts.
 
@@ -35,17 +43,11 @@ def stacked(items: Any, name: str) -> Tensor:
     own = [tensor for tensor in tensors if backend.of(backend.from_user(tensor)) is active]
     is_masked = any(isinstance(array, np.ma.MaskedArray) for array in arrays)
     if own and not is_masked:
-        places = sorted({str(active.device(tensor)) for tensor in own})
-        if len(places) > 1:
-            raise TypeError(
-                f"{name} has parts on {' and '.join(places)}; expected one device. Move them to it."
-            )
+        check_one_device(map(active.device, own), name)
         return _stack_beside(items, own[0])
-    return (
-        _stack_on_host(items, np.ma if is_masked else np)
-        if tensors or is_masked
-        else np.asarray(items)
-    )
+    if is_masked:
+        return _stack_on_host(items, np.ma)
+    return _stack_on_host(items, np) if tensors else np.asarray(items)
 
 
 def _stack_on_host(item: Any, module: Any) -> Tensor:

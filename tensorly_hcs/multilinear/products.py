@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from .. import backend
 from ..backend import Tensor
+from ..backend.hashing import Indices
 
 #: Reading an entry takes as long as about this many multiply-adds on it.
 READ_COST = 8
@@ -12,6 +15,13 @@ READ_COST = 8
 def inverse(order: Sequence[int]) -> list[int]:
     """The permutation that undoes `order`."""
     return sorted(range(len(order)), key=order.__getitem__)
+
+
+def places_in(order: Indices) -> Indices:
+    """`inverse` for an array, without a sort."""
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return places
 
 
 def step_priority(multiply_adds: float, kept_share: float) -> float:

@@ -51,8 +51,12 @@ class TrainModel:
         if not all(np.isfinite(core).all() for core in cores):
             raise ValueError("The model holds NaN or inf; expected finite values. Fit it again.")
         context = backend.host_context(np.result_type(*cores)).on_host()
-        groups = core_groups(len(train.shape), isinstance(train, TTMatrix))
-        return cls(cores, groups, context).moved(context)
+        return cls.like(train, cores, context).moved(context)
+
+    @classmethod
+    def like(cls, train: Any, cores: Sequence[Tensor], context: Context) -> Self:
+        """Unchecked `cores`, which carry the modes as those of a ``TTTensor`` or ``TTMatrix``."""
+        return cls(cores, core_groups(len(train.shape), isinstance(train, TTMatrix)), context)
 
     @property
     def _axes(self) -> list[int]:

@@ -34,7 +34,7 @@ class SketchedTRL(torch.nn.Module):
     random_state : None, int, RandomState or Generator
         Fixes the hashes and the starting parameters. None follows ``torch.manual_seed``.
     device, dtype : optional
-        Those of the parameters, as for PyTorch's layers.
+        The device and type of the parameters, as for PyTorch's layers.
 
     Attributes
     ----------

@@ -79,6 +79,11 @@ class RepeatHash:
         return HashTable(*self.mode_hash.lookup(indices, repeats), self.n_buckets)
 
 
+def tables_of(hashes: Sequence[ModeHash | None], repeat: int) -> list[HashTable | None]:
+    """One repeat's table for all indices of each hashed mode."""
+    return [RepeatHash(h, repeat).lookup(np.arange(h.size)) if h else None for h in hashes]
+
+
 class TensorHash(ABC):
     """What a sketch needs of its operator: a `ModeHash` per mode, or None for an unhashed one."""
 
@@ -97,11 +102,8 @@ class TensorHash(ABC):
         return operator
 
     def _set(self, shape: Sequence[int], hashes: Sequence[ModeHash | None], n_repeats: int) -> None:
-        self._shape, self._hashes, self._n_repeats = (
-            tuple(map(int, shape)),
-            tuple(hashes),
-            n_repeats,
-        )
+        self._shape, self._hashes = tuple(map(int, shape)), tuple(hashes)
+        self._n_repeats = n_repeats
         plain = [item and (item.n_buckets, list(map(tuple, item.digits))) for item in hashes]
         #: The operator as one string, by which ``torch.compile`` tells it from others.
         self._code = repr((self._shape, plain, n_repeats))

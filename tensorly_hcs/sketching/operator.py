@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from tensorly.tt_matrix import TTMatrix
 
 from .. import backend
 from .._checks import RandomState, check_count, check_shape, check_sketch_shape, draw_seed
@@ -15,12 +14,12 @@ from ..backend.cpu.false_alarms import without_false_alarms
 from ..backend.hashing import HashTable, derive_key
 from ..multilinear.models import CPModel, Model, as_model, is_model
 from ..multilinear.products import inverse
-from ..multilinear.trains import TrainModel, core_groups, is_train
+from ..multilinear.trains import TrainModel, is_train
 from ..sources import Source, as_source, wrap
 from ..sources.dense import DenseSource
 from ..sources.requests import Projection
 from .factorised import SketchedCPTensor, SketchedTuckerTensor
-from .mode_hash import Digit, ModeHash, RepeatHash, TensorHash
+from .mode_hash import Digit, ModeHash, RepeatHash, TensorHash, tables_of
 from .sketched import SketchedTensor, common_context
 
 # Up to these sizes, one kernel call for all repeats is faster than one for each.
@@ -31,8 +30,9 @@ def prepare(tensor: Any) -> Source | Model | TrainModel:
     """A checked model for a Tucker, CP or train tensor, or else a source. All keep gradients."""
     if is_train(tensor):
         cores = list(map(backend.from_user, tensor.factors))
-        groups = core_groups(len(tensor.shape), isinstance(tensor, TTMatrix))
-        return TrainModel(cores, groups, backend.result_context(cores[0], "A core of the train"))
+        return TrainModel.like(
+            tensor, cores, backend.result_context(cores[0], "A core of the train")
+        )
     return as_model(tensor) if is_model(tensor) else as_source(tensor, keep_grad=True)
 
 
@@ -121,10 +121,7 @@ class HigherOrderCountSketch(TensorHash):
 
     def _by_one_call(self, source: Source) -> Tensor:
         """A single repeat, by the kernel call that a scan would end in, without its planning."""
-        tables = [
-            None if item is None else RepeatHash(item, 0).lookup(np.arange(size))
-            for size, item in zip(self._shape, self._hashes, strict=True)
-        ]
+        tables = tables_of(self._hashes, 0)
         values, squared_norm = source.context.backend.hash_modes(source.to_tensor(), tables)
         # Entries whose squares are finite are too small for their sums to overflow.
         if squared_norm is None or not math.isfinite(squared_norm):

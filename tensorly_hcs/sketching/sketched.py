@@ -63,7 +63,7 @@ class SketchedTensor:
     def with_values(self, values: Any) -> "SketchedTensor":
         """A sketch with this one's hashes and shuffle, and other buckets.
 
-        That is the way back from :attr:`values` that were summed or sent elsewhere.
+        It makes a sketch again of :attr:`values` that were summed or sent elsewhere.
 
         Parameters
         ----------
@@ -223,7 +223,7 @@ class SketchedTensor:
     def norm(self) -> Tensor:
         """An estimate of the Frobenius norm, whose square is unbiased.
 
-        That does not hold for a product over a hashed mode: its noise adds to its norm.
+        For a product over a hashed mode it is biased, since the noise adds to the norm.
         """
         return backend.to_user(self._norm())
 

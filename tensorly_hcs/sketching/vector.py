@@ -12,6 +12,7 @@ from ..backend import Tensor
 from ..backend.base import CONTAINERS
 from ..backend.compiler import uncompiled
 from ..backend.hashing import Indices, derive_key
+from ..multilinear.products import places_in
 from ..sources import as_source
 from ..sources.dense import DenseSource
 from ..sources.layouts import Layout, RandomLayout, SortedLayout
@@ -200,7 +201,4 @@ def _ranks(parts: Sequence[DenseSource]) -> Indices:
     """Each entry's place in the order of falling magnitude."""
     vectors = (part.to_tensor() for part in parts)
     magnitudes = np.concatenate([backend.to_host(abs(backend.of(v).detach(v))) for v in vectors])
-    order = np.argsort(-magnitudes, kind="stable")
-    ranks = np.empty(len(order), np.int64)
-    ranks[order] = np.arange(len(order))
-    return ranks
+    return places_in(np.argsort(-magnitudes, kind="stable"))

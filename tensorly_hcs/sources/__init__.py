@@ -64,8 +64,7 @@ def as_source(tensor: Any, *, keep_grad: bool = False, dtype: Any = None) -> Sou
     """
     tensor, remedy = as_array(tensor), how_to_replace(tensor)
     _check_shape(tuple(tensor.shape or ()))
-    is_tensor = backend.is_tensor(tensor)
-    results = backend.result_context(tensor) if is_tensor else backend.host_context(tensor.dtype)
+    results = backend.results_of(tensor)
     if dtype is not None:
         if results.dtype.kind == "c" and np.dtype(dtype).kind != "c":
             raise TypeError(f"The tensor is complex, but {dtype} is expected. Use a complex dtype.")

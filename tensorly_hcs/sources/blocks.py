@@ -106,10 +106,8 @@ class Block:
         return _add(out, self._contract_core(request))
 
     def _contract_core(self, request: CoreProduct) -> Tensor:
-        projection, core = (
-            self.answer(Projection(request.maps)),
-            request.core_at(self._window_by_mode),
-        )
+        core = request.core_at(self._window_by_mode)
+        projection = self.answer(Projection(request.maps))
         return self._library.contract_others(projection, core, request.mode)
 
     def _project_merged(self, request: MergedProjection, out: Tensor | None) -> Tensor:

@@ -60,12 +60,11 @@ class ChunkedSource(Source):
         return shape_of(next(stored_blocks(self._array)))
 
     def scan(self, requests: Sequence[Request], progress: Progress = None) -> list[Any]:
-        size = math.prod(self.shape)
         totals = Totals(self.shape, requests, self.context, self.scale)
         for window, block in self._read_ahead(stored_blocks(self._array, uncut_modes(requests))):
             totals.add(block, window)
             if progress:
-                progress(block.size / size)
+                progress(block.size / self.n_stored)
         return totals.answers()
 
     def _read_ahead(self, blocks: Iterable[Window]) -> Iterator[tuple[Window, NDArray[Any]]]:

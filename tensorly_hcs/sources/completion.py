@@ -7,14 +7,13 @@ import numpy as np
 
 from .. import backend
 from .._checks import check_fits, is_instance
-from ..backend import Context
 from ..backend.hashing import Indices
 from . import as_array, as_source
 from .chunked import stored_blocks
 from .labelled import is_labelled, matched_mask
-from .masked import as_weights, check_mask, loaded
+from .masked import as_weights, check_mask, host_weights
 from .observed import ObservedCells, bytes_per_cell
-from .sparse.coo import CooTensor, is_sparse, starts_of_runs
+from .sparse.coo import CooTensor, distinct_cells, is_sparse
 from .sparse.csf import Array
 from .sparse_gaps import SparseWithGaps
 
@@ -51,7 +50,7 @@ def as_observed(tensor: Any, mask: Any) -> ObservedCells:
     if is_dense:
         results = as_source(np.ma.getdata(tensor) if np.ma.isMA(tensor) else tensor).results
     else:
-        results = _results_of_sparse(tensor)
+        results = backend.results_of(tensor)
     mask = None if mask is None else check_mask(mask, shape)
     mask = mask if mask is None or mask.shape else mask.reshape(1)
     if is_dense or not np.isnan(_fill_value(tensor)):
@@ -81,7 +80,7 @@ def with_few_gaps(tensor: Any, mask: Any) -> SparseWithGaps | None:
         return None
     mask = check_mask(mask, shape)
     if not _holds_sparse(mask):
-        weights = np.atleast_1d(as_weights(backend.to_host(loaded(mask))))
+        weights = np.atleast_1d(host_weights(mask))
         gaps = CooTensor(weights.shape, np.array(np.nonzero(weights != 1)), weights[weights != 1])
     elif _fill_value(mask) == 1:
         gaps = _listed(mask, np.dtype(float))
@@ -89,18 +88,13 @@ def with_few_gaps(tensor: Any, mask: Any) -> SparseWithGaps | None:
         return None
     if len(gaps.values) > _FEW_GAPS * math.prod(gaps.shape):
         return None
-    results, gaps = _results_of_sparse(tensor), _broadcast(gaps, shape)
+    results, gaps = backend.results_of(tensor), _broadcast(gaps, shape)
     stored = _listed(tensor, np.result_type(results.dtype, np.float64))
-    both = np.hstack([stored.coords, gaps.coords])
-    coords = CooTensor(shape, both, np.zeros(both.shape[1])).merged().coords
-    entries = CooTensor(shape, coords, _look_up(stored, coords, 0))
-    return SparseWithGaps(entries, as_weights(_look_up(gaps, coords, 1)).astype(float), results)
-
-
-def _results_of_sparse(tensor: Any) -> Context:
-    if backend.is_tensor(tensor):
-        return backend.result_context(tensor)
-    return backend.host_context(tensor.dtype)
+    coords, labels = distinct_cells(shape, np.hstack([stored.coords, gaps.coords]))
+    values, weights = np.zeros(coords.shape[1], stored.values.dtype), np.ones(coords.shape[1])
+    values[labels[: len(stored.values)]] = stored.values
+    weights[labels[len(stored.values) :]] = as_weights(gaps.values)
+    return SparseWithGaps(CooTensor(shape, coords, values), weights, results)
 
 
 def _check_list_fits(n_cells: int, order: int) -> None:
@@ -126,7 +120,7 @@ def _cells_of(mask: Any, shape: tuple[int, ...]) -> tuple[Indices, Array]:
     if _holds_sparse(mask):
         _check_list_fits(math.prod(mask.shape), len(shape))
         mask = (mask.compute() if is_instance(mask, "dask.array", "Array") else mask).todense()
-    weights = as_weights(backend.to_host(loaded(mask)))
+    weights = host_weights(mask)
     n_cells = int(np.count_nonzero(weights)) * math.prod(shape) // weights.size
     _check_list_fits(n_cells, len(shape))
     dense = np.broadcast_to(weights, shape)
@@ -153,11 +147,8 @@ def _values_at(array: Any, coords: Indices, dtype: np.dtype[Any]) -> Array:
 
 
 def _look_up(stored: CooTensor, coords: Indices, fill_value: Any) -> Array:
-    """Sorted together, each wanted cell comes after its stored twin, if it has one."""
-    n_stored, both = len(stored.values), np.hstack([stored.coords, coords])
-    ordered = CooTensor(stored.shape, both, np.arange(both.shape[1])).sorted_by(range(len(both)))
-    starts = starts_of_runs(list(ordered.coords), both.shape[1])
-    firsts = np.empty(both.shape[1], np.int64)
-    firsts[ordered.values] = np.repeat(ordered.values[starts[:-1]], np.diff(starts))
-    values = np.append(stored.values, np.array(fill_value, stored.values.dtype))
-    return np.asarray(values[np.minimum(firsts[n_stored:], n_stored)])
+    """The values at `coords` of a tensor that lists each of its cells once."""
+    cells, labels = distinct_cells(stored.shape, np.hstack([stored.coords, coords]))
+    values = np.full(cells.shape[1], fill_value, stored.values.dtype)
+    values[labels[: len(stored.values)]] = stored.values
+    return np.asarray(values[labels[len(stored.values) :]])

@@ -30,13 +30,15 @@ class _Job:
         self.requests, self.context, self.scale, self.wrap = requests, context, scale, wrap
 
 
-def chunk_bounds(array: Any) -> Iterator[tuple[tuple[int, int], ...]]:
-    """The start and the stop of each chunk in every mode, in C order."""
-    edges = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in array.chunks)
-    return itertools.product(*edges)
+def delayed_chunks(*arrays: Any) -> Iterator[tuple[Any, ...]]:
+    """For arrays that are chunked alike, the bounds of each block with entries, and its chunks."""
+    edges = (itertools.pairwise(itertools.accumulate(n, initial=0)) for n in arrays[0].chunks)
+    chunks = (array.to_delayed().flat for array in arrays)
+    blocks = zip(itertools.product(*edges), *chunks, strict=True)
+    return (block for block in blocks if all(start < stop for start, stop in block[0]))
 
 
-def _scan_chunk(job: _Job, chunk: Any, bounds: Sequence[Sequence[int]]) -> Shares:
+def _scan_chunk(job: _Job, bounds: Sequence[Sequence[int]], chunk: Any) -> Shares:
     window = tuple(slice(*span) for span in bounds)
     with single_threaded():
         source = job.wrap(chunk, job.context).scaled(job.scale)
@@ -84,13 +86,8 @@ class DaskSource(Source):
         array = self._array
         if uncut := uncut_modes(requests):
             array = array.rechunk({k: -1 if k in uncut else "auto" for k in range(array.ndim)})
-        chunks = zip(array.to_delayed().flat, chunk_bounds(array), strict=True)
         scan_chunk, merge = dask.delayed(_scan_chunk), dask.delayed(_merge)
-        level = [
-            scan_chunk(job, chunk, bounds)
-            for chunk, bounds in chunks
-            if all(start < stop for start, stop in bounds)
-        ]
+        level = [scan_chunk(job, *block) for block in delayed_chunks(array)]
         while len(level) > 1:
             level = [merge(job, *level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
         answers: list[Any] = level[0].compute()[1]

@@ -81,11 +81,6 @@ class MaskedData(ABC):
         )
 
 
-def _advised(filled: Source) -> Source:
-    filled.remedy = ObservedCells.remedy
-    return filled
-
-
 def loaded(mask: Any) -> Tensor:
     """A mask, or a block of one, as a tensor. What a masked array hides counts as missing."""
     if is_instance(mask, "dask.array", "Array"):
@@ -176,7 +171,7 @@ class _InMemory(MaskedData):
         size = math.prod(self.shape) if self._on_cpu else 0
         loss = sum(run_split(fill_blocks, len(blocks), size))
         filled = context.backend.tl.transpose(self._filled, inverse(self._order))
-        return _advised(DenseSource(filled, self.results, context)), loss
+        return DenseSource(filled, self.results, context).advised(ObservedCells.remedy), loss
 
 
 @dataclass(frozen=True)
@@ -214,7 +209,7 @@ class _Lazy(MaskedData):
         filling = _Filling(model.moved(self.context.on_host()), step, self.largest_weight)
         residual = wrap(self._mapped(replace(filling, step=1.0, is_residual=True)), self.results)
         loss = residual.scaled(scale).scan([SquaredNorm()])[0]
-        return _advised(wrap(self._mapped(filling), self.results)), loss
+        return wrap(self._mapped(filling), self.results).advised(ObservedCells.remedy), loss
 
 
 class _FilledArray:
@@ -275,13 +270,11 @@ class _OnDask(_Lazy):
     def map_blocks(self, function: Callable[..., Result], with_data: bool) -> list[Result]:
         import dask
 
-        from .dask_array import chunk_bounds
+        from .dask_array import delayed_chunks
 
-        arrays = [array.to_delayed().flat for array in [self._mask, self._data][: 1 + with_data]]
         tasks = [
             dask.delayed(function)(tuple(slice(*span) for span in bounds), *chunks)
-            for bounds, *chunks in zip(chunk_bounds(self._data), *arrays, strict=True)
-            if all(start < stop for start, stop in bounds)
+            for bounds, *chunks in delayed_chunks(*[self._mask, self._data][: 1 + with_data])
         ]
         return list(dask.compute(*tasks))
 

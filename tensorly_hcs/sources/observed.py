@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._checks import check_fits
 from ..backend import HOST, Context
 from ..backend.cpu import kernels, portable
 from ..backend.cpu.threads import run_split
@@ -108,7 +107,7 @@ class ObservedCells(Source):
         """Without `weights`, all are one."""
         dtype = np.result_type(entries.values.dtype, np.float64)
         super().__init__(entries.shape, results, results.on_host().with_dtype(dtype))
-        check_fits((sum(self.shape), 8), dtype.itemsize, "A factor", "Drop unused indices.")
+        self.context.check_fits((sum(self.shape), 8), "A factor", "Drop unused indices.")
         self.coords, self.values = entries.coords, np.asarray(entries.values, dtype)
         self.weights, self.n_stored = weights, len(self.values)
         #: What the weights were divided by, so that their products cannot vanish.
@@ -191,10 +190,8 @@ class ObservedCells(Source):
         """The tensor with zeros in its gaps, and its mask."""
         values = self.context.zeros(self.shape)
         mask = np.zeros(self.shape, bool if self.weights is None else float)
-        values[*self.coords], mask[*self.coords] = (
-            self.values,
-            True if self.weights is None else self.weights * self.weight_unit,
-        )
+        values[*self.coords] = self.values
+        mask[*self.coords] = True if self.weights is None else self.weights * self.weight_unit
         return values, mask
 
     def order_by(self, mode: int) -> tuple[Indices, Indices, Indices]:

@@ -73,10 +73,7 @@ class Slices:
         self._is_whole = len(self._parts[0].shape) == 3
         self.lengths, self.width = [shape[0] for shape in shapes], shapes[0][1]
         kinds = {(type(part), str(part.dtype)): part for part in self._parts}
-        contexts = [
-            backend.result_context(p) if backend.is_tensor(p) else backend.host_context(p.dtype)
-            for p in kinds.values()
-        ]
+        contexts = list(map(backend.results_of, kinds.values()))
         #: Where the user expects results.
         self.results = contexts[0].with_dtype(np.result_type(*(item.dtype for item in contexts)))
         if self.results.dtype.kind == "c":

@@ -40,8 +40,7 @@ class SparseWithGaps(MaskedData):
         loss = on_zeros + float(HOST.squared_norm(residual * (scale * weights**0.5)))
         values = np.where(weights == 1, entries.values, fitted + weights * residual)
         filled = SparseSource(replace(entries, values=values), self.results)
-        filled.remedy = ObservedCells.remedy
-        return filled, loss
+        return filled.advised(ObservedCells.remedy), loss
 
     def survey(self) -> Survey:
         size, gaps = math.prod(self.shape), self._data.coords[:, self._mask == 0]

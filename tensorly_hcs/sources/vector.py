@@ -9,6 +9,8 @@ import numpy as np
 from .. import backend
 from ..backend import Tensor
 from ..backend.hashing import Indices
+from ..backend.stacking import check_one_device
+from ..multilinear.products import places_in
 from .base import Progress, Source
 from .blocks import Totals, windows
 from .dense import DenseSource
@@ -25,11 +27,7 @@ class VectorSource(Source):
     """
 
     def __init__(self, parts: Sequence[DenseSource], layout: Layout) -> None:
-        if len(devices := {str(part.results.device) for part in parts}) > 1:
-            raise TypeError(
-                f"u has parts on {' and '.join(sorted(devices))}; expected one device. "
-                "Move them to it."
-            )
+        check_one_device((part.results.device for part in parts), "u")
         # If one part is recorded, its library has to do the work for all.
         lead = max(parts, key=lambda part: part.context.backend is not backend.HOST)
         dtype = np.result_type(*(part.context.dtype for part in parts))
@@ -84,9 +82,7 @@ class VectorSource(Source):
         order = owners.astype(np.min_scalar_type(len(self._parts))).argsort(kind="stable")
         ends = np.bincount(owners, minlength=len(self._parts)).cumsum()
         groups = np.split((indices - self._starts[owners])[order], ends[:-1])
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order))
-        return _take(self._joined(list(map(_take, self._parts, groups))), places)
+        return _take(self._joined(list(map(_take, self._parts, groups))), places_in(order))
 
     def _joined(self, pieces: Sequence[Tensor]) -> Tensor:
         if len(pieces) == 1:

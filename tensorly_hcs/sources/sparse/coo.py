@@ -134,6 +134,15 @@ class CooTensor:
         return sparse.COO(coo.coords, coo.values, self.shape, sorted=True, has_duplicates=False)
 
 
+def distinct_cells(shape: Sequence[int], coords: Indices) -> tuple[Indices, Indices]:
+    """The distinct columns of `coords` in C order, and which of them each column is."""
+    count = coords.shape[1]
+    ordered = CooTensor(tuple(shape), coords, np.arange(count)).sorted_by(range(len(shape)))
+    starts, labels = starts_of_runs(list(ordered.coords), count), np.empty(count, np.int64)
+    labels[ordered.values] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    return ordered.coords.take(starts[:-1], axis=1), labels
+
+
 def _from_torch(tensor: Any) -> tuple[NDArray[Any], NDArray[Any]]:
     tensor = tensor.detach()
     tensor = tensor if tensor.is_sparse else tensor.to_sparse_coo()

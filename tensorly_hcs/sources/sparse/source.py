@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 
 from ... import backend
-from ..._checks import check_fits
 from ...backend import HOST, Context, Tensor
 from ...multilinear.products import inverse
 from ..base import Progress, Source
@@ -76,7 +75,7 @@ class SparseSource(Source):
         if isinstance(request, SquaredDistance | Gram | MergedProjection):
             return DenseSource(self.to_tensor()).scan([request])[0]
         shape = request.result_shape(self.shape)
-        check_fits(shape, self.context.dtype.itemsize, "A dense result", "Compress more modes.")
+        self.context.check_fits(shape, "A dense result", "Compress more modes.")
         if isinstance(request, Mttkrp):
             return self._mttkrp(request, shape[0])
         if isinstance(request, CoreProduct):
