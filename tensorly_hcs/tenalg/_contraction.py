@@ -7,7 +7,7 @@ from tensorly.tenalg import core_tenalg
 
 from .. import backend
 from .._checks import RandomState, as_list, check_count, check_modes, is_integer
-from ..backend.compiler import traceable
+from ..backend.compiler import traceable, uncompiled
 from ..backend.cpu.false_alarms import without_false_alarms
 from ..sketching.factorised import SketchedCPTensor, SketchedTuckerTensor
 from ..sketching.sketched import SketchedTensor, check_same_hashes, common_context
@@ -15,9 +15,7 @@ from ..sketching.vector import SketchedVector
 from ..sources.sparse.coo import is_sparse
 from . import _sparse
 from ._exact import check_product_fits, is_tensorlys
-from ._product import Product, is_exact
-
-SketchShape = int | Sequence[int | None] | None
+from ._product import Options, Product, SketchShape, is_exact
 
 
 def _paired_modes(modes: Any, orders: Sequence[int], name: str) -> tuple[list[int], list[int]]:
@@ -101,15 +99,16 @@ def tensordot(
     >>> product.shape, product.values.shape
     ((300, 300, 300, 300), (1, 10, 10, 10, 10))
     """
-    if not is_exact([tensor1, tensor2], sketch_shape, n_repeats, random_state):
-        operands = [tensor1, tensor2]
-        return _contract(operands, modes, batched_modes, sketch_shape, n_repeats, random_state)
+    options = sketch_shape, n_repeats, random_state
+    if not is_exact([tensor1, tensor2], options):
+        return _contract([tensor1, tensor2], modes, batched_modes, options)
     if is_tensorlys([tensor1, tensor2]):
         return core_tenalg.tensordot(tensor1, tensor2, modes, batched_modes)
     summed, shared, free, kept = _roles([tensor1.shape, tensor2.shape], modes, batched_modes)
     if is_sparse(tensor1) or is_sparse(tensor2):
         first, second = map(_sparse.entries_of, (tensor1, tensor2))
-        return _sparse.result_of(_sparse.tensordot(first, second, summed, shared))
+        entries = _sparse.tensordot(first, second, summed, shared)
+        return entries.to_coo() if entries.shape else entries.values.sum()
     shape = [tensor1.shape[mode] for mode in kept] + [tensor2.shape[mode] for mode in free[1]]
     check_product_fits(shape, [tensor1, tensor2])
     return core_tenalg.tensordot(tensor1, tensor2, summed, shared)
@@ -117,18 +116,11 @@ def tensordot(
 
 @traceable
 @without_false_alarms
-def _contract(
-    operands: Sequence[Any],
-    modes: Any,
-    batched_modes: Any,
-    sketch_shape: SketchShape,
-    n_repeats: int | None,
-    random_state: RandomState,
-) -> Any:
-    product = Product(operands, n_repeats, random_state)
+def _contract(operands: Sequence[Any], modes: Any, batched_modes: Any, options: Options) -> Any:
+    product = Product(operands, options)
     summed, shared, free, kept = _roles(product.shapes, modes, batched_modes)
     legs = [(0, mode) for mode in kept] + [(1, mode) for mode in free[1]]
-    for leg, wish in zip(legs, product.wishes(sketch_shape, len(legs)), strict=True):
+    for leg, wish in zip(legs, product.wishes(len(legs)), strict=True):
         if leg[0] == 0 and leg[1] in shared[0]:
             product.batch([leg, (1, shared[1][shared[0].index(leg[1])])], wish)
         else:
@@ -173,7 +165,8 @@ def inner(
     scalar or SketchedTensor
         A scalar is the mean over the repeats, which is unbiased.
     """
-    if is_exact([tensor1, tensor2], sketch_shape, n_repeats, random_state):
+    options = sketch_shape, n_repeats, random_state
+    if is_exact([tensor1, tensor2], options):
         if is_sparse(tensor1) or is_sparse(tensor2):
             order = max(len(tensor1.shape), len(tensor2.shape))
             return tensordot(tensor1, tensor2, order if n_modes is None else n_modes)
@@ -183,29 +176,24 @@ def inner(
         return core_tenalg.inner(tensor1, tensor2, n_modes)
     if n_modes is not None:
         count = check_count(n_modes, "n_modes", minimum=0)
-        return _contract([tensor1, tensor2], count, (), sketch_shape, n_repeats, random_state)
+        return _contract([tensor1, tensor2], count, (), options)
     if isinstance(tensor2, SketchedVector):
         tensor1, tensor2 = tensor2, tensor1
     if isinstance(tensor1, SketchedVector) and sketch_shape is None and n_repeats is None:
         return _inner_of_vectors(tensor1, tensor2)
-    return _inner_of_tensors([tensor1, tensor2], sketch_shape, n_repeats, random_state)
+    return _inner_of_tensors([tensor1, tensor2], options)
 
 
 @traceable
 @without_false_alarms
-def _inner_of_tensors(
-    operands: Sequence[Any],
-    sketch_shape: SketchShape,
-    n_repeats: int | None,
-    random_state: RandomState,
-) -> Any:
-    product = Product(operands, n_repeats, random_state)
+def _inner_of_tensors(operands: Sequence[Any], options: Options) -> Any:
+    product = Product(operands, options)
     if product.shapes[0] != product.shapes[1]:
         raise ValueError(
             f"The tensors have shapes {product.shapes[0]} and {product.shapes[1]}; expected equal "
             "ones. Pass n_modes to contract only some modes."
         )
-    for mode, wish in enumerate(product.wishes(sketch_shape, len(product.shapes[0]))):
+    for mode, wish in enumerate(product.wishes(len(product.shapes[0]))):
         product.contract((0, mode), (1, mode), wish)
     first, second = product.sketches()
     if isinstance(second, SketchedTuckerTensor | SketchedCPTensor):
@@ -213,7 +201,7 @@ def _inner_of_tensors(
     return product.finish(first._inner(second))
 
 
-@traceable
+@uncompiled
 def _inner_of_vectors(sketch: SketchedVector, other: Any) -> Any:
     if not isinstance(other, SketchedTensor):
         other = sketch._sketch_alike(other)
@@ -251,27 +239,23 @@ def outer(
     tensors = list(tensors)
     if not tensors:
         raise ValueError("There are no operands; expected at least one. Pass a list of tensors.")
-    if is_exact(tensors, sketch_shape, n_repeats, random_state):
+    options = sketch_shape, n_repeats, random_state
+    if is_exact(tensors, options):
         if any(map(is_sparse, tensors)):
             return _sparse.outer(tensors).to_coo()
         if not is_tensorlys(tensors):
             check_product_fits([size for tensor in tensors for size in tensor.shape], tensors)
         return core_tenalg.outer(tensors)
-    return _sketched_outer(tensors, sketch_shape, n_repeats, random_state)
+    return _sketched_outer(tensors, options)
 
 
 @traceable
-def _sketched_outer(
-    tensors: Sequence[Any],
-    sketch_shape: SketchShape,
-    n_repeats: int | None,
-    random_state: RandomState,
-) -> Any:
-    product = Product(tensors, n_repeats, random_state)
+def _sketched_outer(tensors: Sequence[Any], options: Options) -> Any:
+    product = Product(tensors, options)
     legs = [
         (index, mode) for index, shape in enumerate(product.shapes) for mode in range(len(shape))
     ]
-    for leg, wish in zip(legs, product.wishes(sketch_shape, len(legs)), strict=True):
+    for leg, wish in zip(legs, product.wishes(len(legs)), strict=True):
         product.free([leg], wish)
     product.check_fits()
     sketches = product.sketches()

@@ -3,16 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from .. import backend
 from .._checks import RandomState
 from ..backend import Tensor
 from ..backend.compiler import traceable
 from ..backend.cpu.false_alarms import without_false_alarms
-from ..sketching.mode_hash import RepeatHash
-from ._contraction import SketchShape
-from ._product import Leg, Product, is_exact
+from ..sketching.mode_hash import tables_of
+from ._product import Leg, Product, SketchShape, is_exact
 
 
 @traceable
@@ -60,14 +57,15 @@ def einsum(
     >>> chain.shape, chain.values.shape
     ((5000, 5000, 5000), (1, 10, 10, 10))
     """
-    exact = is_exact(operands, sketch_shape, n_repeats, random_state)
-    product = Product(operands, n_repeats, random_state)
+    options = sketch_shape, n_repeats, random_state
+    exact = is_exact(operands, options)
+    product = Product(operands, options)
     terms, output = _parsed(subscripts, product.shapes)
     legs: dict[str, list[Leg]] = {}
     for index, term in enumerate(terms):
         for mode, letter in enumerate(term):
             legs.setdefault(letter, []).append((index, mode))
-    for letter, wish in zip(output, product.wishes(sketch_shape, len(output)), strict=True):
+    for letter, wish in zip(output, product.wishes(len(output)), strict=True):
         if len(legs[letter]) == 1:
             product.free(legs[letter], wish)
         else:
@@ -120,7 +118,6 @@ def _with_hashed_batches(values: Tensor, product: Product, batched: Sequence[int
         return values
     library, repeats = product.context.backend, []
     for repeat in range(product.n_repeats):
-        tables = [RepeatHash(h, repeat).lookup(np.arange(h.size)) if h else None for h in hashes]
         packed = library.pack(values[repeat % len(values)], product.context.dtype)
-        repeats.append(library.hash_modes(packed, tables)[0])
+        repeats.append(library.hash_modes(packed, tables_of(hashes, repeat))[0])
     return library.tl.stack(repeats, 0)

@@ -11,9 +11,8 @@ from ..backend import Tensor
 from ..backend.compiler import traceable
 from ..sources.sparse.coo import is_sparse
 from . import _sparse
-from ._contraction import SketchShape
 from ._exact import check_product_fits, is_tensorlys
-from ._product import Leg, Product, is_exact, small_operand
+from ._product import Leg, Options, Product, SketchShape, is_exact, small_operand
 
 # Repeats are transformed in groups whose spectra stay in the cache.
 _SPECTRUM_ENTRIES = 1 << 19
@@ -114,8 +113,9 @@ def kronecker(
     (1000000000, 1000000000)
     """
     operands = _without(matrices, skip_matrix)[:: -1 if reverse else 1]
-    if not is_exact(operands, sketch_shape, n_repeats, random_state):
-        return _sketched_kronecker(operands, sketch_shape, n_repeats, random_state)
+    options = sketch_shape, n_repeats, random_state
+    if not is_exact(operands, options):
+        return _sketched_kronecker(operands, options)
     if is_tensorlys(operands):
         return core_tenalg.kronecker(operands)
     shapes = [tuple(item.shape) for item in operands]
@@ -128,15 +128,10 @@ def kronecker(
 
 
 @traceable
-def _sketched_kronecker(
-    operands: Sequence[Any],
-    sketch_shape: SketchShape,
-    n_repeats: int | None,
-    random_state: RandomState,
-) -> Any:
-    product = Product(operands, n_repeats, random_state)
+def _sketched_kronecker(operands: Sequence[Any], options: Options) -> Any:
+    product = Product(operands, options)
     modes = _merged_modes(product.shapes)
-    for legs, wish in zip(modes, product.wishes(sketch_shape, len(modes)), strict=True):
+    for legs, wish in zip(modes, product.wishes(len(modes)), strict=True):
         product.free(legs, wish)
     return product.finish(_convolve(product, batched_last=False))
 
@@ -184,7 +179,8 @@ def khatri_rao(
     SketchedTensor
     """
     operands = _without(matrices, skip_matrix)
-    if is_exact(operands, sketch_shape, n_repeats, random_state):
+    options = sketch_shape, n_repeats, random_state
+    if is_exact(operands, options):
         if any(map(is_sparse, operands)):
             return _sparse.khatri_rao(operands, weights, mask).to_coo()
         if not is_tensorlys([*operands, weights, mask]):
@@ -196,26 +192,20 @@ def khatri_rao(
             "mask cannot be applied to a sketch, whose rows are mixed. "
             "Drop it, or take the exact product of plain matrices."
         )
-    return _sketched_khatri_rao(operands, weights, sketch_shape, n_repeats, random_state)
+    return _sketched_khatri_rao(operands, weights, options)
 
 
 @traceable
-def _sketched_khatri_rao(
-    operands: Sequence[Any],
-    weights: Any,
-    sketch_shape: SketchShape,
-    n_repeats: int | None,
-    random_state: RandomState,
-) -> Any:
-    product = Product(operands, n_repeats, random_state)
+def _sketched_khatri_rao(operands: Sequence[Any], weights: Any, options: Options) -> Any:
+    product = Product(operands, options)
     if any(len(shape) != 2 for shape in product.shapes):
         raise ValueError(
             f"The operands have shapes {product.shapes}; expected matrices. "
             "Reshape a vector to one column before sketching it."
         )
-    if isinstance(sketch_shape, Sequence) and len(sketch_shape) == 1:
-        sketch_shape = (sketch_shape[0], None)
-    rows_wish, columns_wish = product.wishes(sketch_shape, 2)
+    if isinstance(product.sketch_shape, Sequence) and len(product.sketch_shape) == 1:
+        product.sketch_shape = (product.sketch_shape[0], None)
+    rows_wish, columns_wish = product.wishes(2)
     product.free([(index, 0) for index in range(len(operands))], rows_wish)
     product.batch([(index, 1) for index in range(len(operands))], columns_wish)
     values = _convolve(product, batched_last=True)

@@ -13,8 +13,7 @@ from ..sketching import batched
 from ..sketching.factorised import SketchedCPTensor
 from ..sketching.sketched import SketchedTensor
 from . import _exact
-from ._contraction import SketchShape
-from ._product import Default, Product, is_exact, small_operand
+from ._product import Default, Options, Product, SketchShape, is_exact, small_operand
 
 
 def mode_dot(
@@ -52,7 +51,8 @@ def mode_dot(
     SketchedTensor
     """
     operands = [tensor, matrix_or_vector]
-    exact = is_exact(operands, sketch_shape, n_repeats, random_state)
+    options = sketch_shape, n_repeats, random_state
+    exact = is_exact(operands, options)
     # Here, unlike in multi_mode_dot, TensorLy leaves a vector unconjugated.
     adjoint = transpose and _order(matrix_or_vector) != 1
     if exact and _exact.is_tensorlys(operands):
@@ -64,7 +64,7 @@ def mode_dot(
             return result
         _exact.refuse_sparse(tensor, [operand])
         return core_tenalg.mode_dot(tensor, operand, mode, transpose)
-    return _multiply(operands, [mode], adjoint, sketch_shape, n_repeats, random_state)
+    return _multiply(operands, [mode], adjoint, options)
 
 
 def _order(operand: Any) -> int:
@@ -114,7 +114,8 @@ def multi_mode_dot(
     ordered = sorted(zip(modes, items, strict=False), key=lambda pair: pair[0])
     pairs = [pair for index, pair in enumerate(ordered) if index != skip]
     operands = [tensor, *(item for _, item in pairs)]
-    if is_exact(operands, sketch_shape, n_repeats, random_state):
+    options = sketch_shape, n_repeats, random_state
+    if is_exact(operands, options):
         if _exact.is_tensorlys(operands):
             with _exact.batchable(tensor):
                 return core_tenalg.multi_mode_dot(tensor, items, modes, skip, transpose)
@@ -127,21 +128,16 @@ def multi_mode_dot(
     if len(modes) != len(items):
         raise ValueError(f"There are {len(items)} operands for {len(modes)} modes. Pass one each.")
     modes = [mode for mode, _ in pairs]
-    return _multiply(operands, modes, transpose, sketch_shape, n_repeats, random_state)
+    return _multiply(operands, modes, transpose, options)
 
 
 @traceable
 @without_false_alarms
 def _multiply(
-    operands: Sequence[Any],
-    modes: Sequence[int],
-    adjoint: bool,
-    sketch_shape: SketchShape,
-    n_repeats: int | None,
-    random_state: RandomState,
+    operands: Sequence[Any], modes: Sequence[int], adjoint: bool, options: Options
 ) -> Any:
     """Operand 0 times each further operand, along its mode."""
-    product = Product(operands, n_repeats, random_state)
+    product = Product(operands, options)
     order = len(product.shapes[0])
     operand_of = {mode: index + 1 for index, mode in enumerate(check_modes(modes, order))}
     legs, vectors = [], []
@@ -161,7 +157,7 @@ def _multiply(
                 f"The operand for mode {mode} has shape {shape}; expected a matrix or a vector. "
                 "Use tensordot for higher orders."
             )
-    for leg, wish in zip(legs, product.wishes(sketch_shape, len(legs)), strict=True):
+    for leg, wish in zip(legs, product.wishes(len(legs)), strict=True):
         product.free([leg], wish)
     sketches, matrices = product.sketches(), {}
     for mode, index in operand_of.items():
@@ -208,30 +204,24 @@ def unfolding_dot_khatri_rao(
         Of shape (size of `mode`, rank), its rows hashed as `mode` is.
     """
     factors = [cp_tensor] if isinstance(cp_tensor, SketchedCPTensor) else cp_tensor[1]
-    if is_exact([tensor, *factors], sketch_shape, n_repeats, random_state):
+    options = sketch_shape, n_repeats, random_state
+    if is_exact([tensor, *factors], options):
         if _exact.is_tensorlys([tensor, cp_tensor[0], *factors]):
             with _exact.batchable(tensor):
                 return core_tenalg.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
         return _exact.unfolding_dot_khatri_rao(tensor, cp_tensor, mode)
-    return _sketched_mttkrp(tensor, cp_tensor, mode, sketch_shape, n_repeats, random_state)
+    return _sketched_mttkrp(tensor, cp_tensor, mode, options)
 
 
 @traceable
 @without_false_alarms
-def _sketched_mttkrp(
-    tensor: Any,
-    cp_tensor: Any,
-    mode: int,
-    sketch_shape: SketchShape,
-    n_repeats: int | None,
-    random_state: RandomState,
-) -> Any:
+def _sketched_mttkrp(tensor: Any, cp_tensor: Any, mode: int, options: Options) -> Any:
     is_sketched = isinstance(cp_tensor, SketchedCPTensor)
     weights, factors = (None, _factor_sketches(cp_tensor)) if is_sketched else cp_tensor
     order = len(factors)
     mode = check_mode(mode, order)
     others = [other for other in range(order) if other != mode]
-    product = Product([tensor, *(factors[other] for other in others)], n_repeats, random_state)
+    product = Product([tensor, *(factors[other] for other in others)], options)
     if order < 2 or [len(shape) for shape in product.shapes] != [order] + [2] * len(others):
         raise ValueError(
             f"The tensor has shape {product.shapes[0]}, the other factors {product.shapes[1:]}. "
@@ -239,10 +229,10 @@ def _sketched_mttkrp(
         )
     if is_sketched:
         product.spend(cp_tensor._spent)
-    wishes = product.wishes(sketch_shape, order)
+    wishes = product.wishes(order)
     for index, other in enumerate(others, 1):
         product.contract((0, other), (index, 0), wishes[other])
-    product.free([(0, mode)], Default(None) if is_integer(sketch_shape) else wishes[mode])
+    product.free([(0, mode)], Default(None) if is_integer(product.sketch_shape) else wishes[mode])
     product.batch([(index, 1) for index in range(1, order)], None)
     sketch, *hashed = product.sketches()
     rows: list[Any] = [batched.swap(factor._buckets.conj()) for factor in hashed]

@@ -5,7 +5,6 @@ from collections.abc import Collection, Hashable, Sequence
 from typing import NamedTuple
 
 from .. import backend
-from .._checks import check_fits
 from ..backend import Tensor
 
 
@@ -44,11 +43,8 @@ def contracted(left: Node, right: Node, kept: Collection[Hashable]) -> Node:
         k: n for node in (left, right) for k, n in zip(node.labels, node.values.shape, strict=True)
     }
     labels, library = shared + rows + columns, backend.of(left.values)
-    shape, itemsize = (
-        [sizes[label] for label in labels],
-        backend.context(left.values).dtype.itemsize,
-    )
-    check_fits(shape, itemsize, "A partial product", "Hash more modes, to fewer buckets.")
+    shape, context = [sizes[label] for label in labels], backend.context(left.values)
+    context.check_fits(shape, "A partial product", "Hash more modes, to fewer buckets.")
     product = library.matmul(
         left.arranged(shared, rows, summed), right.arranged(shared, summed, columns)
     )

@@ -31,10 +31,14 @@ from ._network import Node, contract_network
 
 #: An operand's number, and one of its modes.
 Leg = tuple[int, int]
+SketchShape = int | Sequence[int | None] | None
+#: The keywords `sketch_shape`, `n_repeats` and `random_state`, in a form that `traceable` takes.
+Options = tuple[Any, int | None, RandomState]
 
 
-def is_exact(operands: Sequence[Any], sketch_shape: Any, n_repeats: Any, random_state: Any) -> bool:
+def is_exact(operands: Sequence[Any], options: Options) -> bool:
     """Whether a call asks for the exact product of plain tensors."""
+    sketch_shape, n_repeats, random_state = options
     if sketch_shape is not None or any(isinstance(item, SketchedTensor) for item in operands):
         return False
     if n_repeats is not None or random_state is not None:
@@ -63,9 +67,8 @@ class Product:
     plain operands to fit, and `finish` wraps the product of the buckets as a sketch.
     """
 
-    def __init__(
-        self, operands: Sequence[Any], n_repeats: int | None, random_state: RandomState
-    ) -> None:
+    def __init__(self, operands: Sequence[Any], options: Options) -> None:
+        self.sketch_shape, n_repeats, random_state = options
         self._operands: list[Any] = [
             item if isinstance(item, SketchedTensor) else prepare(item) for item in operands
         ]
@@ -105,8 +108,9 @@ class Product:
     def size(self, leg: Leg) -> int:
         return self.shapes[leg[0]][leg[1]]
 
-    def wishes(self, sketch_shape: Any, order: int) -> list[Any]:
+    def wishes(self, order: int) -> list[Any]:
         """Per mode, the required bucket count, None for no hash, or a `Default` if any will do."""
+        sketch_shape = self.sketch_shape
         has_plain = not all(isinstance(item, SketchedTensor) for item in self._operands)
         if sketch_shape is None or (is_integer(sketch_shape) and has_plain):
             count = None if sketch_shape is None else check_count(sketch_shape, "sketch_shape")

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .. import backend
 from ..backend.compiler import uncompiled
-from ..backend.hashing import Indices
 from ..sources import as_source
-from ..sources.sparse.coo import CooTensor, is_sparse, starts_of_runs
+from ..sources.sparse.coo import CooTensor, distinct_cells, is_sparse
 from ..sources.sparse.source import SparseSource
 
 Pairs = tuple[Sequence[int], Sequence[int]]
@@ -36,22 +36,11 @@ def entries_of(operand: Any) -> CooTensor:
     return CooTensor(source.shape, np.array(dense.nonzero()), dense[dense != 0])
 
 
-def _label(coords: Indices, sizes: Sequence[int]) -> tuple[Indices, Indices]:
-    """The distinct columns of `coords`, and which of them each column is."""
-    count = coords.shape[1]
-    ordered = CooTensor(tuple(sizes), coords, np.arange(count)).sorted_by(range(len(sizes)))
-    starts, labels = starts_of_runs(list(ordered.coords), count), np.empty(count, np.int64)
-    labels[ordered.values] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-    return ordered.coords[:, starts[:-1]], labels
-
-
 @uncompiled
 def tensordot(
     first: CooTensor, second: CooTensor, summed: Pairs, shared: Pairs = ((), ())
 ) -> CooTensor:
     """One sparse matrix product, over the combinations of indices that occur."""
-    from scipy.sparse import csr_array
-
     joined = [[*summed[side], *shared[side]] for side in (0, 1)]
     sizes = [first.shape[mode] for mode in joined[0]]
     if sizes != [second.shape[mode] for mode in joined[1]]:
@@ -59,7 +48,8 @@ def tensordot(
             f"The shapes {first.shape} and {second.shape} are not aligned in modes {joined[0]} "
             f"and {joined[1]}. Pair modes of equal size."
         )
-    keys, inner = _label(np.hstack([first.coords[joined[0]], second.coords[joined[1]]]), sizes)
+    both = np.hstack([first.coords[joined[0]], second.coords[joined[1]]])
+    keys, inner = distinct_cells(sizes, both)
     shape, labelled, matrices = [], [], []
     sides = (
         (first, summed[0], inner[: len(first.values)]),
@@ -67,8 +57,9 @@ def tensordot(
     )
     for entries, gone, columns in sides:
         kept = [mode for mode in range(len(entries.shape)) if mode not in gone]
-        distinct, rows = _label(entries.coords[kept], [entries.shape[mode] for mode in kept])
-        shape += [entries.shape[mode] for mode in kept]
+        lengths = [entries.shape[mode] for mode in kept]
+        distinct, rows = distinct_cells(lengths, entries.coords[kept])
+        shape += lengths
         labelled.append(distinct)
         matrices.append(
             csr_array((entries.values, (rows, columns)), (distinct.shape[1], keys.shape[1]))
@@ -92,11 +83,6 @@ def merge_modes(entries: CooTensor, groups: Sequence[Sequence[int]]) -> CooTenso
         for g, s in zip(groups, sizes, strict=True)
     ]
     return CooTensor(shape, np.array(coords, np.int64), entries.values)
-
-
-def result_of(entries: CooTensor) -> Any:
-    """A ``sparse.COO``, or a number if no mode is left."""
-    return entries.to_coo() if entries.shape else entries.values.sum()
 
 
 def outer(operands: Sequence[Any]) -> CooTensor:
