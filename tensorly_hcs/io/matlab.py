@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy  # It loads its subpackages when they are first used.
 from numpy.typing import NDArray
 
 from .._checks import check_fits, require, warn
@@ -56,8 +57,6 @@ def _value(node: Node) -> Any:
 
 def _list_variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
     """The name, shape and class of each variable. A ``classdef`` class follows "opaque "."""
-    import scipy.io
-
     # An opaque object, such as a string or a table, has no shape and fails the whole listing.
     with suppress(TypeError):
         return list(scipy.io.whosmat(path, appendmat=False))
@@ -83,8 +82,6 @@ def _opaque_names(value: Any) -> tuple[str, str]:
 
 def _load(file: Any, names: list[str] | None = None, **options: bool) -> Any:
     """The variables of these `names`, or all. Each call searches the file from its start."""
-    import scipy.io
-
     if "spmatrix" in inspect.signature(scipy.io.loadmat).parameters:  # Since SciPy 1.15.
         options["spmatrix"] = False
     return scipy.io.loadmat(file, appendmat=False, variable_names=names, **options)
@@ -105,8 +102,6 @@ def _widened(stored: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
 
 def _variable(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Any:
     """A variable that is an array."""
-    import scipy.sparse
-
     # A sparse logical is listed as "logical" too. The format holds no dense one of 4 GiB.
     if kind in _DTYPES and not (kind == "logical" and math.prod(shape) >= 1 << 32):
         check_fits(shape, _DTYPES[kind].itemsize, "The array", TOO_LARGE)
@@ -118,9 +113,6 @@ def _variable(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Any:
 
 def _count_loaded(value: Any) -> int:
     """How many numbers are in what SciPy gives."""
-    import scipy.io
-    import scipy.sparse
-
     if scipy.sparse.issparse(value):
         return int(math.prod(value.shape))
     special = scipy.io.matlab.MatlabOpaque, scipy.io.matlab.MatlabFunction
@@ -135,9 +127,6 @@ def _count_loaded(value: Any) -> int:
 
 def _loaded_node(value: Any, in_class: Callable[[], Any]) -> Node:
     """A struct or a field, as SciPy gives it. `in_class` loads it again, in its MATLAB class."""
-    import scipy.io
-    import scipy.sparse
-
     if scipy.sparse.issparse(value):
         return array_node(value.shape, partial(checked_coo, value))
     if isinstance(value, scipy.io.matlab.MatlabOpaque):
@@ -223,8 +212,6 @@ def _matlab_array(dataset: Any) -> Any:
 
 
 def _sparse_matrix(group: Any) -> Any:
-    import scipy.sparse
-
     # A matrix of zeros has neither values nor rows.
     parts = {name: _matlab_array(item) for name, item in group.items()}
     data, rows, starts = parts.get("data", []), parts.get("ir", []), parts["jc"]

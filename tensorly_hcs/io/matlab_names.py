@@ -76,20 +76,20 @@ def _walk(nodes: Mapping[str, Node], prefix: str = "") -> Iterator[tuple[str, No
         yield from _walk(node.fields, f"{prefix}{name}.")
 
 
-def _tensors(name: str, node: Node, in_objects: bool) -> list[str]:
-    """The names of the tensors at or within `node`. Of a dataset, only the data counts."""
-    if node.is_tensor:
-        return [name]
-    if node.kind == "object" and not in_objects:
-        return []
-    keys = ["data"] if node.kind == "dataset" else node.fields
-    return [
-        found for key in keys for found in _tensors(f"{name}.{key}", node.fields[key], in_objects)
-    ]
+def _parts(
+    nodes: Mapping[str, Node], in_objects: bool, prefix: str = ""
+) -> Iterator[tuple[str, Node]]:
+    """The tensors at any depth, and what is not read. Of a dataset, only the data counts."""
+    for name, node in nodes.items():
+        if node.is_tensor or node.kind in _UNREAD:
+            yield prefix + name, node
+        elif in_objects or node.kind != "object":
+            fields = {"data": node.fields["data"]} if node.kind == "dataset" else node.fields
+            yield from _parts(fields, in_objects, f"{prefix}{name}.")
 
 
 def _within(nodes: Mapping[str, Node], in_objects: bool = False) -> list[str]:
-    return [found for name, node in nodes.items() for found in _tensors(name, node, in_objects)]
+    return [name for name, node in _parts(nodes, in_objects) if node.is_tensor]
 
 
 def _defaults(roots: Mapping[str, Node], datasets_compete: bool) -> list[str]:
@@ -103,22 +103,12 @@ def _defaults(roots: Mapping[str, Node], datasets_compete: bool) -> list[str]:
     return _within(visible) or _within(first) or _within(roots)
 
 
-def _parts(nodes: Mapping[str, Node], prefix: str = "") -> Iterator[tuple[str, Node]]:
-    """The tensors at any depth, and what is not read. Of a dataset, only the data counts."""
-    for name, node in nodes.items():
-        if node.is_tensor or node.kind in _UNREAD:
-            yield prefix + name, node
-        else:
-            fields = {"data": node.fields["data"]} if node.kind == "dataset" else node.fields
-            yield from _parts(fields, f"{prefix}{name}.")
-
-
 def _check_default(name: str, chosen: Node, scope: Mapping[str, Node]) -> None:
     """Only a vector or a matrix may be the labels of an array that lies in a struct."""
     may_be_labels = chosen.kind == "array" and chosen.order < 3
     rivals = (
         Rival(other, node.n_numbers(), node.advice)
-        for other, node in _parts(scope)
+        for other, node in _parts(scope, in_objects=True)
         if not other.startswith("__") and (may_be_labels or node.kind in _UNREAD)
     )
     check_rivals(name, chosen.n_numbers(), rivals)

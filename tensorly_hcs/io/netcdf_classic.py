@@ -1,5 +1,6 @@
 """Tensors from the NetCDF formats that are not HDF5: classic, 64-bit offset and CDF-5."""
 
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -64,20 +65,16 @@ def _last_cells(library: Any, content: Any) -> list[bytes]:
 def _check_length(library: Any, path: Path) -> None:
     """The library reads zeros past the end of a file, but fails past the end of a buffer."""
     content = np.memmap(path, mode="r")
-    try:
+    with suppress(OSError, RuntimeError):
         _last_cells(library, content)
         return
-    except (OSError, RuntimeError):
-        pass
     # It also fails on a whole file with little data, since it reads ahead in the header.
     # Such a file's cells do not depend on what follows it.
     if content.size < 1 << 24:
         padded = [content.tobytes() + byte * (1 << 16) for byte in (b"\0", b"\1")]
-        try:
+        with suppress(OSError, RuntimeError):
             if _last_cells(library, padded[0]) == _last_cells(library, padded[1]):
                 return
-        except (OSError, RuntimeError):
-            pass
     raise FormatError(
         f"it is truncated or corrupt: its {content.size} bytes do not hold what its header "
         "declares. Restore it."

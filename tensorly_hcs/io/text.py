@@ -44,7 +44,7 @@ def read(
     sample = list(itertools.islice(table.rows(), LOOK_AHEAD))
     header = Header()
     try:
-        header = read_header(table, variable)
+        header = read_header(table, sample, variable)
         tensor = _tensor(path, table, header, shape, index_base, variable)
     except FormatError as error:
         if header.shape or not is_grid(sample):

@@ -1,6 +1,5 @@
 """What stands before the entries in a text file: titles, column names and format headers."""
 
-import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass, field
@@ -9,7 +8,6 @@ from .limits import FormatError, check_declared, check_order
 from .spelling.numerals import is_number
 from .spelling.rows import (
     BANNER,
-    LOOK_AHEAD,
     VALUE_NAMES,
     Row,
     is_entry,
@@ -69,9 +67,9 @@ def _sizes(lines: list[Row], order: int) -> tuple[int, ...]:
     return tuple(_integers(lines, order, f"the sizes of {order} modes"))
 
 
-def read_header(table: Table, variable: str | None) -> Header:
-    """Recognise the format, and find where the entries start."""
-    lines = list(itertools.islice(table.rows(), LOOK_AHEAD))
+def read_header(table: Table, sample: list[Row], variable: str | None) -> Header:
+    """Recognise the format from a `sample` of the first rows, and find where the entries start."""
+    lines = list(sample)
     widths = Counter(len(line.fields) for line in lines if is_entry(line.fields))
     width = max(widths, key=lambda item: (widths[item], item), default=0)
     words = []

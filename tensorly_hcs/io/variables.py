@@ -69,7 +69,7 @@ def record_rival(name: str, shape: Sequence[int], dtype: np.dtype[Any]) -> Rival
 
 
 def record_rivals(nodes: Mapping[str, Any]) -> list[Rival]:
-    """Those among the members of an HDF5 file or a Zarr store."""
+    """The members of an HDF5 file or a Zarr store whose items are no plain numbers."""
     return [
         record_rival(name, node.shape, node.dtype)
         for name, node in nodes.items()

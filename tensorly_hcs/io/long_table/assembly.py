@@ -2,27 +2,18 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray
 
 from ..limits import FormatError
 from .columns import Column, frame_columns
-from .delimited import text_columns
+from .delimited import TextOptions, text_columns
 from .labels import typed_labels, written_labels
 from .merging import merged
 from .parquet import is_parquet, read_parquet
 from .values import typed_values, written_values
-
-
-class TextOptions(NamedTuple):
-    """What the user says about a text file. None leaves it to be found out."""
-
-    header: bool | None
-    separator: str | None
-    decimal: str | None
-    encoding: str | None
 
 
 def assemble(table: Any, modes: list[Any], values: Any, has_gaps: bool, text: TextOptions) -> Any:
@@ -30,9 +21,7 @@ def assemble(table: Any, modes: list[Any], values: Any, has_gaps: bool, text: Te
     has_values = values is not None
     keys = [*modes, values] if has_values else modes
     if isinstance(table, Path) and not is_parquet(table):
-        columns, separator = text_columns(
-            table, keys, has_values, text.header, text.separator, text.encoding
-        )
+        columns, separator = text_columns(table, keys, has_values, text)
         labelled = [written_labels(x, text.decimal, separator) for x in columns[: len(modes)]]
         numbers = written_values(columns[-1], text.decimal, separator) if has_values else None
     else:

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,16 +28,21 @@ _SAMPLE = 1 << 16
 _BLOCK = 1 << 18
 
 
+class TextOptions(NamedTuple):
+    """What the user says about a text file. None leaves it to be found out."""
+
+    header: bool | None
+    separator: str | None
+    decimal: str | None
+    encoding: str | None
+
+
 def text_columns(
-    path: Path,
-    keys: list[Any],
-    has_values: bool,
-    header: bool | None,
-    separator: str | None,
-    encoding: str | None,
+    path: Path, keys: list[Any], has_values: bool, options: TextOptions
 ) -> tuple[list[Column], str]:
     """Labels as categories and values as strings, and the separator that was found."""
-    data, encoding_fault = read_utf8(path, encoding)
+    header, separator = options.header, options.separator
+    data, encoding_fault = read_utf8(path, options.encoding)
     data = data if data.endswith(b"\n") else data + b"\n"
     lines = data[: data.find(b"\n", _SAMPLE) + 1 or len(data)].decode().split("\n")
     positions = [key + 1 if key >= 0 else -key for key in keys if is_integer(key)]

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from ..._checks import warn
+from ...multilinear.products import places_in
 from ..spelling.numerals import AMBIGUOUS, is_missing, is_number
 from .columns import Column
 from .values import decimal_of, numbers_in
@@ -26,7 +27,7 @@ _TEXT = pd.ArrowDtype(pa.large_string())
 _NO_LABEL = "is empty; expected a label. Give such rows one, or drop them."
 
 
-def typed_labels(column: Column, decimal: str | None = None) -> tuple[NDArray[Any], Any]:
+def typed_labels(column: Column, decimal: str | None) -> tuple[NDArray[Any], Any]:
     """Indices and labels of a column that has a type. Categories keep their order."""
     cells, has_order = column.cells, False
     if isinstance(cells.dtype, pd.CategoricalDtype):
@@ -46,14 +47,14 @@ def typed_labels(column: Column, decimal: str | None = None) -> tuple[NDArray[An
     if not has_order and not (labels.dtype.kind == "O" and cells.dtype == "category"):
         with suppress(TypeError):  # Labels of mixed types stay in their order of appearance.
             order = labels.argsort()
-    places, labels = _inverse(order), labels[order]
+    places, labels = places_in(order), labels[order]
     kind = labels.inferred_type
     if kind == "string":
         places, labels = _composed(places, _plain(labels))
     if kind in ("string", "mixed", "mixed-integer") and not has_order:
         spelled = labels.tolist() if kind == "string" else list(map(str, labels))
         by_number = _by_number(column, spelled, decimal, None)[0]
-        places, labels = _inverse(by_number)[places], labels[by_number]
+        places, labels = places_in(by_number)[places], labels[by_number]
     if kind == "date":
         with suppress(ValueError):
             labels = pd.to_datetime(labels)
@@ -110,13 +111,7 @@ def written_labels(column: Column, decimal: str | None, separator: str) -> tuple
         spelled = words.tolist()
         order, numbers, mark = _by_number(column, spelled, decimal, separator)
         labels = pd.Index(numbers) if _is_faithful(spelled, numbers, mark) else words
-    return _renumbered(codes, _inverse(order)[places]), _plain(labels[order])
-
-
-def _inverse(order: NDArray[Any]) -> NDArray[Any]:
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order))
-    return places
+    return _renumbered(codes, places_in(order)[places]), _plain(labels[order])
 
 
 def _renumbered(codes: NDArray[Any], places: NDArray[Any]) -> NDArray[Any]:

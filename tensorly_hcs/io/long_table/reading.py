@@ -43,8 +43,8 @@ def read_table(
     decimal : "." or ",", optional
         The decimal mark of values and labels that are given as text.
     encoding : str, optional
-        That of a text file which is not Unicode. Like the three before it, this is needed only
-        where the file leaves it open.
+        The encoding of a text file which is not Unicode. Like the three before it, this is needed
+        only where the file leaves it open.
 
     Returns
     -------
@@ -77,7 +77,8 @@ def read_table(
     _check_text_options([*keys, values], header, separator, encoding)
     for module in "pandas", "pyarrow", "xarray":
         require(module, "tables", "Reading a table")
-    from .assembly import TextOptions, assemble
+    from .assembly import assemble
+    from .delimited import TextOptions
 
     options = TextOptions(header, separator, decimal, encoding)
     try:
