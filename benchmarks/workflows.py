@@ -7,8 +7,9 @@ import numpy as np
 import pyttb
 import scipy.io
 import tensorly.decomposition as reference
-from tensorly import datasets
+from tensorly import datasets, random
 
+import tensorly_hcs as hcs
 import tensorly_hcs.decomposition as ours
 
 from .data import cp_tensor, external, relative_error, tucker_tensor
@@ -117,9 +118,38 @@ def non_negative():
         report(f"{name} of Indian Pines, rank 20", results)
 
 
+def predict():
+    """Beside rebuilding the tensor and indexing it."""
+    shape, seed = (200,) * 3, {"random_state": 0}
+    models = {
+        "Tucker, rank 10": random.random_tucker(shape, [10] * 3, **seed),
+        "Tucker, rank 100": random.random_tucker(shape, [100] * 3, **seed),
+        "CP, rank 50": random.random_cp(shape, 50, **seed),
+        "train, rank 30": random.random_tt(shape, [1, 30, 30, 1], **seed),
+        "ring, rank 8": random.random_tr(shape, [8] * 4, **seed),
+        "PARAFAC2, rank 10": random.random_parafac2([shape[1:]] * shape[0], 10, **seed),
+    }
+    counts = 100, 10_000, 300_000, 3_000_000
+    cells = np.random.default_rng(0).integers(shape, size=(max(counts), 3))
+
+    def ratio(model, chosen):
+        contenders = {
+            "predict": lambda _: hcs.predict(model, chosen),
+            "rebuild": lambda _: model.to_tensor()[tuple(chosen.T)],
+        }
+        results = measure(contenders, rounds=1, calls=3)
+        return results["predict"].seconds / results["rebuild"].seconds
+
+    print("\nThe time of predict over that of rebuilding 200^3")
+    print(f"{'cells':20}", *(f"{count:10}" for count in counts))
+    for name, model in models.items():
+        print(f"{name:20}", *(f"{ratio(model, cells[:n]):10.2f}" for n in counts), flush=True)
+
+
 BENCHMARKS = {
     "max-error": max_error,
     "rank-sweep": rank_sweep,
     "missing": missing,
     "non-negative": non_negative,
+    "predict": predict,
 }

@@ -8,8 +8,8 @@ from tensorly.cp_tensor import CPTensor
 
 from .. import backend
 from ..backend import Tensor
-from .entries import entries_at
-from .models import CPModel
+from .entries import entries_at, fits_whole
+from .models import CPModel, TuckerModel
 
 
 class Parafac2Model(NamedTuple):
@@ -61,10 +61,18 @@ class Parafac2Model(NamedTuple):
 
     def entries_at(self, coords: Tensor) -> Tensor:
         """The values of the padded tensor, for one row of indices per mode."""
-        slices, rows, columns = coords
+        shape, shared = self.shape, self.factors[2]
+        if fits_whole(shape, coords.shape[1]):  # Padding then costs less than finding the rows.
+            padded = np.zeros((*shape[:2], shared.shape[1]))
+            for index, projection in enumerate(self.projections):
+                padded[index, : len(projection)] = self.left(index)
+            return entries_at(
+                TuckerModel(padded, [None, None, shared], backend.context(padded)), coords
+            )
+        slices, rows, columns = coords[0], np.arange(shape[1])[coords[1]], coords[2]
         lengths = np.array(list(map(len, self.projections)))
         is_inside = rows < lengths[slices]
         places = (lengths.cumsum() - lengths)[slices] + rows * is_inside
         tall = np.concatenate(list(map(self.left, range(len(lengths)))))
-        matrix = CPModel.of_factors([tall, self.factors[2]])
+        matrix = CPModel.of_factors([tall, shared])
         return entries_at(matrix, np.array([places, columns])) * is_inside

@@ -1,9 +1,12 @@
 """``predict``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from itertools import combinations, islice
 from typing import Any
 
+import numpy as np
 from tensorly.cp_tensor import CPTensor
 from tensorly.parafac2_tensor import Parafac2Tensor
 from tensorly.tr_tensor import TRTensor
@@ -24,7 +27,10 @@ from ...sources.gradients import warn_of_cut_gradients
 @uncompiled
 @without_false_alarms
 def predict(model: Any, indices: Any, *, modes: Sequence[int] | None = None) -> Tensor:
-    """The values of a model at chosen cells, without forming the tensor.
+    """The values of a model at chosen cells.
+
+    Few cells are computed one by one, so the tensor may be of any size. For many, the model is
+    multiplied out as far as that pays, in blocks of about two million entries, or of 16 per cell.
 
     Parameters
     ----------
@@ -52,7 +58,7 @@ def predict(model: Any, indices: Any, *, modes: Sequence[int] | None = None) -> 
     if isinstance(model, Parafac2Tensor):
         warn_of_cut_gradients(model=model.factors)
         slices, context = Parafac2Model.of(model), backend.result_context(model.factors[0])
-        values = slices.entries_at(check_indices(indices, slices.shape).T)
+        values = _at_cells(slices.entries_at, indices, slices.shape)
         return backend.to_user(backend.move(values, context))
     given: Model | TrainModel
     if is_train(model) or isinstance(model, TRTensor):
@@ -64,8 +70,19 @@ def predict(model: Any, indices: Any, *, modes: Sequence[int] | None = None) -> 
         given = as_model(model) if is_model(model) else _of_pair(model, modes)
         warn_of_cut_gradients(model=model)
         results = given.context
-    cells, on_host = check_indices(indices, given.shape), given.moved(given.context.on_host())
-    return backend.to_user(backend.move(entries_at(on_host, cells.T), results))
+    on_host = given.moved(given.context.on_host())
+    values = _at_cells(partial(entries_at, on_host), indices, given.shape)
+    return backend.to_user(backend.move(values, results))
+
+
+def _at_cells(values: Callable[[Tensor], Tensor], indices: Any, shape: tuple[int, ...]) -> Tensor:
+    """NumPy checks indices as it uses them, where a pass of our own would take longer than that."""
+    cells = backend.to_host(indices) if backend.is_tensor(indices) else np.empty(0)
+    is_integer = cells.dtype.kind in "iu" and np.can_cast(cells.dtype, np.intp)
+    if is_integer and cells.shape[1:] == (len(shape),):
+        with suppress(IndexError):  # `check_indices` says which cell it is.
+            return values(cells.T)
+    return values(check_indices(indices, shape).T)
 
 
 def _of_pair(pair: Any, modes: Any) -> Model:
