@@ -194,8 +194,8 @@ def check_unmasked(array: Any) -> None:
         raise ValueError(
             "The tensor is a masked array with hidden cells; expected complete data. "
             "Fill them with numpy.ma.array(tensor[:]).filled(value), or without loading the data, "
-            "with dask.array.ma.filled(tensor, value). Only the decompositions at a given rank, "
-            "rank_sweep and transform take missing values. Give them a variable in a file as "
+            "with dask.array.ma.filled(tensor, value). Or use a function that has mask=, such as "
+            "tucker, parafac, rank_sweep or transform. Give it a variable in a file as "
             "dask.array.from_array(tensor, lock=True), or with mask=."
         )
 

@@ -95,7 +95,7 @@ class Data:
         if self.stream:
             return self._recovered(self.stream, ranks, fixed, needs_entries)
         if self.is_cell_list:
-            return self if cell_needs else self._made_dense().prepared(ranks)
+            return self if cell_needs else self.made_dense().prepared(ranks)
         if self.masked:
             data = self.surveyed()
             if (
@@ -128,12 +128,17 @@ class Data:
         check_fits((survey.n_cells,), size, what, "Mask more cells, or use a part of the tensor.")
         return self.masked.gather()
 
-    def _made_dense(self) -> Self:
+    def made_dense(self) -> Self:
+        """With the observed cells in a dense tensor in memory, whose gaps can be filled."""
         # Filling holds about four such arrays: the data, the mask, the model and their blend.
-        what = "This model fills the gaps, for which a dense tensor"
-        check_fits(self.shape, 4 * self.context.dtype.itemsize, what, "Use tucker or a CP model.")
-        masked = as_masked(*self.source.to_dense())
-        return replace(self, source=masked.unfilled, masked=masked)
+        what = "This fit fills the gaps, for which a dense tensor"
+        remedy = "Use tucker at a given rank, or a CP model."
+        check_fits(self.shape, 4 * self.context.dtype.itemsize, what, remedy)
+        masked = as_masked(*self.cells().to_dense())
+        if self.masked:  # Its survey still holds.
+            masked.largest_weight = self.masked.largest_weight
+        context = masked.context.on_host()
+        return replace(self, context=context, source=masked.unfilled, masked=masked)
 
     def _on_occupied_indices(self, ranks: Mapping[int, int], needs_all_rows: bool) -> Self:
         entries, kept = self.source.entries, {}

@@ -40,6 +40,8 @@ class Gaps:
     #: The squared norm of those cells, each multiplied by `scale` against overflow.
     scaled_norm: float
     scale: float
+    #: Whether the mask holds fractions.
+    has_weights: bool
 
     @classmethod
     def of(cls, data: Data) -> Self:
@@ -50,10 +52,15 @@ class Gaps:
         means = Projection([context.tensor(np.full((1, size), 1 / size)) for size in shape])
         zero = _constant(0, shape, context)
         source, norm, (mean,) = masked.fill(zero)[0].first_scan([means])
-        if survey.weight < survey.n_cells:  # The filled data's norm has the squares of the weights.
+        has_weights = survey.weight < survey.n_cells
+        if has_weights:  # The filled data's norm has the squares of the weights.
             norm = masked.fill(zero, 1.0, source.scale)[1]
         mean = to_host(mean).reshape(1) / source.scale / share
-        return cls(masked, share, _constant(mean, shape, context), norm, source.scale)
+        return cls(masked, share, _constant(mean, shape, context), norm, source.scale, has_weights)
+
+    def squared_norm(self, scale: float) -> float:
+        """That of the observed cells, each multiplied by `scale`."""
+        return self.scaled_norm * (scale / self.scale) ** 2
 
     def first_source(self, model: Model | None) -> Source:
         """The data with `model` in the gaps if it beats zero, or else the observed mean."""
@@ -78,7 +85,7 @@ def filling_sweeps(
     """
     passes.measure()
     scale, growth = passes.source.scale, tuning.MOMENTUM.shrinkage
-    norm = gaps.scaled_norm * (scale / gaps.scale) ** 2
+    norm = gaps.squared_norm(scale)
     # The residual is summed directly, so only the rounding of the model itself limits it.
     floor = (tuning.ROUNDING * passes.context.epsilon) ** 2 * norm
 

@@ -50,7 +50,7 @@ def check_no_gaps(block: Any) -> None:
     """Refuse a block of `HiddenGaps` where complete data is needed."""
     if np.ma.is_masked(block):
         raise ValueError(
-            "The file marks some cells of the tensor as missing; expected complete data. Only "
-            "Tucker and CP at a given rank, rank_sweep and transform take missing cells. Use one "
-            "of those, or load the values with tensor[...] and replace the NaN or markers in them."
+            "The file marks some cells of the tensor as missing; expected complete data. Use "
+            "a function that takes missing cells, such as tucker, parafac, rank_sweep or "
+            "transform, or load the values with tensor[...] and replace their NaN or markers."
         )

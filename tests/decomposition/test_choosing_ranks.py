@@ -138,7 +138,6 @@ def test_max_error_on_a_stream(backend):
         ({"rank": 2}, "rank is not supported with max_error"),
         ({"init": "random"}, "init is not supported with max_error"),
         ({"fixed_factors": [0]}, "fixed_factors is not supported with max_error"),
-        ({"mask": np.ones((6, 7, 8))}, "max_error is not supported with mask"),
         ({"max_error": 0}, "above 0 and below 1"),
         ({"max_error": 5}, "0.05 for 5%"),
         ({"max_error": float("nan")}, "above 0"),

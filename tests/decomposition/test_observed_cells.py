@@ -254,7 +254,6 @@ def test_refusals():
     data, mask = random((6, 7, 8)), observed((6, 7, 8))
     cells = listed(data, mask)
     for call, message in [
-        (lambda: tucker(cells, max_error=0.1), "max_error is not supported"),
         (lambda: parafac(listed(data + np.inf, mask), 2), "holds inf"),
         (lambda: parafac(listed(data, mask & False), 2), "Every cell is masked"),
         (lambda: parafac(cells, 2, mask=sparse.COO.from_numpy(mask * 2)), "outside 0 to 1"),

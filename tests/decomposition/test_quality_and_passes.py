@@ -78,7 +78,7 @@ def run(size, solver, kind):
 def is_supported(solver, kind):
     if kind == "stream":
         return "fixed" not in solver and "partial" not in solver
-    takes_gaps = "max_error" not in solver and solver not in ("rank_sweep", "tensor_train")
+    takes_gaps = not solver.startswith(("rank_sweep", "tensor_train"))
     return takes_gaps or "masked" not in kind
 
 

@@ -103,7 +103,7 @@ def test_masked_chunks_that_hide_nothing_are_complete_data(file):
 def test_hidden_cells_are_never_data(file, kind):
     holed = kind(file["holed"])
     for call in (
-        lambda: tucker(holed, max_error=0.1),
+        lambda: hcs.decomposition.tensor_train(holed, max_error=0.1),
         lambda: hcs.sketch(holed, 3),
     ):
         with pytest.raises(ValueError, match="hidden cells"):

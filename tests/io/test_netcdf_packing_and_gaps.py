@@ -103,8 +103,14 @@ def test_gaps_in_a_sweep_and_in_new_samples(gappy):
     assert_close(model.transform(gappy), model.transform(DATA, mask=~GAPS), 1e-6)
 
 
+def test_gaps_within_an_error_bound(gappy):
+    misfit = rebuild(tucker(gappy, max_error=1e-3, random_state=0)) - DATA
+    assert np.linalg.norm(misfit[~GAPS]) <= 1e-3 * np.linalg.norm(DATA[~GAPS])
+    assert np.linalg.norm(misfit) <= 2e-3 * np.linalg.norm(DATA)
+
+
 def test_gaps_are_refused_where_complete_data_is_needed(gappy):
-    for call in (tensor_train, sketch, lambda tensor, _: tucker(tensor, max_error=0.1)):
+    for call in (tensor_train, sketch, lambda tensor, _: tensor_train(tensor, max_error=0.1)):
         with pytest.raises(ValueError, match=r"marks some cells .* expected complete data"):
             call(gappy, 2)
 

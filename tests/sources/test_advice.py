@@ -122,7 +122,7 @@ def streamed(block):
 
 
 WITHOUT_MASK = {
-    "max_error": lambda x: rebuild(tucker(x, max_error=0.01, random_state=0)),
+    "tensor_train": lambda x: rebuild(hcs.decomposition.tensor_train(x, max_error=0.01)),
     "sketch": lambda x: hcs.sketch(x, 3, random_state=0).values,
     "entry_variance": lambda x: hcs.entry_variance(x, 3),
     "update": streamed,

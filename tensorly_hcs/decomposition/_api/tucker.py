@@ -25,10 +25,6 @@ from .._iterate import Options
 from .._tucker.fit import fit_bounded_tucker, fit_tucker
 
 _LIMITS = Limits(n_iter_max=100, tol=1e-4)
-_NO_BOUND_WITH_GAPS = (
-    "max_error is not supported with mask= or other missing cells: the error on the observed ones "
-    "falls with every rank. Fit each rank, and compare on held-out cells."
-)
 
 
 @or_tensorlys
@@ -90,7 +86,9 @@ def tucker(
         Show a progress bar.
     max_error : float, optional
         In place of `rank`: choose small ranks whose relative Frobenius error is at most this.
-        For a stream it is the estimated error, and a bound beyond its reach is refused.
+        For a stream it is the estimated error, and a bound beyond its reach is refused. With
+        missing cells it is the error on the observed ones; to predict the others, keep it above
+        the noise.
     callback : callable, optional
         Called with the model and its relative error, for the start and after each sweep.
         Returning True, or 1, ends the run.
@@ -112,7 +110,7 @@ def tucker(
     options = check_options(n_iter_max, tol, callback, verbose, random_state, _LIMITS)
     if max_error is not None:
         _refuse_beside_max_error(rank, init, fixed_factors)
-        data = as_data(tensor, mask, refuse_mask=_NO_BOUND_WITH_GAPS)
+        data = as_data(tensor, mask)
         model, errors = fit_bounded_tucker(data, check_max_error(max_error, data), options)
     else:
         data = as_data(tensor, mask, init)

@@ -48,8 +48,8 @@ class ErrorBound:
         return self.error**2 > resolution and max(source.shape) <= longest
 
 
-def _plan(source: Source, ranks: Mapping[int, int]) -> Plan:
-    # The generous model's last vectors fit noise, which is not worth converging on.
+def generous_plan(source: Source, ranks: Mapping[int, int]) -> Plan:
+    """The plan for a generous model, whose last vectors fit noise and need not converge."""
     return replace(make_plan(source, ranks), projection_sweeps=1)
 
 
@@ -61,7 +61,22 @@ def first_plan(source: Source, bound: ErrorBound) -> Plan:
             ranks = {mode: min(size, most) for mode, size in enumerate(source.shape)}
             if math.prod(ranks.values()) <= 4 * tuning.SMALL_CORE:
                 break
-    return _plan(source, ranks)
+    return generous_plan(source, ranks)
+
+
+def check_measurable(bound: ErrorBound, rounding: float) -> None:
+    """Refuse a bound that drowns where losses are off by this share of the squared norm."""
+    if bound.budget(1.0) < 2 * rounding:
+        raise ValueError(
+            f"max_error is {bound.error}, but on a large sparse tensor errors below "
+            f"{(2 * rounding) ** 0.5:.1g} cannot be measured. Raise it, or pass a rank."
+        )
+
+
+def check_core_fits(source: Source, ranks: Mapping[int, int]) -> None:
+    """Refuse a generous model that is too large to cut."""
+    itemsize = 3 * source.context.dtype.itemsize
+    check_fits(list(ranks.values()), itemsize, "Work on a core", "Raise max_error.")
 
 
 def measured_loss(
@@ -75,17 +90,13 @@ def measured_loss(
         if math.prod(shape) <= rank_limits(passes.source).dense_entries:
             (summed,) = passes.scan([SquaredDistance(model)])
             return summed, summed
-        if budget < 2 * rounding:
-            raise ValueError(
-                f"max_error is {bound.error}, but on a large sparse tensor errors below "
-                f"{(2 * rounding / passes.squared_norm) ** 0.5:.1g} cannot be measured. "
-                "Raise it, or pass a rank."
-            )
+        check_measurable(bound, rounding / passes.squared_norm)
     # A loss below zero is rounding, which can go as far the other way.
     return max(0.0, loss), abs(loss) + rounding
 
 
-def _n_parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
+def n_parameters(shape: Sequence[int], ranks: Sequence[int]) -> int:
+    """The entries of a core and its factors."""
     return math.prod(ranks) + sum(size * rank for size, rank in zip(shape, ranks, strict=True))
 
 
@@ -148,7 +159,7 @@ def _cut(passes: Passes, bound: ErrorBound, state: State, is_ordered: bool = Fal
     allowance, generator = budget - missed, passes.generator
     core, bases, lost = shrink(generous.core, bound.shape, allowance, generator, is_ordered)
     factors = {mode: factor @ bases[mode] for mode, factor in enumerate(generous.factors)}
-    size = _n_parameters(bound.shape, core.shape)
+    size = n_parameters(bound.shape, core.shape)
     return _Cut(generous, missed, size, TuckerFit(core, factors, loss + lost))
 
 
@@ -156,11 +167,10 @@ def _larger_plan(passes: Passes, bound: ErrorBound, cut: _Cut, can_grow: bool) -
     """A plan to start again with, if the generous model's ranks were too low."""
     source, ranks = passes.source, _larger_ranks(passes, bound, cut) if can_grow else {}
     if ranks and bound.takes_spectra(source):
-        return _plan(source, dict(enumerate(source.shape)))
+        return generous_plan(source, dict(enumerate(source.shape)))
     if ranks and math.prod(ranks.values()) <= rank_limits(source).dense_entries:
-        itemsize = 3 * source.context.dtype.itemsize
-        check_fits(list(ranks.values()), itemsize, "Work on a core", "Raise max_error.")
-        return _plan(source, ranks)
+        check_core_fits(source, ranks)
+        return generous_plan(source, ranks)
     if cut.size < math.inf:
         return None
     error = relative_error(cut.missed, passes.squared_norm) + bound.rounding

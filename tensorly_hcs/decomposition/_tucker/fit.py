@@ -1,5 +1,6 @@
 """Tucker of any input: at given ranks, within an error bound, or with non-negative parts."""
 
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -20,6 +21,7 @@ from .._linalg import Bases, adjoint, peak_phases
 from .._plan import make_plan
 from .._warnings import without_fit_warnings
 from .bounded import ErrorBound, bounded_sweeps, first_plan
+from .bounded_gaps import bounded_filling_sweeps, check_enough_cells, warn_if_underdetermined
 from .cells import cell_needs, cell_sweeps
 from .hooi import TuckerTask
 from .lossless import lossy_ranks, with_lossless_modes
@@ -71,16 +73,27 @@ def fit_bounded_tucker(
     data: Data, bound: ErrorBound, options: Options
 ) -> tuple[TuckerTensor, list[float]]:
     """The smallest model that is found within `bound`, and its error after each sweep."""
-    data = data.prepared(dict.fromkeys(range(len(data.shape)), 1))
-    plan, estimate = first_plan(data.source, bound), data.estimate_error
+    ranks = dict.fromkeys(range(len(data.shape)), 1)
+    check_enough_cells(data)
+    data = data.prepared(ranks)
+    if data.masked and not data.is_resident and math.prod(data.shape) <= tuning.FEW_CELLS:
+        data = data.made_dense()  # Filling takes many passes.
+    gaps = Gaps.of(data) if data.masked else None
+    source, estimate = gaps.first_source(None) if gaps else data.source, data.estimate_error
+    plan = make_plan(source, ranks) if gaps else first_plan(source, bound)
     if plan.has_slow_sweeps:
-        options = options.with_default_limit(1)
+        options = options.with_default_limit(tuning.PROBE_SWEEPS if gaps else 1)
 
     def as_result(model: TuckerModel) -> TuckerTensor:
         return TuckerTensor(data.deliver(*_with_tensorlys_signs(model)))
 
     # Every model is within the bound, however many sweeps it has had.
-    with reading("tucker", data.source, plan, options) as passes, without_fit_warnings():
+    with reading("tucker", source, plan, options) as passes, without_fit_warnings():
+        if gaps:
+            sweeps = bounded_filling_sweeps(passes, gaps, bound)
+            result, errors = run(sweeps, passes, options, as_result)
+            warn_if_underdetermined(tuple(result.core.shape), data)
+            return result, errors
         if estimate is None:
             return run(bounded_sweeps(passes, bound), passes, options, as_result)
 

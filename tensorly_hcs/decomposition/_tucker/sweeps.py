@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ...multilinear.models import TuckerModel
 from ...sources.compressed import CompressedSource
 from .. import _tuning as tuning
 from .._iterate import Sweeps
@@ -30,14 +31,20 @@ def padded(shape: Sequence[int], ranks: Mapping[int, int]) -> dict[int, int]:
     return {k: min(shape[k], rank + min(tuning.PADDING, rank + 2)) for k, rank in ranks.items()}
 
 
+def rough_model(passes: Passes, ranks: Mapping[int, int]) -> TuckerModel:
+    """The solver's first model whose factors come from the data itself, and not from sketches."""
+    sweeps = tucker_sweeps(passes, TuckerTask(ranks))
+    state = next(sweeps)
+    if passes.plan.strategy is not Strategy.IN_MEMORY:
+        state = next(sweeps)
+    model: TuckerModel = state.model()
+    return model
+
+
 def compress(passes: Passes, ranks: Mapping[int, int]) -> CompressedSource:
     """A Tucker model of the data as a source on the host, with its leading vectors first."""
     if isinstance(passes.source, CompressedSource):  # A stream is known by nothing else.
         passes.measure()
         return passes.source
-    sweeps = tucker_sweeps(passes, TuckerTask(ranks))
-    state = next(sweeps)
-    if passes.plan.strategy is not Strategy.IN_MEMORY:  # The first factors came from sketches.
-        state = next(sweeps)
-    model = state.model()
+    model = rough_model(passes, ranks)
     return CompressedSource(np.ascontiguousarray(model.core), model.factors, passes.context)
