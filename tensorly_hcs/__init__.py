@@ -7,6 +7,8 @@ from . import decomposition, tenalg
 from ._patch import patch_tensorly, unpatch_tensorly
 from .decomposition._api.predict import predict
 from .decomposition._tucker.stream import estimate_error
+from .io.codec.array import CompressedArray
+from .io.codec.compress import compress
 from .io.long_table.reading import read_table
 from .io.reading import read_tensor
 from .io.saving import load, save
@@ -20,11 +22,13 @@ from .sketching.vector import sketch_vector
 __version__ = "0.1.0"
 
 __all__ = [
+    "CompressedArray",
     "HigherOrderCountSketch",
     "SketchedCPTensor",
     "SketchedTensor",
     "SketchedTuckerTensor",
     "StreamingSketch",
+    "compress",
     "decomposition",
     "entry_variance",
     "estimate_error",

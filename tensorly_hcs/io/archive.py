@@ -1,13 +1,15 @@
 """The container of saved objects: a ZIP file with a JSON header and ``.npy`` arrays."""
 
+import errno
 import json
+import math
 import os
 import secrets
 import shutil
 import zipfile
 import zlib
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -26,21 +28,30 @@ def damaged(path: Path, cause: object) -> ValueError:
     return ValueError(f"{path} is truncated or corrupt ({cause}). Restore it, or save it again.")
 
 
-def write(path: Path, header: Mapping[str, Any], arrays: Arrays) -> None:
-    """Replace `path` in one step, so that a failure leaves what was there."""
+def check_version(path: Path, version: Any, oldest: int, newest: int) -> None:
+    """Refuse a format version that this release cannot read."""
+    if not isinstance(version, int) or version < oldest:
+        raise damaged(path, f"its format version is {version!r}")
+    if version > newest:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {newest} that this release "
+            "reads. Upgrade tensorly-hcs."
+        )
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """An empty draft, which then replaces `path` in one step. A failure leaves what was there."""
     path = path.resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     draft = path.with_name(f".{secrets.token_hex(8)}.hcs-draft")
     try:
-        with open(draft, "xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                described = {"format": FORMAT, "version": VERSION, **header, "arrays": list(arrays)}
-                archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(described, indent=1))
-                for name, array in arrays.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
+        if path.is_dir():  # Known now, and not only after the work.
+            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(draft))
+        open(draft, "xb").close()
+        yield draft
+        with open(draft, "r+b") as file:
             os.fsync(file.fileno())
         if path.exists():
             shutil.copymode(path, draft)
@@ -58,10 +69,39 @@ def write(path: Path, header: Mapping[str, Any], arrays: Arrays) -> None:
             draft.unlink()
 
 
+def write(path: Path, header: Mapping[str, Any], arrays: Arrays) -> None:
+    """Replace `path` with an archive."""
+    with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        described = {"format": FORMAT, "version": VERSION, **header, "arrays": list(arrays)}
+        archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(described, indent=1))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def npy_header(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    """The shape and the type that a member promises."""
+    formats = np.lib.format
+    with archive.open(name) as member:
+        is_first = formats.read_magic(member) == (1, 0)
+        shape, _, dtype = (
+            formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
+        )(member)
+    return shape, dtype
+
+
+def _read_member(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
+    shape, dtype = npy_header(archive, name)
+    if math.prod(shape) * dtype.itemsize > archive.getinfo(name).file_size:
+        raise ValueError(f"{name} promises the shape {shape}, which its bytes do not fill")
+    return np.lib.format.read_array(archive.open(name), allow_pickle=False)
+
+
 def read(path: Path) -> tuple[dict[str, Any], Arrays]:
     """The header and the arrays, after every checksum has been verified."""
     foreign = ValueError(
-        f"{path} was not written by tensorly_hcs.save. To open a tensor, use read_tensor."
+        f"{path} was not written by tensorly_hcs.save or compress, or its start is corrupt. "
+        "To open a tensor, use read_tensor."
     )
     with open(path, "rb") as file:
         start = file.read(30 + len(HEADER))
@@ -75,21 +115,10 @@ def read(path: Path) -> tuple[dict[str, Any], Arrays]:
             raise damaged(path, error) from error
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise foreign
-        version = header.get("version")
-        if not isinstance(version, int) or version < 1:
-            raise damaged(path, f"its format version is {version!r}")
-        if version > VERSION:
-            raise ValueError(
-                f"{path} has format version {version}, newer than the {VERSION} that this release "
-                "reads. Upgrade tensorly-hcs."
-            )
+        check_version(path, header.get("version"), VERSION, VERSION)
         try:
-            # First, since a damaged array header could ask for any amount of memory.
             if name := archive.testzip():
                 raise ValueError(f"{name} fails its checksum")
-            return header, {
-                name: np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
-                for name in header["arrays"]
-            }
+            return header, {name: _read_member(archive, f"{name}.npy") for name in header["arrays"]}
         except _DAMAGE as error:
             raise damaged(path, error) from error

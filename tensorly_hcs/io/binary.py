@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import check_fits, require
 from . import netcdf
-from .archive import HEADER
+from .archive import HEADER, npy_header
 from .limits import FormatError
 from .variables import (
     TOO_LARGE,
@@ -48,7 +48,7 @@ def read_npz(path: Path, variable: str | None) -> Any:
         if HEADER in archive.namelist():
             raise FormatError("it holds a saved sketch or model. Open it with load().")
         headers = {
-            name[:-4]: _npy_header(archive, name)
+            name[:-4]: npy_header(archive, name)
             for name in archive.namelist()
             if name.endswith(".npy")
         }
@@ -84,16 +84,6 @@ def _member_rival(name: str, shape: tuple[int, ...], dtype: np.dtype[Any], n_byt
         return record_rival(name, shape, dtype)
     advice = "is a pickled object, which is not read: save its numbers as a plain or sparse array"
     return Rival(name, (n_bytes - _PICKLE_OVERHEAD) // np.dtype(float).itemsize, advice)
-
-
-def _npy_header(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], np.dtype[Any]]:
-    formats = np.lib.format
-    with archive.open(name) as member:
-        is_first = formats.read_magic(member) == (1, 0)
-        shape, _, dtype = (
-            formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
-        )(member)
-    return shape, dtype
 
 
 def read_zarr(path: Path, variable: str | None) -> Any:

@@ -35,7 +35,8 @@ _DEFAULT_FILLS = {
     "float32": 9.969209968386869e36,
     "float64": 9.969209968386869e36,
 }
-_ENCODING = {
+#: The attributes that `decoded` applies.
+ENCODING = {
     *("scale_factor", "add_offset", "_Unsigned"),
     *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
 }
@@ -180,7 +181,7 @@ def _unpacked(
     if shape != array.shape:
         read = partial(_read_padded, read, shape)
     # Left in place, these would have a library such as xarray decode the values again.
-    attrs = {name: value for name, value in array.attrs.items() if name not in _ENCODING}
+    attrs = {name: value for name, value in array.attrs.items() if name not in ENCODING}
     unpacked = LazyArray(path, read, shape, dtype, chunks=array.chunks, attrs=attrs)
     if rules or shape != array.shape:
         mark_gaps(unpacked, np.isnan)

@@ -7,12 +7,15 @@ from typing import Any, BinaryIO
 
 from .._checks import check_choice, check_shape, is_integer
 from . import binary, hdf5, matlab, netcdf_classic, nifti, text, tiff
+from .codec.array import CompressedArray
+from .codec.container import SIGNATURE
 from .limits import FormatError, check_declared
+from .variables import check_unnamed
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".hdf", ".pkl", ".pickle", ".pt", ".xlsx"}
 # A file with such a name is still read if it is a text tensor.
-_LIKELY_BINARY = (".nc", ".nc4", ".nii", ".nii.gz", ".tif", ".tiff")
+_LIKELY_BINARY = (".hcs", ".nc", ".nc4", ".nii", ".nii.gz", ".tif", ".tiff")
 
 
 def read_tensor(
@@ -25,9 +28,9 @@ def read_tensor(
 ) -> Any:
     """Open a tensor file. Nothing is unpickled.
 
-    It reads ``.npy``, ``.npz``, MATLAB, HDF5, Zarr, NetCDF, NIfTI and TIFF, and as plain or
-    gzipped text: FROSTT, coordinate CSV, and the formats of Tensor Toolbox, GenTen, ParTI and
-    MatrixMarket. See :doc:`/files`.
+    It reads ``.npy``, ``.npz``, MATLAB, HDF5, Zarr, NetCDF, NIfTI, TIFF and the files of
+    :func:`compress`, and as plain or gzipped text: FROSTT, coordinate CSV, and the formats of
+    Tensor Toolbox, GenTen, ParTI and MatrixMarket. See :doc:`/files`.
 
     Parameters
     ----------
@@ -105,6 +108,14 @@ def _read(
     return tensor
 
 
+def _read_compressed(path: Path, variable: str | None) -> CompressedArray:
+    check_unnamed(variable)
+    try:
+        return CompressedArray(path)
+    except ValueError as error:
+        raise FormatError(str(error).replace(str(path), "it", 1)) from error
+
+
 def _is_hdf5(file: BinaryIO) -> bool:
     """Its signature comes first, or after a user block of 512 bytes times a power of two."""
     offset = 0
@@ -122,6 +133,8 @@ def _binary_reader(path: Path) -> Callable[[Path, str | None], Any] | None:
         return binary.read_zarr
     with open(path, "rb") as file:
         start, is_hdf5, is_seekable = file.read(520), _is_hdf5(file), file.seekable()
+    if start.startswith(SIGNATURE):
+        return _read_compressed
     if start.startswith(b"\x93NUMPY"):
         return binary.read_npy
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):

@@ -23,6 +23,8 @@ from ..sketching.streaming import StreamingSketch
 from ..sketching.vector import SketchedVector
 from ..sources.layouts import Layout, RandomLayout, SortedLayout
 from . import archive
+from .codec.array import load_compressed
+from .codec.container import is_compressed
 
 Header = dict[str, Any]
 
@@ -52,11 +54,15 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a file that :func:`save` wrote, with its tensors on the active backend.
+    """Open a file that :func:`save` or :func:`compress` wrote.
 
+    A saved object has its tensors on the active backend. A compressed tensor opens as a
+    :class:`CompressedArray`.
     Nothing is unpickled. A truncated, corrupt, foreign or newer file raises ``ValueError``.
     """
     path = Path(path).expanduser()
+    if is_compressed(path):
+        return load_compressed(path)
     header, arrays = archive.read(path)
     try:
         return _rebuild(header, arrays)
@@ -99,7 +105,7 @@ def _describe(obj: Any) -> tuple[Header, dict[str, Tensor]]:
         return {"kind": "parafac2", "lengths": list(map(len, projections))}, tensors
     raise TypeError(
         f"A {type(obj).__name__} cannot be saved. Pass an operator, a sketch, a StreamingSketch, "
-        "or a Tucker, CP, train, ring or PARAFAC2 model; for a plain array, use numpy.save."
+        "or a Tucker, CP, train, ring or PARAFAC2 model; for a plain array, use compress."
     )
 
 

@@ -10,7 +10,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache, lru_cache
 from typing import Any, TypeVar
@@ -153,6 +153,12 @@ def run_each(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]
             return work(job)
 
     return _share_out(alone, jobs) if len(jobs) > 1 else list(map(work, jobs))
+
+
+def run_side_by_side(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
+    """`run_each` for jobs that call BLAS, whose own threads then serve a single job only."""
+    with blas_at_rest() if len(jobs) > 1 else nullcontext():
+        return run_each(work, jobs)
 
 
 def _share_out(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:

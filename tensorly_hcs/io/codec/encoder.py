@@ -1,0 +1,242 @@
+"""The smallest bytes that are found for one tile within its target.
+
+Wavelets are not quite orthogonal, gaps do not count, and the data's type rounds. So an estimate
+only proposes a step, and the error is measured on the decoded tile.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...sources.blocks import windows
+from .bounds import Errors, Summary, Target
+from .entropy import PIECE, Array
+from .quantised import QuantisedTucker
+from .tile import Sections, cast, corrections_to_bytes, gaps_to_bytes
+from .transform import Transform, of_tensor
+
+# The search for a step ends at this share of the allowed squared error, or above. The rest would
+# save under 0.01 bits on each number. On a large tile, 0.03 bits are not worth another trial.
+_CLOSE, _CLOSE_IF_LARGE = 0.99, 0.96
+# The steps that are tried for that, and the most before any one has been within the bound.
+_TRIALS, _MOST_TRIALS = 5, 10
+# Single precision serves values of up to so many times their error.
+_SINGLE_RANGE = 1 << 14
+# The rounding of a decoder in single precision, as a share of the largest magnitude.
+_SINGLE_DOUBT = 2.0**-20
+# The cells on which the effect of rounding is tried.
+_SAMPLE = 1 << 14
+# A sample of slices has at least so many cells, and takes one slice in seven at least. An even
+# stride would meet the wavelets in one phase only.
+_MEASURED, _STRIDE = 1 << 19, 7
+# The most rounds in which gaps are filled.
+_FILLS = 24
+# With a step below this, whole numbers may take fewer bytes without any loss.
+_NEARLY_EXACT = 1.25
+
+
+class Encoded(NamedTuple):
+    """A tile's bytes, and what the choice of a shared model needs to know of them."""
+
+    sections: Sections
+    errors: Errors
+    step: float = 0.0
+    ranks: tuple[int, ...] = ()
+    n_learned: int = 0
+
+    @property
+    def n_bytes(self) -> int:
+        return sum(map(len, self.sections))
+
+
+class Trial(NamedTuple):
+    """What came of one step."""
+
+    model: QuantisedTucker
+    errors: Errors
+    #: Gives the estimated squared error at which the measured one would be just within the limit.
+    wanted: Callable[[], float]
+    #: False if the errors are those of a sample.
+    is_final: bool = True
+
+
+def largest_step(
+    transform: Transform,
+    first: float,
+    limit: float,
+    attempt: Callable[[float, int], Trial],
+    close: float = _CLOSE,
+) -> Trial | None:
+    """The best trial within `limit`, from a step with the estimated squared error `first`."""
+    step, low, high, best = transform.step_for(first), 0.0, math.inf, None
+    for number in range(_MOST_TRIALS):
+        trial = attempt(step, number)
+        if trial.is_final and trial.errors.rmse <= limit:
+            best, low = trial, step
+            if trial.errors.rmse >= close**0.5 * limit or not trial.model.core.size:
+                break
+        elif trial.is_final:
+            high = step
+        if (best and number + 1 >= _TRIALS) or (wanted := trial.wanted()) <= 0:
+            break
+        step = transform.step_for(wanted) * (1 if number + 2 < _TRIALS or best else 0.95**number)
+        if not low < step < high:
+            step = math.sqrt(low * high) if low and high < math.inf else 2 * low or high / 2
+    return best
+
+
+def aim(limit: float, close: float = _CLOSE) -> float:
+    """The root mean squared error in the middle of those that end the search."""
+    return float(limit * close**0.25)
+
+
+def with_corrections(values: Array, gaps: Array | None, fitted: Array, limit: float) -> Encoded:
+    """What brings each cell of `fitted`, which is overwritten, within `limit` of `values`."""
+    residual = values - fitted if gaps is None else np.where(gaps, fitted, values) - fitted
+    counts = np.rint(residual / (2 * limit), out=residual)
+    fitted += 2 * limit * counts
+    sections = b"", corrections_to_bytes(counts, 2 * limit), b""
+    return Encoded(sections, Errors.of(values, gaps, fitted, limit))
+
+
+def encode(summary: Summary, target: Target, values: Array, gaps: Array | None) -> Encoded:
+    """A tile with a model of its own."""
+    if summary.low == summary.high:
+        model = QuantisedTucker.constant(values.shape, summary.low)
+        found = _with_model(Encoded((b"", b"", b""), Errors(summary.n_cells)), model)
+    else:
+        found = None
+        if not target.is_per_cell:
+            found = _Centred(values, gaps, summary, target.limit).within_rmse()
+            # A limit on each cell is one on their mean too.
+            if found is None or (values.dtype.kind != "f" and 0 < found.step < _NEARLY_EXACT):
+                target = Target.per_cell(target.limit, values.dtype, summary.peak)
+        if target.is_per_cell:
+            other = _Centred(values, gaps, summary, target.limit).within_each_cell()
+            found = found if found and found.n_bytes < other.n_bytes else other
+    assert found is not None
+    return found._replace(sections=(*found.sections[:2], gaps_to_bytes(gaps)))
+
+
+def _with_model(found: Encoded, model: QuantisedTucker) -> Encoded:
+    sections, n_learned = found.sections[1:], sum(item is not None for item in model.learned)
+    return Encoded(
+        (model.to_bytes(), *sections), found.errors, model.step, model.core.shape, n_learned
+    )
+
+
+class _Centred:
+    """A tile, which is transformed without its mean and in units of its limit."""
+
+    def __init__(self, values: Array, gaps: Array | None, summary: Summary, limit: float) -> None:
+        span = summary.high - summary.low
+        self._values, self._gaps, self._mean, self._limit = values, gaps, summary.mean, limit
+        self._unit, self._n_cells = min(limit, span), summary.n_cells
+        self._dtype = np.float32 if span < _SINGLE_RANGE * self._unit else np.float64
+        self._peak = summary.peak
+        self._stride = 1 if gaps is not None else min(_STRIDE, values.size // _MEASURED | 1)
+        self._close = _CLOSE if self._stride == 1 else _CLOSE_IF_LARGE
+
+    def _transform(self, squared_error: float) -> Transform:
+        centred = np.empty(self._values.shape, self._dtype)
+        for window in windows(centred.shape, PIECE):
+            piece = self._values[window].astype(float)
+            if self._gaps is not None:
+                piece[self._gaps[window]] = self._mean
+            centred[window] = (piece - self._mean) / self._unit
+        if self._gaps is not None:
+            _fill(centred, self._gaps, squared_error)
+        return of_tensor(centred, squared_error)
+
+    def _scale(self, exact: Array, errors: Array, measured: float | None = None) -> float:
+        """The factor on some cells' `errors` that brings the rounded ones just within the limit.
+
+        `measured` is the whole tile's root mean squared error, which corrects that of the sample.
+        """
+        unit = self._unit
+
+        def rounded(scale: float) -> float:
+            decoded = cast(exact + scale * errors, self._values.dtype)
+            return unit * math.sqrt(np.mean(((decoded - exact) / unit) ** 2))
+
+        goal, low, high = aim(self._limit, self._close), 2.0**-4, 2.0**4
+        if measured and (in_sample := rounded(1)):
+            goal *= in_sample / measured
+        while high > 1.0002 * low:
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if rounded(middle) <= goal else (low, middle)
+        return low
+
+    def within_rmse(self) -> Encoded | None:
+        """None if no step is found that is within the limit."""
+        noise = np.random.default_rng(0).standard_normal(_SAMPLE)
+        exact = self._values.flat[_sample(self._values.size, self._gaps)].astype(float)
+        first = self._n_cells * self._scale(exact, self._unit * noise / noise.std()) ** 2
+        # The truncation of learned factors may leave rounding no room. A finer start keeps more.
+        for finer in 1, 8:
+            transform = self._transform(first / finer)
+            attempt = self._attempt_on(transform)
+            if best := largest_step(transform, first, self._limit, attempt, self._close):
+                return _with_model(Encoded((b"", b"", b""), best.errors), best.model)
+        return None
+
+    def _attempt_on(self, transform: Transform) -> Callable[[float, int], Trial]:
+        shape = self._values.shape
+        mode, stride = int(np.argmax(shape)), self._stride
+        # A large tile is measured in single precision, if the doubt that this leaves is negligible.
+        precision, doubt = "float32", _SINGLE_DOUBT * self._peak
+        if stride == 1 or not (1e-20 < doubt < min(self._unit / 1000, 1e20)):
+            precision, doubt = "float64", 0.0
+
+        def attempt(step: float, number: int) -> Trial:
+            model = transform.quantised(step, self._mean, self._unit)
+            # The first step is seldom the last, so a large tile tries it on some of its slices.
+            rows = [slice(None)] * len(shape)
+            rows[mode] = slice(None) if number else slice(stride // 2, None, stride)
+            values, fitted = self._values[tuple(rows)], model.values(rows, dtype=precision)
+            errors = Errors.of(values, self._gaps, fitted, self._unit, doubt)
+            cells = _sample(values.size, self._gaps)
+            exact = values.flat[cells].astype(float)
+            misses = fitted.flat[cells] - exact
+
+            def wanted() -> float:
+                return transform.error_at(step) * self._scale(exact, misses, errors.rmse) ** 2
+
+            return Trial(model, errors, wanted, values.shape == shape)
+
+        return attempt
+
+    def within_each_cell(self) -> Encoded:
+        """A finer model needs fewer corrections. The step is doubled or halved while that pays."""
+        first = self._n_cells / 9  # Normal errors then exceed the limit in one cell of 370.
+        transform = self._transform(first)
+
+        @cache
+        def at(doublings: float) -> Encoded:
+            step = transform.step_for(first) * 2**doublings
+            model = transform.quantised(step, self._mean, self._unit)
+            found = with_corrections(self._values, self._gaps, model.values(), self._limit)
+            return _with_model(found, model)
+
+        best = 0.0
+        for stride in 1, -1, 0.5, -0.5:
+            while at(best + stride).n_bytes < at(best).n_bytes:
+                best += stride
+        return at(best)
+
+
+def _sample(size: int, gaps: Array | None) -> Array:
+    """The flat indices of some observed cells."""
+    return np.random.default_rng(0).choice(size if gaps is None else np.flatnonzero(~gaps), _SAMPLE)
+
+
+def _fill(centred: Array, gaps: Array, squared_error: float) -> None:
+    """Give the gaps the values that cost fewest bits: those of ever finer models of the rest."""
+    halvings = math.log2(max(float(np.vdot(centred, centred)) / squared_error, 2))
+    for level in np.linspace(halvings, 0, min(math.ceil(halvings), _FILLS) + 1)[1:]:
+        transform = of_tensor(centred, coarse := squared_error * 2.0 ** float(level))
+        model = transform.quantised(transform.step_for(coarse))
+        np.copyto(centred, model.values(dtype=centred.dtype), where=gaps)
