@@ -6,6 +6,7 @@ from tensorly_hcs.decomposition import ConvergenceWarning, DegeneracyWarning
 from . import (
     algebra,
     completion,
+    compression,
     dense,
     everyday,
     losses,
@@ -46,6 +47,7 @@ BENCHMARKS = (
     | scale.BENCHMARKS
     | sparse_data.BENCHMARKS
     | tables.BENCHMARKS
+    | compression.BENCHMARKS
 )
 
 if __name__ == "__main__":

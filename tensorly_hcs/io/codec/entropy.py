@@ -49,7 +49,7 @@ def _along(mode: int, span: slice) -> tuple[slice, ...]:
 @cache
 def _first_counts() -> Array:
     """For each context, a distribution like the geometric one, with a longer tail."""
-    means = (_CONTEXTS.astype(np.int32) + _FIRST_CONTEXT) << 22 | 1 << 21
+    means: Array = (_CONTEXTS.astype(np.int32) + _FIRST_CONTEXT) << 22 | 1 << 21
     mean = means.view(np.float32).astype(float)[:, None]
     tail = 1 / (1 + (_LEAST[1:].astype(float) - 1) / (8 * mean + 4))
     for _ in range(3):

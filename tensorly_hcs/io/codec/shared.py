@@ -8,7 +8,6 @@ import numpy as np
 
 from ...backend import to_host
 from ...decomposition import tucker
-from ...decomposition._warnings import without_fit_warnings
 from ...sources.requests import Window
 from .bounds import Errors, Summary, Target, magnitude
 from .encoder import Encoded, Trial, aim, largest_step, with_corrections
@@ -54,10 +53,10 @@ def encode_shared(
     size, unit = math.prod(tiling.shape), target.limit
     if sum(item.n_cells for item in summaries) < size or not (ranks := _ranks(tiling, probes)):
         return None
-    with without_fit_warnings():
-        (core, factors), history = tucker(
-            tiling.data, ranks, return_errors=True, random_state=0, verbose=tiling.verbose
-        )
+    # Further sweeps would only refine the spare vectors, which fit noise.
+    (core, factors), history = tucker(
+        tiling.data, ranks, n_iter_max=1, return_errors=True, random_state=0, verbose=tiling.verbose
+    )
     core, *factors = (np.ascontiguousarray(to_host(part), float) for part in (core, *factors))
     # A difference of norms, which is too rough to refuse the model by.
     lost = size * min(float(history[-1]) * magnitude(summaries) / unit, aim(aim(1))) ** 2
