@@ -107,8 +107,8 @@ def test_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="not written by"):
             hcs.load(tmp_path / name)
     with zipfile.ZipFile(tmp_path / "new.hcs", "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "tensorly-hcs", "version": 2}))
-    with pytest.raises(ValueError, match="version 2, newer"):
+        archive.writestr("header.json", json.dumps({"format": "tensorly-hcs", "version": 3}))
+    with pytest.raises(ValueError, match="version 3, newer"):
         hcs.load(tmp_path / "new.hcs")
 
 

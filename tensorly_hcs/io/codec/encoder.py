@@ -136,7 +136,7 @@ class _Centred:
         self._values, self._gaps, self._mean, self._limit = values, gaps, summary.mean, limit
         self._unit, self._n_cells = min(limit, span), summary.n_cells
         self._dtype = np.float32 if span < _SINGLE_RANGE * self._unit else np.float64
-        self._peak = summary.peak
+        self._low, self._peak = summary.low, summary.peak
         self._stride = 1 if gaps is not None else min(_STRIDE, values.size // _MEASURED | 1)
         self._close = _CLOSE if self._stride == 1 else _CLOSE_IF_LARGE
 
@@ -214,18 +214,22 @@ class _Centred:
         first = self._n_cells / 9  # Normal errors then exceed the limit in one cell of 370.
         transform = self._transform(first)
 
+        def corrected(model: QuantisedTucker) -> Encoded:
+            found = with_corrections(self._values, self._gaps, model.values(), self._limit)
+            return _with_model(found, model)
+
         @cache
         def at(doublings: float) -> Encoded:
             step = transform.step_for(first) * 2**doublings
-            model = transform.quantised(step, self._mean, self._unit)
-            found = with_corrections(self._values, self._gaps, model.values(), self._limit)
-            return _with_model(found, model)
+            return corrected(transform.quantised(step, self._mean, self._unit))
 
         best = 0.0
         for stride in 1, -1, 0.5, -0.5:
             while at(best + stride).n_bytes < at(best).n_bytes:
                 best += stride
-        return at(best)
+        # Counts and labels may be smallest as they are: corrections to their least value.
+        plain = corrected(QuantisedTucker.constant(self._values.shape, self._low))
+        return min(at(best), plain, key=lambda found: found.n_bytes)
 
 
 def _sample(size: int, gaps: Array | None) -> Array:

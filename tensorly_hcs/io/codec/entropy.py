@@ -49,7 +49,7 @@ def _along(mode: int, span: slice) -> tuple[slice, ...]:
 @cache
 def _first_counts() -> Array:
     """For each context, a distribution like the geometric one, with a longer tail."""
-    means: Array = (_CONTEXTS.astype(np.int32) + _FIRST_CONTEXT) << 22 | 1 << 21
+    means = (_CONTEXTS.astype(np.int32) + _FIRST_CONTEXT) << 22 | 1 << 21
     mean = means.view(np.float32).astype(float)[:, None]
     tail = 1 / (1 + (_LEAST[1:].astype(float) - 1) / (8 * mean + 4))
     for _ in range(3):
@@ -192,7 +192,9 @@ class Writer:
                 symbols = piece.take(positions)
                 self._coder.encode(symbols, _models.Categorical(counts[context], perfect=False))
                 counts[context] += np.bincount(symbols, minlength=largest + 1)
-        self._coder.encode(np.packbits(listed < 0).astype(np.int32), _models.Uniform(256))
+        self.number(is_signed := bool(listed.min() < 0), 1)
+        if is_signed:
+            self._coder.encode(np.packbits(listed < 0).astype(np.int32), _models.Uniform(256))
         large = np.flatnonzero(tokens >= 8)
         self._bits(abs(listed[large]).astype(np.int64), _LOW_BITS[tokens[large]])
 
@@ -245,11 +247,13 @@ class Reader:
             view[...] = in_pass.reshape(view.shape)
         nonzero = np.flatnonzero(magnitudes != 0)
         listed = magnitudes.ravel()[nonzero].astype(float)
-        signs = self._decode(_models.Uniform(256), -(-len(listed) // 8)).astype(np.uint8)
+        n_sign_bytes = -(-len(listed) // 8) * self.number(1)
+        signs = self._decode(_models.Uniform(256), n_sign_bytes).astype(np.uint8)
+        is_negative = padded(np.unpackbits(signs)[: len(listed)], listed.shape)
         large = np.flatnonzero(listed >= 8)
         listed[large] += self._bits(_LOW_BITS[_tokens_of(listed[large])])
         values = np.zeros(shape)
-        values.ravel()[nonzero] = listed * (1 - 2.0 * np.unpackbits(signs, count=len(listed)))
+        values.ravel()[nonzero] = listed * (1 - 2.0 * is_negative)
         return values
 
 

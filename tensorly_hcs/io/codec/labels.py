@@ -85,9 +85,8 @@ def _to_json(value: Any, where: str) -> Any:
     if isinstance(value, bytes):
         return {"bytes": value.hex()}
     if is_instance(value, "cftime", "datetime"):
-        return {
-            "cftime": [value.calendar, value.has_year_zero, *(getattr(value, k) for k in _CLOCK)]
-        }
+        clock = [getattr(value, name) for name in _CLOCK]
+        return {"cftime": [type(value).__name__, value.calendar, value.has_year_zero, *clock]}
     if is_instance(value, "pandas", "Timestamp"):
         return {"timestamp": value.isoformat()}
     if isinstance(value, datetime.date):
@@ -131,10 +130,11 @@ def _array(content: Any) -> Any:
 
 
 def _cftime(content: Any) -> Any:
-    calendar, has_year_zero, *clock = content
+    name, calendar, has_year_zero, *clock = content
     cftime = require("cftime", "netcdf", "A coordinate in a climate model's calendar")
-    date = cftime.datetime(*clock, calendar=calendar, has_year_zero=has_year_zero)
-    return cftime.to_calendar_specific_datetime(date, calendar, False, has_year_zero)
+    kinds = {kind.__name__: kind for kind in cftime.datetime.__subclasses__()}
+    kind = kinds.get(name, cftime.datetime)
+    return kind(*clock, calendar=calendar, has_year_zero=has_year_zero)
 
 
 def _pandas() -> Any:

@@ -30,8 +30,8 @@ _BIN_SHIFT, _BINS = 19, slice(64 * 16, 192 * 16)
 _SAMPLE = 1 << 16
 # A longer mode learns only its leading vectors, since all would take too long to find.
 _FULLY_LEARNED, _LEADING_VECTORS = 512, 128
-# Singular vectors come from so many fibres for each of them.
-_FIBRES_PER_VECTOR = 24
+# Singular vectors are first estimated from so many fibres for each of them.
+_FIBRES_PER_VECTOR = 16
 # The bits that a learned factor takes beside its numbers.
 _FACTOR_OVERHEAD = 100
 
@@ -181,39 +181,46 @@ def _with_best_basis(found: Transform, mode: int, step: float) -> Transform:
     return replace(found, core=core, kinds=[*found.kinds[:mode], best, *found.kinds[mode + 1 :]])
 
 
-def _singular_vectors(core: Array, mode: int, all_fibres: _Fibres) -> Array:
-    before, size, after = around(core.shape, mode)
-    if size > min(_FULLY_LEARNED, before * after):
-        count = min(_LEADING_VECTORS, before * after)
-        return np.asarray(leading_vectors(core, count, np.random.default_rng(0), mode=mode))
-    fibres, weights = all_fibres.sample(_FIBRES_PER_VECTOR * size)
-    fibres = fibres * np.sqrt(weights, dtype=core.dtype)
-    return np.asarray(eigenpairs((fibres @ fibres.T).astype(float))[1], core.dtype)
+def _eigenvectors(columns: Array) -> Array:
+    """The left singular vectors of a matrix with few rows."""
+    return np.asarray(eigenpairs((columns @ columns.T).astype(float))[1], columns.dtype)
 
 
 def _with_learned_factor(found: Transform, mode: int, squared_error: float) -> Transform:
     """With the singular vectors of `mode` that pay for their own bits, if that beats its basis."""
     step, core = found.step_for(squared_error), found.core
-    if core.size == core.shape[mode]:
+    size, n_fibres = core.shape[mode], core.size // core.shape[mode]
+    if n_fibres == 1:
         return found
     all_fibres = _Fibres(core, mode, step)
-    (fibres, weights), vectors = all_fibres.sample(), _singular_vectors(core, mode, all_fibres)
-    turned = vectors.T @ fibres
-    energies, beyond = turned**2 @ weights, ((fibres - vectors @ turned) ** 2).sum(0) @ weights
-    sizes = np.maximum(np.sqrt(energies), step * math.sqrt(len(vectors)))
-    kept = np.cumsum(_bits(turned, step) @ weights + _bits(vectors * sizes, step).sum(0))
-    lost = beyond + np.append(np.cumsum(energies[:0:-1])[::-1], 0)
-    costs = np.where(
-        found.lost + lost < squared_error, kept + _BITS_PER_ERROR * lost / step**2, np.inf
-    )
-    rank = int(costs.argmin()) + 1
-    if not costs[rank - 1] + _FACTOR_OVERHEAD < _bits(fibres, step).sum(0) @ weights:
+    fibres, weights = all_fibres.sample()
+
+    def paying_rank(vectors: Array, energies: Array, beyond: float) -> tuple[int, float]:
+        """The best rank, or 0; and what it loses. `beyond` is the energy outside all `vectors`."""
+        sizes = np.maximum(np.sqrt(energies), step * math.sqrt(size))
+        bits = _bits(vectors.T @ fibres, step) @ weights + _bits(vectors * sizes, step).sum(0)
+        lost = beyond + np.append(np.cumsum(energies[:0:-1])[::-1], 0)
+        costs = _FACTOR_OVERHEAD + np.cumsum(bits) + _BITS_PER_ERROR * lost / step**2
+        costs[found.lost + lost >= squared_error] = np.inf
+        best = int(costs.argmin())
+        return best + 1 if costs[best] < _bits(fibres, step).sum(0) @ weights else 0, lost[best]
+
+    if size > min(_FULLY_LEARNED, n_fibres):
+        count = min(_LEADING_VECTORS, n_fibres)
+        vectors = leading_vectors(core, count, np.random.default_rng(0), mode=mode)
+    else:
+        # A larger sample shows if exact vectors are worth finding. It may miss a rare direction.
+        more, more_weights = all_fibres.sample(_FIBRES_PER_VECTOR * size)
+        vectors = _eigenvectors(more * np.sqrt(more_weights, dtype=core.dtype))
+        if not paying_rank(vectors, (vectors.T @ fibres) ** 2 @ weights, 0)[0]:
+            return found
+        vectors = _eigenvectors(np.moveaxis(core, mode, 0).reshape(size, -1))
+    turned, beyond = mode_product(core, vectors.T, mode), 0.0
+    if vectors.shape[1] < size:
+        beyond = (_slice_norms(core - mode_product(turned, vectors, mode), 0) ** 2).sum()
+    rank, lost = paying_rank(vectors, _slice_norms(turned, mode) ** 2, beyond)
+    if not rank:
         return found
-    vectors = vectors[:, :rank]
-    smaller = mode_product(core, vectors.T, mode)
-    residual = core - mode_product(smaller, vectors, mode) if rank < len(vectors) else core[:0]
-    total = found.lost + float((_slice_norms(residual, 0) ** 2).sum())
-    if total >= squared_error:
-        return found
-    learned = found.learned | {mode: vectors.astype(float)}
-    return replace(found, core=smaller, learned=learned, lost=total)
+    learned = found.learned | {mode: vectors[:, :rank].astype(float)}
+    smaller = turned.take(range(rank), mode)
+    return replace(found, core=smaller, learned=learned, lost=found.lost + float(lost))
