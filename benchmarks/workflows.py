@@ -14,7 +14,7 @@ import tensorly_hcs.decomposition as ours
 
 from .data import cp_tensor, external, relative_error, tucker_tensor
 from .dense import seeded
-from .harness import measure, report
+from .harness import measure, report, timed
 
 
 def indian_pines():
@@ -31,6 +31,20 @@ def max_error():
         tensor, clean = tucker_tensor((400,) * 3, rank, noise)
         compare_with_hosvd(f"400^3, rank {rank}, {noise:.0%} noise", tensor, bound, clean)
     compare_with_hosvd("Indian Pines", indian_pines(), 0.05)
+
+
+def max_error_with_gaps():
+    tensor = indian_pines()
+    print("\nIndian Pines with max_error=0.05: seconds, ranks, and the observed and hidden errors")
+    for share in 0, 0.3, 0.9:
+        hidden = np.random.default_rng(0).random(tensor.shape) < share
+        work = partial(ours.tucker, tensor, max_error=0.05, mask=~hidden if share else None)
+        seconds, model = min(
+            (timed(partial(work, random_state=k)) for k in range(3)), key=lambda r: r[0]
+        )
+        residual, parts = model.to_tensor() - tensor, [~hidden, hidden] if share else [~hidden]
+        errors = [np.linalg.norm(residual[part]) / np.linalg.norm(tensor[part]) for part in parts]
+        print(f"{share:4.0%} hidden: {seconds:.2f}, {model.core.shape}, {np.round(errors, 4)}")
 
 
 def compare_with_hosvd(name, tensor, bound, clean=None):
@@ -148,6 +162,7 @@ def predict():
 
 BENCHMARKS = {
     "max-error": max_error,
+    "max-error-gaps": max_error_with_gaps,
     "rank-sweep": rank_sweep,
     "missing": missing,
     "non-negative": non_negative,

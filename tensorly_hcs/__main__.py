@@ -15,13 +15,12 @@ import numpy as np
 from tqdm import tqdm
 
 from . import __version__, read_tensor
-from ._checks import format_bytes, require
+from ._checks import format_bytes, require, warn
 from .io.archive import replacing
 from .io.codec import labels
 from .io.codec.array import CompressedArray
 from .io.codec.bounds import Bound
-from .io.codec.compress import write
-from .io.codec.container import is_compressed
+from .io.codec.compress import labels_of, write
 from .io.codec.file import refusing
 from .io.netcdf import ENCODING
 
@@ -62,17 +61,30 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _labels_in(path: Path, shape: Sequence[int], variable: str | None) -> Any:
-    """The labels that xarray finds for the variable that was read. Most formats have none."""
-    with suppress(ImportError, OSError, ValueError, KeyError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        with import_module("xarray").open_dataset(path, decode_timedelta=False) as dataset:
-            named = [dataset[variable]] if variable else dataset.data_vars.values()
-            (found,) = (item for item in named if item.shape == tuple(shape))
-            # The reader has applied these, and they must not apply to the decoded values again.
-            found.attrs = {k: value for k, value in found.attrs.items() if k not in ENCODING}
-            return labels.describe(found)
-    return None
+def _netcdf_labels(path: Path, shape: Sequence[int], variable: str | None) -> Any:
+    """The labels that xarray finds for the variable that was read."""
+    xarray, (group, _, name) = import_module("xarray"), (variable or "").rpartition("/")
+    with xarray.open_dataset(path, group=group or None, decode_times=False) as dataset:
+        named = [dataset[name]] if name else dataset.data_vars.values()
+        (found,) = (item for item in named if item.shape == tuple(shape))
+        with suppress(ValueError):  # Units such as months stay numbers.
+            times = xarray.decode_cf(found.coords.to_dataset(), decode_timedelta=False)
+            found = found.assign_coords(times.coords)
+        # The reader has applied these, and they must not apply to the decoded values again.
+        found.attrs = {key: value for key, value in found.attrs.items() if key not in ENCODING}
+        return labels.describe(found)
+
+
+def _labels_in(path: Path, tensor: Any, variable: str | None) -> Any:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return labels_of(tensor) or _netcdf_labels(path, tensor.shape, variable)
+    except (ImportError, OSError, ValueError, KeyError) as error:
+        if path.suffix in (".nc", ".nc4", ".zarr"):  # Other formats have no labels to lose.
+            warn(
+                f"The names and coordinates are not kept, since xarray could not read them: {error}"
+            )
+        return None
 
 
 def _check_output(source: Path, output: Path) -> None:
@@ -83,21 +95,26 @@ def _check_output(source: Path, output: Path) -> None:
 def _compress(arguments: argparse.Namespace) -> None:
     source, output, variable = arguments.input, arguments.output, arguments.variable
     _check_output(source, output)
-    if output.suffix != ".hcs" and output.is_file() and not is_compressed(output):
-        raise ValueError(f"The output {output} holds other data. Remove it, or name another.")
-    tensor = read_tensor(source, variable=variable)
-    described = _labels_in(source, tensor.shape, variable)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The array marks missing cells")  # They stay gaps.
+        tensor = read_tensor(source, variable=variable)
+    described = _labels_in(source, tensor, variable)
     _describe(write(tensor, None, described, output, arguments.bound, not arguments.quiet))
 
 
-def _opened(path: Path) -> CompressedArray:
-    if not is_compressed(path):
-        raise ValueError(f"{path} was not written by compress, or is truncated or corrupt.")
-    return CompressedArray(path)
+def _to_netcdf(source: Path, output: Path) -> None:
+    xarray = require("xarray", "netcdf", "Writing NetCDF")
+    field = xarray.open_dataarray(source, engine="hcs", chunks={} if find_spec("dask") else None)
+    try:
+        field.rename("data" if field.name is None else field.name).to_netcdf(output)
+    except (TypeError, NotImplementedError) as error:
+        raise ValueError(
+            f"NetCDF cannot hold this array or its labels. Write a .npy file instead. ({error})"
+        ) from error
 
 
 def _decompress(arguments: argparse.Namespace) -> None:
-    array, output = _opened(arguments.input), arguments.output
+    array, output = CompressedArray(arguments.input), arguments.output
     _check_output(arguments.input, output)
     with replacing(output) as draft:
         if output.suffix == ".npy":
@@ -107,14 +124,12 @@ def _decompress(arguments: argparse.Namespace) -> None:
             out.flush()
             del out  # Windows renames no file that is mapped.
         else:
-            xarray = require("xarray", "netcdf", "Writing NetCDF")
-            chunks: Any = {} if find_spec("dask") else None
-            xarray.open_dataarray(arguments.input, engine="hcs", chunks=chunks).to_netcdf(draft)
+            _to_netcdf(arguments.input, draft)
     print(f"wrote {output}: {format_bytes(output.stat().st_size)}")
 
 
 def _info(arguments: argparse.Namespace) -> None:
-    _describe(_opened(arguments.input))
+    _describe(CompressedArray(arguments.input))
 
 
 def _describe(array: CompressedArray) -> None:
@@ -144,7 +159,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             arguments.run(arguments)
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        print(f"tensorly-hcs: error: {error}", file=sys.stderr)
+        print(
+            f"tensorly-hcs: error: {str(error).replace('variable=', '--variable ')}",
+            file=sys.stderr,
+        )
         return 1
     except KeyboardInterrupt:
         return 130

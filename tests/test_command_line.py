@@ -15,7 +15,7 @@ from .io.codec.fields import climate, errors, smooth
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("in.npy", smooth())
-    Path("old.hcs").touch()
+    np.save("other.npy", smooth())
 
 
 def run(line):
@@ -34,7 +34,10 @@ def test_there_and_back(capsys, name):
     assert capsys.readouterr().out == out
     assert run("decompress a.hcs out.npy --quiet") == 0
     assert not capsys.readouterr().err
-    reached, shown = errors(np.load("out.npy"), smooth()), dict(x.split(None, 1) for x in out.splitlines())
+    reached, shown = (
+        errors(np.load("out.npy"), smooth()),
+        dict(x.split(None, 1) for x in out.splitlines()),
+    )
     assert float(shown[name]) == pytest.approx(reached[name], rel=1e-3)
     assert reached[name] <= 0.1
     ratio = smooth().nbytes / Path("a.hcs").stat().st_size
@@ -52,6 +55,14 @@ def test_netcdf_keeps_its_labels_and_its_land():
     xr.testing.assert_identical(found, field.copy(data=found.values))
 
 
+def test_a_variable_in_a_group_with_times_in_months():
+    field = climate().assign_coords(time=("time", np.arange(12), {"units": "months since 2000-01"}))
+    field.to_netcdf("in.nc", group="ocean")
+    assert run("compress in.nc a.hcs --atol 0.1 --variable ocean/sst") == 0
+    found = xr.load_dataarray("a.hcs")
+    xr.testing.assert_identical(found, field.copy(data=found.values))
+
+
 @pytest.mark.parametrize(
     ("line", "code", "message"),
     [
@@ -62,7 +73,7 @@ def test_netcdf_keeps_its_labels_and_its_land():
         ("decompress a.hcs out.txt", 2, ".npy or .nc"),
         ("compress absent.npy a.hcs --rmse 1", 1, "absent.npy"),
         ("compress in.npy in.npy --rmse 1", 1, "is the input"),
-        ("compress old.hcs in.npy --rmse 1", 1, "holds other data"),
+        ("compress other.npy in.npy --rmse 1", 1, "holds other data"),
         ("compress in.npy absent/a.hcs --rmse 1", 1, "does not exist"),
         ("info in.npy", 1, "not written by compress"),
     ],
@@ -77,6 +88,8 @@ def test_failures_have_a_message_and_a_code(capsys, line, code, message):
 def test_the_installed_command():
     command = Path(sys.executable).with_name("tensorly-hcs")
     np.save("tiny.npy", np.arange(3.0))
-    done = subprocess.run([command, *"compress tiny.npy a.hcs --rmse 1".split()], capture_output=True)
+    done = subprocess.run(
+        [command, *["compress", "tiny.npy", "a.hcs", "--rmse", "1"]], capture_output=True
+    )
     assert done.returncode == 0 and b"warning: With rmse=1.0" in done.stderr
     assert subprocess.run([command, "info", "tiny.npy"], capture_output=True).returncode == 1

@@ -108,6 +108,14 @@ def _read(
     return tensor
 
 
+def holds_exact_data(path: Path) -> bool:
+    """Whether a file is of a binary format that is read here, and not that of ``compress``."""
+    try:
+        return _binary_reader(path) not in (None, _read_compressed)
+    except FormatError:  # It is empty, damaged, or of another kind.
+        return path.stat().st_size > 0
+
+
 def _read_compressed(path: Path, variable: str | None) -> CompressedArray:
     check_unnamed(variable)
     try:

@@ -24,7 +24,8 @@ class CompressedArray(LazyArray):
 
     Attributes
     ----------
-    shape, ndim, size
+    shape, ndim, size, nbytes
+        As in NumPy.
     dtype : numpy.dtype
         That of the data. Gaps are NaN, so integers with gaps come back as whole floats.
     chunks : tuple of int
@@ -42,6 +43,7 @@ class CompressedArray(LazyArray):
         self._file = file = CompressedFile(self._origin, verify)
         super().__init__(path, file.select, file.shape, file.dtype, chunks=file.tile_shape)
         self.errors, self.file_size = dict(file.errors), self._origin.n_bytes
+        self.nbytes = self.size * self.dtype.itemsize
         self.ratio = self.size * file.cell_dtype.itemsize / self.file_size
         if file.has_gaps:
             mark_gaps(self, np.isnan)
@@ -58,8 +60,9 @@ class CompressedArray(LazyArray):
     ) -> Any:
         """The mean over some axes, or all, without the gaps.
 
-        It is computed from the factors, so before the cells are rounded to their type. Only a tile
-        with gaps or with the corrections of ``atol`` is decoded for it.
+        It is computed from the factors, so before the cells are rounded to their type. Cells are
+        decoded only in a tile with gaps or with the corrections of ``atol``, and for integers that
+        reach the end of their type, where the model's values are clipped.
         """
         if out is not None:
             raise TypeError("out is not supported. Drop it, and assign the result.")
@@ -68,7 +71,9 @@ class CompressedArray(LazyArray):
         check_fits(shape, 16, "The mean", "Take it over more axes.")
         sums, counts = np.zeros(shape), np.zeros(shape)
         for number, window in enumerate(file.windows):
-            total, count = file.tile(number).sums(shape_of(window), modes, file.cell_dtype)
+            total, count = file.tile(number).sums(
+                shape_of(window), modes, file.cell_dtype, file.saturates
+            )
             target = tuple(slice(None) if k in modes else span for k, span in enumerate(window))
             sums[target] += total
             counts[target] += count

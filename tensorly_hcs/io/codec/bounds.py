@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..._checks import is_real
-from .entropy import Array, pieces
+from .arrays import Array, pieces
 from .tile import cast
 
 # As shares of the largest magnitude: the tightest bound, and a margin for the rounding of the
@@ -17,7 +17,7 @@ _TIGHTEST, _DECODER_ROUNDING = 2.0**-40, 2.0**-44
 _LARGEST = 1e290
 
 
-def _observed(gaps: Array | None, values: Array) -> Iterator[Array]:
+def _observed(values: Array, gaps: Array | None) -> Iterator[Array]:
     """The observed cells, piece by piece, as new arrays of float64."""
     if gaps is None:
         return (piece.astype(float) for piece in pieces(values))
@@ -25,7 +25,7 @@ def _observed(gaps: Array | None, values: Array) -> Iterator[Array]:
     return (piece[~hidden].astype(float) for piece, hidden in pairs)
 
 
-class Summary(NamedTuple):
+class TileSummary(NamedTuple):
     """The observed cells of a tile."""
 
     n_cells: int
@@ -46,7 +46,7 @@ class Summary(NamedTuple):
                 f"{_LARGEST}. Leave such cells out with mask=, or scale the data down."
             )
         total, squares, span = 0.0, 0.0, high - low or 1.0
-        for piece in _observed(None, observed):
+        for piece in _observed(observed, None):
             piece -= low
             piece /= span
             total, squares = total + piece.sum(), squares + piece @ piece
@@ -75,7 +75,7 @@ class Errors(NamedTuple):
         `unit` is about the size of the errors, and keeps their squares from overflowing.
         """
         count, squares, largest = 0, 0.0, 0.0
-        for exact, decoded in zip(_observed(gaps, values), _observed(gaps, fitted), strict=True):
+        for exact, decoded in zip(_observed(values, gaps), _observed(fitted, gaps), strict=True):
             if doubt:
                 decoded += np.copysign(doubt, decoded - exact)
             exact -= cast(decoded, values.dtype)
@@ -95,7 +95,7 @@ def _root_mean_square(values: Sequence[float], counts: Sequence[int]) -> float:
     return math.hypot(*(v * math.sqrt(n / total) for v, n in zip(values, counts, strict=True)))
 
 
-def magnitude(summaries: Sequence[Summary]) -> float:
+def magnitude(summaries: Sequence[TileSummary]) -> float:
     """The root mean square of all observed cells."""
     sizes = [math.hypot(item.mean, item.deviation) for item in summaries]
     return _root_mean_square(sizes, [item.n_cells for item in summaries])
@@ -144,7 +144,7 @@ class Bound(NamedTuple):
             )
         return cls(name, float(value))
 
-    def target(self, summaries: Sequence[Summary], dtype: np.dtype[Any]) -> Target:
+    def target(self, summaries: Sequence[TileSummary], dtype: np.dtype[Any]) -> Target:
         """What the whole tensor must meet."""
         scale = magnitude(summaries) if self.name == "max_error" else 1.0
         peak, count = max(item.peak for item in summaries), sum(item.n_cells for item in summaries)

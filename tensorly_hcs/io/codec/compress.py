@@ -9,12 +9,14 @@ from typing import Any
 from ..._checks import format_bytes, warn
 from ...backend.compiler import uncompiled
 from ...backend.cpu.false_alarms import without_false_alarms
+from ..reading import holds_exact_data
 from . import container, labels
 from .array import CompressedArray
-from .bounds import Bound, Errors, Summary, Target, magnitude
+from .bounds import Bound, Errors, Target, TileSummary, magnitude
 from .encoder import Encoded, encode
 from .shared import encode_shared
 from .shares import shares, survey
+from .tile import limits_of
 from .tiling import Tiling
 
 # The tiles that vary most are encoded first, and show whether the tensor has low rank.
@@ -41,7 +43,7 @@ def compress(
     ----------
     tensor : tensor
         Real, dense data in memory, on disk or on Dask. An xarray keeps its names, coordinates and
-        attributes. NaN, and cells that a masked array or a file hides, are gaps.
+        attributes. NaN, and cells that a masked array hides or a file marks, are gaps.
     path : str or path
         No suffix is added; ``.hcs`` is the usual one.
     max_error : float, optional
@@ -49,7 +51,8 @@ def compress(
     rmse : float, optional
         The root mean squared error, in the data's units.
     atol : float, optional
-        The error of every single cell, in the data's units. With 0, integers are kept exactly.
+        The error of every single cell, in the data's units. With 0, integers of up to 40 bits
+        are kept exactly.
     mask : tensor, optional
         1 where a cell is observed, and 0 for a further gap; it is broadcast to the tensor.
     verbose : bool
@@ -77,7 +80,12 @@ def compress(
             f"path is a {type(path).__name__}. Call compress(tensor, path), the tensor first."
         )
     path, bound = Path(path).expanduser(), Bound.checked(max_error=max_error, rmse=rmse, atol=atol)
-    return write(tensor, mask, labels.describe(tensor), path, bound, verbose)
+    return write(tensor, mask, labels_of(tensor), path, bound, verbose)
+
+
+def labels_of(tensor: Any) -> Any:
+    """The described labels of an xarray or of an open file, or None."""
+    return tensor._file.labels if isinstance(tensor, CompressedArray) else labels.describe(tensor)
 
 
 @without_false_alarms
@@ -85,6 +93,11 @@ def write(
     tensor: Any, mask: Any, described: Any, path: Path, bound: Bound, verbose: bool
 ) -> CompressedArray:
     """`compress`, with labels that are `described` already."""
+    if path.suffix != ".hcs" and path.is_file() and holds_exact_data(path):
+        raise ValueError(
+            f"{path} holds other data, perhaps the tensor itself, which would be lost. "
+            "Name another file, or remove this one first."
+        )
     with container.writing(path) as file:
         tiling = Tiling(tensor, mask, verbose)
         jobs = dict.fromkeys(range(len(tiling.windows)), survey)
@@ -97,16 +110,20 @@ def write(
             errors.append(tile.errors)
         reached = Errors.joined(errors)
         relative = reached.rmse and reached.rmse / magnitude(summaries)
-        header = {
+        header: dict[str, Any] = {
             "shape": tiling.shape,
             "dtype": tiling.dtype.name,
             "tile": tiling.tile_shape,
             "lengths": lengths,
             "errors": [relative, reached.rmse, reached.largest],
         }
+        if _saturates(summaries, reached.largest, tiling.dtype):
+            header["saturates"] = True
         file.finish(header | ({"labels": described} if described else {}))
     array = CompressedArray(path, verify=False)
-    if array.file_size > tiling.n_bytes:
+    # No bound makes the labels any smaller.
+    of_labels = len(container.deflated(container.as_text(described))) if described else 0
+    if array.file_size - of_labels > tiling.n_bytes:
         warn(
             f"With {bound.name}={bound.value} the file has {format_bytes(array.file_size)}, which "
             f"is larger than the data's {format_bytes(tiling.n_bytes)}. Raise the bound, or store "
@@ -115,8 +132,15 @@ def write(
     return array
 
 
+def _saturates(summaries: Sequence[TileSummary], largest_error: float, dtype: Any) -> bool:
+    """Whether a decoded cell may have been clipped to the range of its type."""
+    low, high = limits_of(dtype)
+    observed = [item for item in summaries if item.n_cells]
+    return any(min(item.low - low, high - item.high) <= largest_error for item in observed)
+
+
 def _encoded(
-    tiling: Tiling, summaries: Sequence[Summary], target: Target, targets: Sequence[Target]
+    tiling: Tiling, summaries: Sequence[TileSummary], target: Target, targets: Sequence[Target]
 ) -> tuple[bytes, Iterable[Encoded]]:
     """The model that all tiles share, or no bytes; and the tiles, which are encoded on demand."""
     pairs = enumerate(zip(summaries, targets, strict=True))

@@ -45,7 +45,7 @@ class FrameWriter:
         return self._file.write(section)
 
     def finish(self, header: Mapping[str, Any]) -> None:
-        length = self.append(zlib.compress(as_text(header), 9, _RAW_DEFLATE))
+        length = self.append(deflated(as_text(header)))
         self.append(_WORD.pack(length))
         self.append(_WORD.pack(self._checksum))
 
@@ -59,6 +59,11 @@ def writing(path: Path) -> Iterator[FrameWriter]:
 
 def read_header(file: BinaryIO, path: Path, verify: bool) -> tuple[Any, int]:
     """The header, and the position at which the sections end. `verify` reads the whole file."""
+    if file.read(len(SIGNATURE)) != SIGNATURE:
+        raise ValueError(
+            f"{path} was not written by compress, or it is truncated or corrupt. Open a saved "
+            "model with tensorly_hcs.load, and other tensors with read_tensor."
+        )
     size = file.seek(0, 2)
     if size < START + 2 * _WORD.size:
         raise damaged(path, f"it has only {size} bytes")
@@ -82,7 +87,7 @@ def read_header(file: BinaryIO, path: Path, verify: bool) -> tuple[Any, int]:
 
 
 def deflated(data: bytes) -> bytes:
-    return zlib.compress(data, wbits=_RAW_DEFLATE)
+    return zlib.compress(data, 9, _RAW_DEFLATE)
 
 
 def inflated(data: bytes, most_bytes: int) -> bytes:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...sources.blocks import windows
-from .bounds import Errors, Summary, Target
-from .entropy import PIECE, Array
+from .arrays import PIECE, Array
+from .bounds import Errors, Target, TileSummary
 from .quantised import QuantisedTucker
 from .tile import Sections, cast, corrections_to_bytes, gaps_to_bytes
 from .transform import Transform, of_tensor
@@ -21,7 +21,7 @@ from .transform import Transform, of_tensor
 # The search for a step ends at this share of the allowed squared error, or above. The rest would
 # save under 0.01 bits on each number. On a large tile, 0.03 bits are not worth another trial.
 _CLOSE, _CLOSE_IF_LARGE = 0.99, 0.96
-# The steps that are tried for that, and the most before any one has been within the bound.
+# The search ends after the first number of trials, or the second if none was within the limit.
 _TRIALS, _MOST_TRIALS = 5, 10
 # Single precision serves values of up to so many times their error.
 _SINGLE_RANGE = 1 << 14
@@ -29,11 +29,11 @@ _SINGLE_RANGE = 1 << 14
 _SINGLE_DOUBT = 2.0**-20
 # The cells on which the effect of rounding is tried.
 _SAMPLE = 1 << 14
-# A sample of slices has at least so many cells, and takes one slice in seven at least. An even
-# stride would meet the wavelets in one phase only.
-_MEASURED, _STRIDE = 1 << 19, 7
+# A tile with more cells first tries a step on every seventh slice. An even stride would meet the
+# wavelets in one phase only.
+_LARGE, _STRIDE = 1 << 21, 7
 # The most rounds in which gaps are filled.
-_FILLS = 24
+_FILLS = 48
 # With a step below this, whole numbers may take fewer bytes without any loss.
 _NEARLY_EXACT = 1.25
 
@@ -82,9 +82,11 @@ def largest_step(
             high = step
         if (best and number + 1 >= _TRIALS) or (wanted := trial.wanted()) <= 0:
             break
-        step = transform.step_for(wanted) * (1 if number + 2 < _TRIALS or best else 0.95**number)
-        if not low < step < high:
-            step = math.sqrt(low * high) if low and high < math.inf else 2 * low or high / 2
+        step = transform.step_for(wanted)
+        if best is None and number + 2 >= _TRIALS:  # The estimates keep falling short.
+            step *= 0.95**number
+        if not low < step < high:  # It is known to be too fine or too coarse.
+            step = high / 2 if not low else 2 * low if high == math.inf else math.sqrt(low * high)
     return best
 
 
@@ -98,47 +100,51 @@ def with_corrections(values: Array, gaps: Array | None, fitted: Array, limit: fl
     residual = values - fitted if gaps is None else np.where(gaps, fitted, values) - fitted
     counts = np.rint(residual / (2 * limit), out=residual)
     fitted += 2 * limit * counts
-    sections = b"", corrections_to_bytes(counts, 2 * limit), b""
+    sections = Sections(corrections=corrections_to_bytes(counts, 2 * limit))
     return Encoded(sections, Errors.of(values, gaps, fitted, limit))
 
 
-def encode(summary: Summary, target: Target, values: Array, gaps: Array | None) -> Encoded:
+def encode(summary: TileSummary, target: Target, values: Array, gaps: Array | None) -> Encoded:
     """A tile with a model of its own."""
     if summary.low == summary.high:
         model = QuantisedTucker.constant(values.shape, summary.low)
-        found = _with_model(Encoded((b"", b"", b""), Errors(summary.n_cells)), model)
+        found = _with_model(Encoded(Sections(), Errors(summary.n_cells)), model)
+    elif target.is_per_cell:
+        found = _Centred(values, gaps, summary, target.limit).within_each_cell()
     else:
-        found = None
-        if not target.is_per_cell:
-            found = _Centred(values, gaps, summary, target.limit).within_rmse()
-            # A limit on each cell is one on their mean too.
-            if found is None or (values.dtype.kind != "f" and 0 < found.step < _NEARLY_EXACT):
-                target = Target.per_cell(target.limit, values.dtype, summary.peak)
-        if target.is_per_cell:
-            other = _Centred(values, gaps, summary, target.limit).within_each_cell()
-            found = found if found and found.n_bytes < other.n_bytes else other
-    assert found is not None
-    return found._replace(sections=(*found.sections[:2], gaps_to_bytes(gaps)))
+        found = _within_rmse(values, gaps, summary, target.limit)
+    return found._replace(sections=found.sections._replace(gaps=gaps_to_bytes(gaps)))
+
+
+def _within_rmse(values: Array, gaps: Array | None, summary: TileSummary, limit: float) -> Encoded:
+    found = _Centred(values, gaps, summary, limit).within_rmse()
+    if found and not (values.dtype.kind != "f" and 0 < found.step < _NEARLY_EXACT):
+        return found
+    # A limit on each cell is one on their mean too.
+    per_cell = Target.per_cell(limit, values.dtype, summary.peak)
+    other = _Centred(values, gaps, summary, per_cell.limit).within_each_cell()
+    return found if found and found.n_bytes < other.n_bytes else other
 
 
 def _with_model(found: Encoded, model: QuantisedTucker) -> Encoded:
-    sections, n_learned = found.sections[1:], sum(item is not None for item in model.learned)
-    return Encoded(
-        (model.to_bytes(), *sections), found.errors, model.step, model.core.shape, n_learned
-    )
+    sections = found.sections._replace(model=model.to_bytes())
+    n_learned = sum(item is not None for item in model.learned)
+    return Encoded(sections, found.errors, model.step, model.core.shape, n_learned)
 
 
 class _Centred:
     """A tile, which is transformed without its mean and in units of its limit."""
 
-    def __init__(self, values: Array, gaps: Array | None, summary: Summary, limit: float) -> None:
+    def __init__(
+        self, values: Array, gaps: Array | None, summary: TileSummary, limit: float
+    ) -> None:
         span = summary.high - summary.low
         self._values, self._gaps, self._mean, self._limit = values, gaps, summary.mean, limit
         self._unit, self._n_cells = min(limit, span), summary.n_cells
         self._dtype = np.float32 if span < _SINGLE_RANGE * self._unit else np.float64
         self._low, self._peak = summary.low, summary.peak
-        self._stride = 1 if gaps is not None else min(_STRIDE, values.size // _MEASURED | 1)
-        self._close = _CLOSE if self._stride == 1 else _CLOSE_IF_LARGE
+        is_large = gaps is None and values.size > _LARGE and max(values.shape) > _STRIDE**2
+        self._stride, self._close = (_STRIDE, _CLOSE_IF_LARGE) if is_large else (1, _CLOSE)
 
     def _transform(self, squared_error: float) -> Transform:
         centred = np.empty(self._values.shape, self._dtype)
@@ -180,7 +186,7 @@ class _Centred:
             transform = self._transform(first / finer)
             attempt = self._attempt_on(transform)
             if best := largest_step(transform, first, self._limit, attempt, self._close):
-                return _with_model(Encoded((b"", b"", b""), best.errors), best.model)
+                return _with_model(Encoded(Sections(), best.errors), best.model)
         return None
 
     def _attempt_on(self, transform: Transform) -> Callable[[float, int], Trial]:
@@ -240,7 +246,9 @@ def _sample(size: int, gaps: Array | None) -> Array:
 def _fill(centred: Array, gaps: Array, squared_error: float) -> None:
     """Give the gaps the values that cost fewest bits: those of ever finer models of the rest."""
     halvings = math.log2(max(float(np.vdot(centred, centred)) / squared_error, 2))
-    for level in np.linspace(halvings, 0, min(math.ceil(halvings), _FILLS) + 1)[1:]:
+    # A round corrects about the observed share of the error in the gaps.
+    n_rounds = min(math.ceil(halvings / (1 - gaps.mean())), _FILLS)
+    for level in np.linspace(halvings, 0, n_rounds + 1)[1:]:
         transform = of_tensor(centred, coarse := squared_error * 2.0 ** float(level))
         model = transform.quantised(transform.step_for(coarse))
         np.copyto(centred, model.values(dtype=centred.dtype), where=gaps)

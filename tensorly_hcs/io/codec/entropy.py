@@ -15,9 +15,9 @@ from typing import Any
 
 import constriction
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from .arrays import Array, cropped, padded, pieces
+
 _models = constriction.stream.model
 
 # A token stands for a magnitude below 8, or for the three leading bits of a larger one.
@@ -30,16 +30,8 @@ _FIRST_CONTEXT, _CONTEXTS = 2 * (127 - 14), np.arange(128, dtype=np.uint8)
 _PER_LEVEL = 128
 # The first guess at a context's table weighs as much as so many numbers that were seen.
 _FIRST_GUESS = 100
-#: The entries of a piece. The passes are coded piece by piece, so this is a part of the format.
-PIECE = 1 << 17
 # Bits that are coded as one uniform symbol.
 _WORD = 16
-
-
-def pieces(values: Array) -> list[Array]:
-    """The entries in C order, in runs that stay in the cache. They are views if `values` allows."""
-    flat = values.reshape(-1)
-    return [flat[start : start + PIECE] for start in range(0, len(flat), PIECE)]
 
 
 def _along(mode: int, span: slice) -> tuple[slice, ...]:
@@ -70,7 +62,7 @@ def _levels(sums: Sequence[Array], shape: Sequence[int]) -> Array:
         counts = np.diff(starts, append=len(totals)) * (size / len(totals))
         means = np.maximum(np.add.reduceat(totals, starts), 0.5) / counts
         levels.append(np.log2(means / (totals.sum() / size) ** (1 - 1 / len(shape))))
-    return np.rint(2 * np.concatenate(levels))
+    return np.asarray(np.rint(2 * np.concatenate(levels)))
 
 
 def _profiles(levels: Array, shape: Sequence[int]) -> list[Array]:
@@ -255,20 +247,3 @@ class Reader:
         values = np.zeros(shape)
         values.ravel()[nonzero] = listed * (1 - 2.0 * is_negative)
         return values
-
-
-def cropped(values: Array) -> Array:
-    """`values` without the trailing slices of zeros in each mode."""
-    is_used, sizes = values != 0, []
-    for _ in range(values.ndim):
-        used = np.flatnonzero(is_used.reshape(len(is_used), -1).any(1))
-        sizes.append(used[-1] + 1 if len(used) else 0)
-        is_used = is_used.any(0)
-    return np.ascontiguousarray(values[tuple(map(slice, sizes))])
-
-
-def padded(values: Array, shape: Sequence[int]) -> Array:
-    """`values` with the slices back that `cropped` took."""
-    whole = np.zeros(shape, values.dtype)
-    whole[tuple(map(slice, values.shape))] = values
-    return whole

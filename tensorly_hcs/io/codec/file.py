@@ -19,12 +19,14 @@ from ..archive import damaged
 from ..handle import Handle, Origin
 from ..limits import check_declared
 from . import container
-from .entropy import Array
+from .arrays import Array
 from .indexing import rows_of
 from .quantised import MOST_ENTRIES, QuantisedTucker
-from .tile import Tile, cross, tile_counts, tile_windows
+from .tile import Sections, Tile, cross, tile_counts, tile_windows
 
 _DTYPES = {np.dtype(code).name for code in "?bBhHiIqQefd"}
+# The shared model's section comes first, and then so many for each tile. The last holds its gaps.
+_PER_TILE = len(Sections._fields)
 # Decoded tiles are kept up to so many entries: 537 MB if no core is smaller than its tile.
 _KEPT_ENTRIES = 1 << 26
 # A smaller file is read at once and closed, so that even Windows lets it be replaced.
@@ -65,7 +67,8 @@ def _decoded(
     shared: QuantisedTucker | None,
     number: int,
 ) -> Tile:
-    sections = _sections(handle, offsets[3 * number + 1 : 3 * number + 5])
+    first = 1 + _PER_TILE * number
+    sections = Sections(*_sections(handle, offsets[first : first + _PER_TILE + 1]))
     with refusing(path):
         return Tile.from_sections(sections, windows[number], shared)
 
@@ -84,7 +87,11 @@ class CompressedFile:
             self._check_layout(len(lengths), offsets[-1], end)
             if header["dtype"] not in _DTYPES:
                 raise ValueError(f"its dtype is {header['dtype']!r}")
-            self.cell_dtype, self.has_gaps = np.dtype(header["dtype"]), any(lengths[3::3])
+            self.cell_dtype, self.has_gaps = (
+                np.dtype(header["dtype"]),
+                any(lengths[_PER_TILE::_PER_TILE]),
+            )
+            self.saturates = bool(header.get("saturates"))
             names = "max_error", "rmse", "atol"
             self.errors = dict(zip(names, map(float, header["errors"]), strict=True))
             self.labels, (model,) = header.get("labels"), _sections(handle, offsets[:2])
@@ -103,7 +110,7 @@ class CompressedFile:
         check_declared(self.shape)
         if not 0 < math.prod(self.tile_shape) <= MOST_ENTRIES:
             raise ValueError(f"it promises tiles of shape {self.tile_shape}")
-        if n_sections != 1 + 3 * math.prod(tile_counts(self.shape, self.tile_shape)):
+        if n_sections != 1 + _PER_TILE * math.prod(tile_counts(self.shape, self.tile_shape)):
             raise ValueError(f"it promises the shape {self.shape}, which its tiles do not fill")
         if promised_end != end:
             raise ValueError(f"its sections end at byte {end}, and not at {promised_end}")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .entropy import Array
+from .arrays import Array
 
 
 def rows_of(selection: Any, shape: Sequence[int]) -> tuple[list[Array], tuple[Any, ...]]:

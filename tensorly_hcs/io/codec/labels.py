@@ -37,6 +37,14 @@ def describe(tensor: Any) -> Any:
     parts = {"name": getattr(tensor, "name", None), "dims": tensor.dims, "attrs": tensor.attrs}
     parts |= {"coords": coords, "stacked": stacked}
     described = {name: _to_json(part, name) for name, part in parts.items()}
+    for name, part in described.items():
+        try:
+            _from_json(part)
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"The tensor's {name} could not be read back from a file ({error}). Convert what "
+                'is unusual there: a time zone to one by name, such as "Europe/Paris".'
+            ) from error
     if (n_bytes := len(as_text(described))) > MOST_HEADER_BYTES // 2:
         raise ValueError(
             f"The labels take {n_bytes} bytes; expected at most {MOST_HEADER_BYTES // 2}. "
@@ -63,7 +71,7 @@ def _to_json(value: Any, where: str) -> Any:
     def each(items: Any) -> list[Any]:
         return [_to_json(item, where) for item in items]
 
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, np.ndarray | np.generic) and not np.ma.is_masked(value):
         array = np.asarray(value)
         if array.dtype.kind in "OT":
             return {"objects": [array.shape, each(array.ravel())]}
@@ -87,10 +95,15 @@ def _to_json(value: Any, where: str) -> Any:
     if is_instance(value, "cftime", "datetime"):
         clock = [getattr(value, name) for name in _CLOCK]
         return {"cftime": [type(value).__name__, value.calendar, value.has_year_zero, *clock]}
-    if is_instance(value, "pandas", "Timestamp"):
-        return {"timestamp": value.isoformat()}
-    if isinstance(value, datetime.date):
-        return {"datetime" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+    if isinstance(value, complex):
+        return {"complex": each([value.real, value.imag])}
+    if is_instance(value, "pandas", "Timestamp") or type(value).__name__ == "NaTType":
+        return {"timestamp": each([value.to_datetime64(), value.tzinfo and str(value.tzinfo)])}
+    if is_instance(value, "pandas", "Timedelta"):
+        return {"duration": _to_json(value.to_timedelta64(), where)}
+    for kind in datetime.datetime, datetime.date, datetime.time:
+        if isinstance(value, kind):
+            return {kind.__name__: value.isoformat()}
     if isinstance(value, datetime.timedelta):
         return {"timedelta": [value.days, value.seconds, value.microseconds]}
     if is_instance(value, "pandas", "Interval"):
@@ -153,7 +166,10 @@ _READERS: dict[str, Any] = {
     "datetime": datetime.datetime.fromisoformat,
     "date": datetime.date.fromisoformat,
     "timedelta": lambda content: datetime.timedelta(*content),
-    "timestamp": lambda text: _pandas().Timestamp(text),
+    "time": datetime.time.fromisoformat,
+    "complex": lambda content: complex(*content),
+    "timestamp": lambda content: _pandas().Timestamp(content[0], tz="UTC").tz_convert(content[1]),
+    "duration": lambda content: _pandas().Timedelta(content),
     "interval": lambda content: _pandas().Interval(*content),
     "period": lambda content: _pandas().Period(*content),
     "categorical": lambda content: _pandas().Index(_pandas().Categorical.from_codes(*content)),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...backend.base import around
-from .entropy import Array
+from .arrays import Array
 
 # So many neighbouring rows of a wavelet matrix have their nonzeros in a third of its columns.
 _BAND = 24

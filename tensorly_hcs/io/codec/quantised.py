@@ -9,8 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from .arrays import Array, cropped, padded
 from .bases import Kind, basis, kinds_for
-from .entropy import Array, Reader, Writer, cropped, padded
+from .entropy import Reader, Writer
 from .products import mode_product
 
 #: The most entries of a tile, a core or a factor. It bounds what a file can make a reader allocate.

@@ -9,10 +9,11 @@ import numpy as np
 from ...backend import to_host
 from ...decomposition import tucker
 from ...sources.requests import Window
-from .bounds import Errors, Summary, Target, magnitude
+from .arrays import Array
+from .bounds import Errors, Target, TileSummary, magnitude
 from .encoder import Encoded, Trial, aim, largest_step, with_corrections
-from .entropy import Array
 from .quantised import MOST_ENTRIES, QuantisedTucker
+from .tile import Sections
 from .tiling import Tiling
 from .transform import of_model
 
@@ -20,6 +21,8 @@ from .transform import of_model
 _SMALL_CORE = 1 / 4
 # The whole tensor may need more vectors than a tile does. The quantiser drops those it does not.
 _RANK_ROOM = 1.5
+# The share of the limit that a model's own error is at most taken to be, so that a step is left.
+_MOST_LOST = 0.99
 
 
 def _ranks(tiling: Tiling, probes: Sequence[Encoded]) -> list[int] | None:
@@ -43,23 +46,25 @@ def _under(
     fitted = model.values(window)
     if target.is_per_cell:
         return with_corrections(values, gaps, fitted, target.limit)
-    return Encoded((b"", b"", b""), Errors.of(values, gaps, fitted, target.limit))
+    return Encoded(Sections(), Errors.of(values, gaps, fitted, target.limit))
 
 
 def encode_shared(
-    tiling: Tiling, summaries: Sequence[Summary], target: Target, probes: Sequence[Encoded]
+    tiling: Tiling, summaries: Sequence[TileSummary], target: Target, probes: Sequence[Encoded]
 ) -> tuple[bytes, list[Encoded]] | None:
     """The model and the tiles, if they promise to be smaller than tiles like the `probes`."""
     size, unit = math.prod(tiling.shape), target.limit
     if sum(item.n_cells for item in summaries) < size or not (ranks := _ranks(tiling, probes)):
         return None
+    if magnitude(summaries) * size > math.sqrt(np.finfo(np.result_type(tiling.dtype, "f")).max):
+        return None  # The core has the data's type and scale, and its squares could overflow.
     # Further sweeps would only refine the spare vectors, which fit noise.
     (core, factors), history = tucker(
         tiling.data, ranks, n_iter_max=1, return_errors=True, random_state=0, verbose=tiling.verbose
     )
     core, *factors = (np.ascontiguousarray(to_host(part), float) for part in (core, *factors))
-    # A difference of norms, which is too rough to refuse the model by.
-    lost = size * min(float(history[-1]) * magnitude(summaries) / unit, aim(aim(1))) ** 2
+    # The solver's error is a difference of norms. If that is too high, a pass has the last word.
+    lost = size * min(float(history[-1]) * magnitude(summaries) / unit, _MOST_LOST) ** 2
     step = max(probe.step for probe in probes) / unit
     transform, passes = of_model(core / unit, factors, lost, step), {}
 

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-from .bounds import Summary, Target
-from .entropy import Array
+from .arrays import Array
+from .bounds import Target, TileSummary
 from .transform import DEAD_ZONE
 
 _N_BLOCKS, _BLOCK_ENTRIES, _N_QUANTILES = 128, 512, 256
@@ -19,9 +19,9 @@ _N_BLOCKS, _BLOCK_ENTRIES, _N_QUANTILES = 128, 512, 256
 _LEAST_SHARE = 0.05
 
 
-def survey(values: Array, gaps: Array | None) -> tuple[Summary, Array]:
+def survey(values: Array, gaps: Array | None) -> tuple[TileSummary, Array]:
     """A tile's summary, and the quantiles of the magnitudes of its blocks' coefficients."""
-    summary, sides = Summary.of(values, gaps), list(values.shape)
+    summary, sides = TileSummary.of(values, gaps), list(values.shape)
     while math.prod(sides) > _BLOCK_ENTRIES:
         sides[sides.index(max(sides))] //= 2
     room, span = np.subtract(values.shape, sides), summary.high - summary.low or 1.0
@@ -37,7 +37,9 @@ def survey(values: Array, gaps: Array | None) -> tuple[Summary, Array]:
     return summary, span * np.sort(sizes, None)[places.astype(int)]
 
 
-def shares(target: Target, summaries: Sequence[Summary], spectra: Sequence[Array]) -> list[Target]:
+def shares(
+    target: Target, summaries: Sequence[TileSummary], spectra: Sequence[Array]
+) -> list[Target]:
     """The tiles' targets, which together meet `target`."""
     if target.is_per_cell or not target.limit or len(summaries) == 1:
         return [target] * len(summaries)

@@ -6,21 +6,28 @@ import math
 import struct
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ...sources.requests import Window, shape_of
-from .entropy import Array, Reader, Writer, cropped, padded
+from .arrays import Array, cropped, padded
+from .entropy import Reader, Writer
 from .quantised import QuantisedTucker
 
-#: The bytes of a tile's model, corrections and gaps. Each may be empty.
-Sections = tuple[bytes, bytes, bytes]
 _STEP = struct.Struct("<d")
 _LZMA: dict[str, Any] = {
     "format": lzma.FORMAT_RAW,
     "filters": [{"id": lzma.FILTER_LZMA2, "dict_size": 1 << 20}],
 }
+
+
+class Sections(NamedTuple):
+    """The bytes of a tile, in the order of the file."""
+
+    model: bytes = b""
+    corrections: bytes = b""
+    gaps: bytes = b""
 
 
 def tile_counts(shape: Sequence[int], tile_shape: Sequence[int]) -> list[int]:
@@ -37,15 +44,19 @@ def tile_windows(shape: Sequence[int], tile_shape: Sequence[int]) -> list[Window
     return list(itertools.product(*spans))
 
 
+def limits_of(dtype: np.dtype[Any]) -> tuple[float, float]:
+    """The least and the greatest value of `dtype` that a float can stand for."""
+    if dtype.kind == "f":
+        return -float(np.finfo(dtype).max), float(np.finfo(dtype).max)
+    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return float(low), float(high) if float(high) <= high else math.nextafter(high, 0)
+
+
 def cast(values: Array, dtype: np.dtype[Any]) -> Array:
     """The nearest values of `dtype`. `values` is overwritten."""
-    if dtype.kind == "f":
-        low, high = -float(np.finfo(dtype).max), float(np.finfo(dtype).max)
-    else:
-        low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        high = high if float(high) <= high else math.nextafter(high, 0)
+    if dtype.kind != "f":
         np.rint(values, out=values)
-    return np.asarray(np.clip(values, float(low), float(high), out=values), dtype)
+    return np.asarray(np.clip(values, *limits_of(dtype), out=values), dtype)
 
 
 def corrections_to_bytes(counts: Array, step: float) -> bytes:
@@ -109,6 +120,7 @@ class Tile:
         shifted = [indices + start for indices, start in zip(rows, self.corner, strict=True)]
         return self.model.values(shifted, averaged)
 
+    @np.errstate(all="ignore")  # Only a faulty file overflows.
     def values(self, rows: Sequence[Array], dtype: np.dtype[Any]) -> Array:
         """The cells at these rising `rows` of each mode, whatever the gaps hold."""
         block = self._modelled(rows)
@@ -116,12 +128,13 @@ class Tile:
             block += self.corrections[cross(rows)]
         return cast(block, dtype)
 
+    @np.errstate(all="ignore")
     def sums(
-        self, shape: Sequence[int], modes: tuple[int, ...], dtype: np.dtype[Any]
+        self, shape: Sequence[int], modes: tuple[int, ...], dtype: np.dtype[Any], saturates: bool
     ) -> tuple[Array, Any]:
         """The sums of the observed cells over `modes`, which get length 1, and their numbers."""
         rows, count = list(map(np.arange, shape)), math.prod(shape[mode] for mode in modes)
-        if self.corrections is None and self.gaps is None:
+        if self.corrections is None and self.gaps is None and not saturates:
             return self._modelled(rows, modes) * count, count
         observed = np.ones(shape, bool) if self.gaps is None else ~self.gaps
         sums = self.values(rows, dtype).sum(modes, float, keepdims=True, where=observed)

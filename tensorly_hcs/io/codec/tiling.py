@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from ...sources.masked import broadcast_mask, host_weights
 from ...sources.requests import whole
 from ...sources.sparse.coo import is_sparse
 from ..limits import MAX_ORDER
+from .arrays import Array
 from .bases import LONGEST, Kind
-from .entropy import Array
 from .tile import tile_counts, tile_windows
 
 Result = TypeVar("Result")
@@ -52,9 +52,24 @@ def _on_host(block: Any) -> Any:
     return backend.to_host(backend.of(block).detach(block))
 
 
-def _run(job: Job[Result], block: Any, mask: Any) -> Result:
-    values = np.ascontiguousarray(np.ma.getdata(block), block.dtype.newbyteorder("="))
+class _Cells(NamedTuple):
+    """What is known of the blocks before they are read."""
+
+    dtype: np.dtype[Any]
+    #: The values that stand for a gap.
+    markers: list[Any]
+
+
+def _run(job: Job[Result], cells: _Cells, block: Any, mask: Any) -> Result:
+    if block.dtype.newbyteorder("=") != cells.dtype:
+        raise TypeError(
+            f"A part of the tensor has dtype {block.dtype}; expected {cells.dtype}, as its first "
+            "cell has. Convert it with astype."
+        )
+    values = np.ascontiguousarray(np.ma.getdata(block), cells.dtype)
     gaps = np.ma.getmask(block) | (np.isnan(values) if values.dtype.kind == "f" else False)
+    for marker in cells.markers:
+        gaps = gaps | (values == marker)
     if mask is not None:
         if (observed := host_weights(mask)).dtype != bool:
             raise ValueError(
@@ -66,9 +81,9 @@ def _run(job: Job[Result], block: Any, mask: Any) -> Result:
         return job(values, gaps if gaps.any() else None)
 
 
-def _run_on_dask(job: Job[Result], block: Any, mask: Any) -> Result:
+def _run_on_dask(job: Job[Result], cells: _Cells, block: Any, mask: Any) -> Result:
     with single_threaded():
-        return _run(job, block, mask)
+        return _run(job, cells, block, mask)
 
 
 class Tiling:
@@ -83,6 +98,7 @@ class Tiling:
         self._is_dask = is_instance(self.data, "dask.array", "Array")
         is_tensor, self._reading = backend.is_tensor(self.data), threading.Lock()
         self.dtype = _checked_dtype(self.data)
+        self._cells = _Cells(self.dtype, _markers(tensor))
         self.n_bytes = math.prod(self.shape) * self.dtype.itemsize
         if self.n_bytes <= _LOADED_BYTES and not (is_tensor or self._is_dask):
             self.data = np.asanyarray(self.data[whole(self.shape)])
@@ -99,7 +115,7 @@ class Tiling:
             def run(number: int) -> Result:
                 with self._reading:  # Not every file reader may be called from several threads.
                     block, mask = self._parts(number)
-                result = _run(jobs[number], _on_host(block), mask)
+                result = _run(jobs[number], self._cells, _on_host(block), mask)
                 bar.update()
                 return result
 
@@ -109,7 +125,9 @@ class Tiling:
                     import dask
 
                     task = dask.delayed(_run_on_dask)
-                    results = dask.compute(*(task(jobs[k], *self._parts(k)) for k in batch))
+                    results = dask.compute(
+                        *(task(jobs[k], self._cells, *self._parts(k)) for k in batch)
+                    )
                     bar.update(len(batch))
                 else:
                     results = run_side_by_side(run, batch)
@@ -135,13 +153,20 @@ def _checked_shape(data: Any) -> tuple[int, ...]:
 
 
 def _checked_dtype(data: Any) -> np.dtype[Any]:
-    is_named = isinstance(data.dtype, np.dtype)
-    dtype: np.dtype[Any] = np.dtype(
-        (data if is_named else _on_host(data[whole([1] * data.ndim)])).dtype
-    )
+    """The type of the cells as they are read. A packed NetCDF variable declares another."""
+    first = data[whole([1] * len(data.shape))]
+    first = first.compute() if is_instance(first, "dask.array", "Array") else _on_host(first)
+    dtype: np.dtype[Any] = np.asarray(first).dtype
     if dtype.kind not in "biuf" or dtype.itemsize > 8:
         remedy = "Compress .real and .imag apart" if dtype.kind == "c" else "Convert it"
         raise TypeError(
             f"The tensor has dtype {dtype}; expected real numbers of up to 64 bits. {remedy}."
         )
     return dtype.newbyteorder("=")
+
+
+def _markers(tensor: Any) -> list[Any]:
+    """The values by which an array that was not decoded marks its gaps, as NetCDF does."""
+    attrs = getattr(tensor, "attrs", {})
+    declared = (np.ravel(attrs.get(name, ())) for name in ("_FillValue", "missing_value"))
+    return [value for values in declared if values.dtype.kind in "iuf" for value in values]

@@ -14,8 +14,8 @@ import numpy as np
 
 from ...backend.base import around
 from ...decomposition._linalg import eigenpairs, leading_vectors
+from .arrays import Array, cropped, pieces
 from .bases import Kind, basis, kinds_for
-from .entropy import Array, cropped, pieces
 from .products import mode_product
 from .quantised import QuantisedTucker, unit_columns
 

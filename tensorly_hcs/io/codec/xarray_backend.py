@@ -57,14 +57,10 @@ class Backend(BackendEntrypoint):
     description = "Open a file that tensorly_hcs.compress wrote"
     open_dataset_parameters = ("filename_or_obj", "drop_variables")
 
-    def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> Any:
-        path = Path(filename_or_obj).expanduser()
-        if not is_compressed(path):
-            raise ValueError(
-                f"{path} does not start as the files of tensorly_hcs.compress do. If it is one, "
-                "it is truncated or corrupt: restore it. Open a saved model with tensorly_hcs.load."
-            )
-        return _as_dataset(CompressedArray(path)).drop_vars(drop_variables or (), errors="ignore")
+    def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None, **_: Any) -> Any:
+        """Other keywords, such as ``decode_times``, have no effect: the labels are decoded."""
+        array = CompressedArray(Path(filename_or_obj).expanduser())
+        return _as_dataset(array).drop_vars(drop_variables or (), errors="ignore")
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         if not isinstance(filename_or_obj, str | os.PathLike):

@@ -60,6 +60,15 @@ def test_means_leave_out_the_gaps(array):
     np.testing.assert_allclose(found, np.nanmean(whole, 1, keepdims=True), atol=1e-12, strict=True)
 
 
+@pytest.mark.parametrize("dtype", [np.uint8, np.int16])
+def test_the_mean_of_integers_that_may_be_clipped(path, dtype):
+    data = np.pad(np.full((10, 10, 10), 255, dtype), 12)
+    array = hcs.compress(
+        data + (9 * smooth(data.shape) > 9).astype(dtype) * (data == 0), path, rmse=15
+    )
+    np.testing.assert_allclose(array.mean(0), array[...].mean(0), atol=0.5)
+
+
 def test_dask_pickles_and_read_tensor(array, path):
     whole = np.asarray(array)
     for same in da.from_array(array, chunks=13), pickle.loads(pickle.dumps(array)):

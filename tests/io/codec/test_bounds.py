@@ -4,10 +4,12 @@ import os
 
 import dask.array as da
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 import sparse
 import tensorly as tl
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from tensorly.datasets import load_indian_pines, load_kinetic
@@ -16,7 +18,7 @@ import tensorly_hcs as hcs
 from tensorly_hcs.decomposition import tucker
 
 from ...inputs import DENSE_KINDS, each_dense_kind
-from .fields import errors, low_rank, smooth
+from .fields import climate, errors, low_rank, smooth
 
 BOUNDS = {"max_error": 0.03, "rmse": 0.04, "atol": 0.1}
 each_bound = pytest.mark.parametrize(("name", "bound"), BOUNDS.items())
@@ -88,7 +90,7 @@ def test_long_modes_and_high_orders(path, shape):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.int16])
 def test_a_tile_that_is_large_enough_to_be_sampled(path, dtype):
-    data = (20 * smooth((130, 120, 110))).astype(dtype)
+    data = (20 * smooth((140, 130, 120))).astype(dtype)
     array = hcs.compress(data, path, rmse=1.0)
     assert 0.97 < errors(array, data)["rmse"] <= array.errors["rmse"] <= 1
 
@@ -121,6 +123,39 @@ def test_integers_with_gaps_are_whole_floats(path):
     assert found.dtype == np.float32
     np.testing.assert_array_equal(found, np.rint(found))
     assert errors(found, data.astype(float).filled(np.nan))["atol"] <= 1
+
+
+@pytest.mark.parametrize("opened", ["netCDF4", "Dask", "not decoded"])
+def test_a_packed_netcdf_variable(path, opened):
+    field, stored = 1e5 + 100 * climate().drop_vars("time").astype(float), path.with_suffix(".nc")
+    packing = {"dtype": "i2", "scale_factor": 0.5, "add_offset": 1.3e5, "_FillValue": -32768}
+    field.to_netcdf(stored, encoding={"sst": packing})
+    with netCDF4.Dataset(stored) as file:
+        variable, expected = file["sst"], file["sst"][:].filled(np.nan)
+        if opened == "not decoded":
+            variable = xr.load_dataarray(stored, mask_and_scale=False)
+            expected = 2 * (expected - 1.3e5)
+        tensor = da.from_array(variable, 10, lock=True) if opened == "Dask" else variable
+        assert errors(hcs.compress(tensor, path, atol=5), expected)["atol"] <= 5
+
+
+def test_the_file_of_the_tensor_itself_is_not_replaced(tmp_path):
+    np.save(path := tmp_path / "a.npy", smooth())
+    with pytest.raises(ValueError, match="would be lost"):
+        hcs.compress(hcs.read_tensor(path), path, rmse=0.1)
+    np.testing.assert_array_equal(np.load(path), smooth())
+
+
+def test_mostly_missing_data_costs_little_more_than_its_mask(path):
+    x, y, z = np.ogrid[:40, :40, :40]
+    data = np.sin(x / 9 + y / 7) * np.cos(z / 11)
+    mask = np.random.default_rng(0).random(data.shape) < 0.35
+    assert hcs.compress(data, path, rmse=0.01, mask=mask).file_size < 1.2 * data.size / 8
+
+
+def test_low_rank_at_the_end_of_its_type(path, small_tiles):
+    data = (low_rank() * (3e38 / abs(low_rank()).max())).astype(np.float32)
+    assert errors(hcs.compress(data, path, max_error=0.05), data)["max_error"] <= 0.05
 
 
 def test_a_file_that_marks_its_gaps(path, small_tiles):

@@ -13,8 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tensorly_hcs as hcs
+from tensorly_hcs.io.codec.arrays import cropped, padded
 from tensorly_hcs.io.codec.bases import Kind, basis
-from tensorly_hcs.io.codec.entropy import Reader, Writer, cropped, padded
+from tensorly_hcs.io.codec.entropy import Reader, Writer
 from tensorly_hcs.io.codec.products import mode_product
 
 from .fields import SAVED, climate, errors

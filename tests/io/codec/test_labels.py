@@ -62,6 +62,7 @@ def test_names_and_stacked_dimensions(path, name):
 def test_attributes_keep_their_types(path):
     attrs = {
         "scalars": [np.float32(0.1), np.int8(3), True, None, b"\xff", float("inf"), np.str_("")],
+        "others": [1j, pd.NaT, pd.Timedelta(5), pd.Timestamp(0, tz="Asia/Tokyo"), datetime.time(3)],
         "nested": {1: (2, [3]), "array": "tuple"},
         "times": [
             datetime.datetime(2020, 1, 2, 3),
@@ -76,7 +77,15 @@ def test_attributes_keep_their_types(path):
 def test_what_only_a_pickle_could_keep_is_refused(path):
     with pytest.raises(TypeError, match=r"attrs\['hook'\] holds a builtin.*Convert it"):
         hcs.compress(climate().assign_attrs(hook=print), path, atol=1)
+    zoned = pd.date_range("2020", periods=12, tz="dateutil/Europe/Paris")
+    with pytest.raises(ValueError, match="could not be read back"):
+        hcs.compress(climate().assign_coords(time=zoned), path, atol=1)
     assert not path.exists()
+
+
+def test_a_file_that_is_compressed_again_keeps_its_labels(path):
+    hcs.compress(hcs.compress(climate(), path, atol=0.1), path, atol=1)
+    assert_same_labels(xr.open_dataarray(path, decode_times=False), climate())
 
 
 def test_a_mask_is_matched_by_name_and_a_plain_array_opens_too(tmp_path):
