@@ -125,7 +125,7 @@ def test_extreme_units(decompose, unit):
 
 @both
 def test_zeros_and_complex_data(decompose):
-    for seed in range(12):
+    for seed in range(100):  # In some, a Gram matrix becomes subnormal on its way to zero.
         assert not rebuild(decompose(np.zeros((5, 6, 7)), 2, random_state=seed)).any()
     with pytest.raises(TypeError, match="complex"):
         decompose(random((5, 6, 7), dtype=complex), 2)

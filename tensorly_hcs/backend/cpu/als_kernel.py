@@ -122,7 +122,8 @@ def _descend(work: Any, factor: int, length: int, excess: int, gram: int, rank: 
     """HALS, given the `excess` of ``factor @ gram`` over the MTTKRP, which is kept up to date."""
     for _ in range(HALS_SWEEPS):
         for k in range(rank):
-            inverse = 1 / work[gram + k, k] if work[gram + k, k] > 0 else 0.0
+            inverse = 1 / work[gram + k, k]
+            inverse = inverse if 0 < inverse < np.inf else 0.0  # A subnormal has no finite inverse.
             for row in range(length):
                 old = work[factor + row, k]
                 new = max(old - work[excess + row, k] * inverse, 0.0)

@@ -112,7 +112,9 @@ def _eliminate(gram: Any, rank: int, factor: Any, index: int, slopes: Any) -> No
 def _descend(gram: Any, rank: int, factor: Any, index: int, inverses: Any) -> None:
     """Move a row of `factor` towards the non-negative minimum, one entry at a time."""
     for k in range(rank):
-        inverses[k] = 1 / gram[k, k].real if gram[k, k].real > 0 else 0.0
+        inverses[k] = 1 / gram[k, k].real
+        if not 0 < inverses[k].real < np.inf:  # A subnormal has no finite inverse either.
+            inverses[k] = 0.0
     for _ in range(ROW_SWEEPS):
         for k in range(rank):
             step = max(gram[rank, k].real * inverses[k].real, -factor[index, k].real)
