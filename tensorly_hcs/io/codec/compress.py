@@ -110,12 +110,18 @@ def write(
             errors.append(tile.errors)
         reached = Errors.joined(errors)
         relative = reached.rmse and reached.rmse / magnitude(summaries)
+        by_name = {"max_error": relative, "rmse": reached.rmse, "atol": reached.largest}
+        if not by_name[bound.name] <= bound.value:
+            raise ValueError(
+                f"The {bound.name} is {by_name[bound.name]}; expected at most {bound.value}. "
+                "If the data changes from one read to the next, load it first."
+            )
         header: dict[str, Any] = {
             "shape": tiling.shape,
             "dtype": tiling.dtype.name,
             "tile": tiling.tile_shape,
             "lengths": lengths,
-            "errors": [relative, reached.rmse, reached.largest],
+            "errors": list(by_name.values()),
         }
         if _saturates(summaries, reached.largest, tiling.dtype):
             header["saturates"] = True
