@@ -97,11 +97,17 @@ def aim(limit: float, close: float = _CLOSE) -> float:
 
 def with_corrections(values: Array, gaps: Array | None, fitted: Array, limit: float) -> Encoded:
     """What brings each cell of `fitted`, which is overwritten, within `limit` of `values`."""
-    residual = values - fitted if gaps is None else np.where(gaps, fitted, values) - fitted
-    counts = np.rint(residual / (2 * limit), out=residual)
-    fitted += 2 * limit * counts
-    sections = Sections(corrections=corrections_to_bytes(counts, 2 * limit))
-    return Encoded(sections, Errors.of(values, gaps, fitted, limit))
+    counts = np.empty(values.shape)
+    for window in windows(values.shape, PIECE):
+        exact = (
+            values[window]
+            if gaps is None
+            else np.where(gaps[window], fitted[window], values[window])
+        )
+        np.rint((exact - fitted[window]) / (2 * limit), out=counts[window])
+        fitted[window] += 2 * limit * counts[window]
+    errors = Errors.of(values, gaps, fitted, limit)
+    return Encoded(Sections(corrections=corrections_to_bytes(counts, 2 * limit)), errors)
 
 
 def encode(summary: TileSummary, target: Target, values: Array, gaps: Array | None) -> Encoded:

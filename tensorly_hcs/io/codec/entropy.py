@@ -9,7 +9,7 @@ quotients alone, in a fixed order: never from a logarithm, a reduction or BLAS.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, reduce
 from typing import Any
 
@@ -113,9 +113,9 @@ def _passes(
         yield odd, found
 
 
-def _groups(expected: Array, numbers: Array) -> Iterator[tuple[int, Array, Array]]:
-    """Each context of each piece of a pass: with that piece of `numbers`, and its places there."""
-    for sizes, piece in zip(pieces(expected), pieces(numbers), strict=True):
+def _groups(expected: Array, parts: Iterable[Array]) -> Iterator[tuple[int, Array, Array]]:
+    """Each context of each piece of a pass: with that piece's part, and its places there."""
+    for sizes, piece in zip(pieces(expected), parts, strict=True):
         octaves = (sizes.view(np.int32) >> 22) - _FIRST_CONTEXT
         contexts = np.clip(octaves, 0, len(_CONTEXTS) - 1).astype(np.uint8)
         positions, start = np.argsort(contexts, kind="stable"), 0
@@ -165,12 +165,14 @@ class Writer:
             self.number(size, most)
         if not values.size:
             return
-        nonzero = np.flatnonzero(values != 0)
-        listed = values.ravel()[nonzero]
-        tokens = _tokens_of(abs(listed))
-        magnitudes = np.zeros(values.shape, np.float32)
-        magnitudes.ravel()[nonzero] = _LEAST[tokens]
-        self.number(largest := int(tokens.max()), len(_TOKENS) - 1)
+        magnitudes, is_negative, large = np.zeros(values.shape, np.float32), [], []
+        for piece, rounded in zip(pieces(values), pieces(magnitudes), strict=True):
+            nonzero = np.flatnonzero(piece != 0)
+            sizes = abs(listed := piece[nonzero])
+            rounded[nonzero] = _LEAST[_tokens_of(sizes)]
+            is_negative.append(listed < 0)
+            large.append(sizes[sizes >= 8])
+        self.number(largest := int(_tokens_of(magnitudes.max().reshape(1))[0]), len(_TOKENS) - 1)
         modes = set(range(values.ndim))
         sums = [magnitudes.sum(tuple(modes - {mode})).astype(float) for mode in sorted(modes)]
         levels = _levels(sums, values.shape)
@@ -180,15 +182,17 @@ class Writer:
             self._bits(levels.astype(int) + 128, np.full(len(levels), 8))
         counts = _first_counts()[:, : largest + 1].copy()
         for view, expected in _passes(magnitudes, _profiles(levels, values.shape)):
-            for context, piece, positions in _groups(expected, _tokens_of(view.ravel())):
+            tokens = map(_tokens_of, pieces(view))
+            for context, piece, positions in _groups(expected, tokens):
                 symbols = piece.take(positions)
                 self._coder.encode(symbols, _models.Categorical(counts[context], perfect=False))
                 counts[context] += np.bincount(symbols, minlength=largest + 1)
-        self.number(is_signed := bool(listed.min() < 0), 1)
+        signs = np.packbits(np.concatenate(is_negative))
+        self.number(is_signed := bool(signs.any()), 1)
         if is_signed:
-            self._coder.encode(np.packbits(listed < 0).astype(np.int32), _models.Uniform(256))
-        large = np.flatnonzero(tokens >= 8)
-        self._bits(abs(listed[large]).astype(np.int64), _LOW_BITS[tokens[large]])
+            self._coder.encode(signs.astype(np.int32), _models.Uniform(256))
+        for sizes in large:
+            self._bits(sizes.astype(np.int64), _LOW_BITS[_tokens_of(sizes)])
 
 
 class Reader:
@@ -231,19 +235,21 @@ class Reader:
         magnitudes, counts = np.zeros(shape, np.float32), _first_counts()[:, : largest + 1].copy()
         for view, expected in _passes(magnitudes, _profiles(levels, shape)):
             in_pass = np.empty(view.size, np.float32)
-            for context, piece, positions in _groups(expected, in_pass):
+            for context, piece, positions in _groups(expected, pieces(in_pass)):
                 table = _models.Categorical(counts[context], perfect=False)
                 symbols = self._decode(table, len(positions))
                 piece[positions] = _LEAST.take(symbols)
                 counts[context] += np.bincount(symbols, minlength=largest + 1)
             view[...] = in_pass.reshape(view.shape)
-        nonzero = np.flatnonzero(magnitudes != 0)
-        listed = magnitudes.ravel()[nonzero].astype(float)
-        n_sign_bytes = -(-len(listed) // 8) * self.number(1)
-        signs = self._decode(_models.Uniform(256), n_sign_bytes).astype(np.uint8)
-        is_negative = padded(np.unpackbits(signs)[: len(listed)], listed.shape)
-        large = np.flatnonzero(listed >= 8)
-        listed[large] += self._bits(_LOW_BITS[_tokens_of(listed[large])])
+        count = int(np.count_nonzero(magnitudes))
+        signs = self._decode(_models.Uniform(256), -(-count // 8) * self.number(1))
+        is_negative = padded(np.unpackbits(signs.astype(np.uint8))[:count], [count])
         values = np.zeros(shape)
-        values.ravel()[nonzero] = listed * (1 - 2.0 * is_negative)
+        for piece, rounded in zip(pieces(values), pieces(magnitudes), strict=True):
+            nonzero = np.flatnonzero(rounded != 0)
+            sizes = rounded[nonzero].astype(float)
+            large = np.flatnonzero(sizes >= 8)
+            sizes[large] += self._bits(_LOW_BITS[_tokens_of(sizes[large])])
+            own, is_negative = np.split(is_negative, [len(sizes)])
+            piece[nonzero] = sizes * (1 - 2.0 * own)
         return values
