@@ -25,7 +25,7 @@ demo: .venv/installed-examples
 test test-long: export OPENBLAS_THREAD_TIMEOUT = 4
 test test-long: export OMP_WAIT_POLICY = passive
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -q -n 2 -m "not long"
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not long"
 
 test-long: .venv/installed-dev
 	$(BIN)/python -m pytest -q -n 2 -m long

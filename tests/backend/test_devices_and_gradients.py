@@ -126,6 +126,7 @@ class TestCupyDouble:
             tucker(tensor, 2)
 
 
+@pytest.mark.long
 def test_every_name_of_the_double_exists_in_cupy():
     if "cupy" not in importlib.metadata.packages_distributions():
         pytest.skip("CuPy is not installed")

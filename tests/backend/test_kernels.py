@@ -256,6 +256,7 @@ def test_sketches_do_not_depend_on_the_thread_count():
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.long
 def test_fork_after_use():
     code = """
         import multiprocessing, numpy as np, tensorly_hcs as hcs

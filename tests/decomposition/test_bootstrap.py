@@ -21,9 +21,8 @@ def mixture(seed, shape=(25, 14, 10)):
 DATA = mixture(0)[0]
 
 
-@pytest.mark.parametrize(
-    ("kind", "share"), [(CP, 1), (CP_NN, 1), pytest.param(CP, 0.7, marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize(("kind", "share"), [(CP, 1), (CP_NN, 1), (CP, 0.7)])
+@pytest.mark.long
 def test_coverage(kind, share):
     covered = []
     for seed in range(30):
@@ -106,6 +105,7 @@ def test_a_fitted_estimator_gives_the_order_the_signs_and_the_mask():
 @pytest.mark.parametrize(
     "estimator", [CP(2, l2_reg=1), ConstrainedCP(2, smoothness={0: 1})], ids=repr
 )
+@pytest.mark.long
 def test_the_scores_lie_within_their_intervals_under_a_penalty(estimator):
     found = bootstrap(estimator, DATA, n_resamples=40, random_state=0)
     low, high = found.interval(0)

@@ -81,6 +81,7 @@ def exact(name, modes, seed, shape=(16, 20, 14)):
 
 @each_constraint
 @pytest.mark.parametrize("modes", [[1], [0, 1, 2]], ids=["one mode", "all modes"])
+@pytest.mark.long
 def test_exact_data_is_fitted_from_every_seed(name, modes):
     for seed in range(20):
         data, keywords = exact(name, modes, seed)
@@ -228,6 +229,7 @@ class EqualMatrices(HardConstraintMixin, MatricesPenalty):
         ({"l1_reg": 0.05}, {"l1_penalty": {0: 0.05, 1: 0.05 / 8, 2: 0.05}}),
     ],
 )
+@pytest.mark.long
 def test_the_loss_is_no_higher_than_matcouplys(keywords, in_matcouply):
     data = add_noise(exact("unimodality", [2], 1, (8, 10, 20))[0], 0.2)
     _, (first, second, third) = cmf_aoadmm(

@@ -51,6 +51,7 @@ def test_every_backend(backend):
     assert_as_by_hand(diagnose(native(DATA), model), DATA, MODEL)
 
 
+@pytest.mark.long
 def test_large_data_is_not_formed():
     shape = (300, 200, 150)
     model = np.ones(2), [random((size, 2), size) for size in shape]
@@ -119,6 +120,7 @@ def test_bad_input_is_refused():
 @each_kind
 @pytest.mark.parametrize("is_non_negative", [False, True])
 @pytest.mark.parametrize("is_masked", [False, True])
+@pytest.mark.long
 def test_a_sweep_validates_on_every_source(kind, is_non_negative, is_masked):
     data = add_noise(from_cp(np.ones(2), [random((n, 2), n) ** 2 for n in (12, 30, 10)]), 0.1)
     mask = random(data.shape) < 1 if is_masked else None

@@ -110,6 +110,7 @@ def test_the_portable_path_reaches_the_same_loss(loss, monkeypatch):
 
 
 @each_loss
+@pytest.mark.long
 def test_threads_change_nothing(loss):
     data = sample(loss, (60, 50, 48))[0]
     with threadpool_limits(1):
@@ -235,6 +236,7 @@ def test_separable_data_keeps_finite_logits():
 
 @each_loss
 @pytest.mark.parametrize("kind", [np.asarray, sparse.COO])
+@pytest.mark.long
 def test_a_sweep_scores_held_out_data_by_the_loss(loss, kind):
     data, clean = sample(loss, (40, 18, 16))
     sweep = rank_sweep(kind(data), [1, 2, 4], n_restarts=2, loss=loss, split_half=0, random_state=0)

@@ -188,6 +188,7 @@ def test_sparse_masks_of_other_libraries_and_one_that_lists_the_gaps(torch_backe
 
 
 @pytest.mark.parametrize("decompose", [parafac, non_negative_parafac, tucker])
+@pytest.mark.long
 def test_nothing_is_made_dense(decompose):
     generator, shape = np.random.default_rng(3), (1500,) * 3
     truth = tl.cp_tensor.CPTensor((None, [generator.random((size, 2)) for size in shape]))

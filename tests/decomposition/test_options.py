@@ -57,6 +57,7 @@ def test_rank_in_other_forms():
     assert parafac(data, np.uint8(2)).rank == 2
 
 
+@pytest.mark.long
 def test_results_start_tensorlys_solvers(backend, data):
     tensor = native(data)
     for ours, theirs, rank, kind in [

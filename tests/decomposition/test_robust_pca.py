@@ -50,6 +50,7 @@ def test_tiny_thresholds_converge_in_the_same_step(capsys):
     assert capsys.readouterr().out == said != ""
 
 
+@pytest.mark.long
 def test_real_data_at_a_size_that_takes_threads_and_in_less_memory():
     data, options = load_indian_pines().tensor[:90, :80, :80] / 1e4, FAST | {"n_iter_max": 6}
     assert_as_tensorlys(robust_pca(data, **options), data, **options)

@@ -128,6 +128,7 @@ def test_the_fit_never_sees_the_spare_sketch():
     assert_close(rebuild(tucker(stream, 3)), before)
 
 
+@pytest.mark.long
 def test_spikes_are_recovered_exactly():
     for seed in range(40):
         data = spikes((120,) * 3, 10, seed)
@@ -164,6 +165,7 @@ def test_a_growing_mode(backend, mode):
     assert error(data, tucker(stream, 3)) < 1e-10
 
 
+@pytest.mark.long
 def test_sketches_from_other_processes_add_up(tmp_path):
     code = f"""
         import numpy as np, tensorly_hcs as hcs
@@ -201,6 +203,7 @@ def test_threads_that_append_never_share_a_place():
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.long
 def test_a_child_forked_during_an_append_can_append():
     code = """
         import os, signal, threading, numpy as np, tensorly_hcs as hcs

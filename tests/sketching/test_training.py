@@ -37,6 +37,7 @@ def test_a_list_is_sketched_as_its_joined_entries(backend, shuffle, buckets):
 
 
 @pytest.mark.parametrize("shuffle", [None, "random"])
+@pytest.mark.long
 def test_a_list_is_never_joined(shuffle):
     parts = [np.ones((500, 1000)) for _ in range(16)]
 
