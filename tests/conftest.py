@@ -45,7 +45,10 @@ else:
     BACKENDS.append("cupy double")
 
 
-@pytest.fixture(params=BACKENDS)
+# JAX compiles anew for each shape. The quick suite leaves it to backend/test_jax.py.
+@pytest.fixture(
+    params=[pytest.param(name, marks=[pytest.mark.long] * (name == "jax")) for name in BACKENDS]
+)
 def backend(request, monkeypatch):
     name = request.param.split()[0]
     if request.param == "pytorch device path":
