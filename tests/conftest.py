@@ -45,10 +45,7 @@ else:
     BACKENDS.append("cupy double")
 
 
-# JAX compiles anew for each shape. The quick suite leaves it to backend/test_jax.py.
-@pytest.fixture(
-    params=[pytest.param(name, marks=[pytest.mark.long] * (name == "jax")) for name in BACKENDS]
-)
+@pytest.fixture(params=BACKENDS)
 def backend(request, monkeypatch):
     name = request.param.split()[0]
     if request.param == "pytorch device path":
