@@ -59,7 +59,7 @@ class Gaps:
         return cls(masked, share, _constant(mean, shape, context), norm, source.scale, has_weights)
 
     def squared_norm(self, scale: float) -> float:
-        """That of the observed cells, each multiplied by `scale`."""
+        """The squared norm of the observed cells, each multiplied by `scale`."""
         return self.scaled_norm * (scale / self.scale) ** 2
 
     def first_source(self, model: Model | None) -> Source:
